@@ -1,0 +1,1 @@
+"""Benchmarks and profilers for duquad. Run them from the root of a built checkout."""

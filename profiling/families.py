@@ -1,0 +1,289 @@
+"""The benchmark problems: seeded random families, two MPC plants and the public sets."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import scipy.io
+import scipy.linalg
+import scipy.sparse as sp
+
+if TYPE_CHECKING:
+    from duquad import QP
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+Matrix = Any  # a C-contiguous float64 array or a canonical csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """min x'Qx/2 + q'x + constant  s.t.  lower <= Gx <= upper, lb <= x <= ub.
+
+    An absent part is None, an open bound is infinite, and `optimum` includes the constant.
+    """
+
+    name: str
+    Q: Matrix
+    q: np.ndarray
+    G: Matrix | None = None
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+    lb: np.ndarray | None = None
+    ub: np.ndarray | None = None
+    constant: float = 0.0
+    optimum: float | None = None
+
+    def qp(self) -> QP:
+        from duquad import QP
+
+        return QP(
+            self.Q,
+            self.q,
+            self.G,
+            lower=self.lower,
+            upper=self.upper,
+            lb=self.lb,
+            ub=self.ub,
+            constant=self.constant,
+        )
+
+    def as_sparse(self) -> Case:
+        return self._with_matrices(_csr)
+
+    def as_dense(self) -> Case:
+        return self._with_matrices(lambda M: M.toarray() if sp.issparse(M) else M)
+
+    def _with_matrices(self, convert: Callable[[Matrix], Matrix]) -> Case:
+        return replace(self, Q=convert(self.Q), G=None if self.G is None else convert(self.G))
+
+
+def _csr(matrix: Any) -> Matrix:
+    matrix = sp.csr_array(matrix, dtype=np.float64)
+    matrix.sum_duplicates()
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def _random_case(name: str, Q: Matrix, G: Matrix, rng: np.random.Generator) -> Case:
+    p, n = G.shape
+    q = rng.standard_normal(n)
+    upper = G @ rng.uniform(-0.5, 0.5, n) + rng.uniform(0.01, 1.0, p)
+    return Case(name, Q, q, G, upper=upper, lb=np.full(n, -1.0), ub=np.full(n, 1.0))
+
+
+def dense(n: int, seed: int = 0) -> Case:
+    """Q = M'M/n + 0.1 I with M normal, 1.5 n normal rows with a strict interior, and a box ±1."""
+    rng = np.random.default_rng(seed)
+    M = rng.standard_normal((n, n))
+    G = rng.standard_normal((3 * n // 2, n)) / np.sqrt(n)
+    return _random_case(f"dense {n}", M.T @ M / n + 0.1 * np.eye(n), G, rng)
+
+
+def sparse(n: int, seed: int = 0) -> Case:
+    """Like `dense`, with 3 entries a row in M (Q = M'M/3 + 0.1 I) and 5 a row in G."""
+    rng = np.random.default_rng(seed)
+
+    def scattered(rows: int, per_row: int) -> Matrix:
+        count = rows * per_row
+        columns = rng.integers(n, size=count, dtype=np.int32)
+        starts = np.arange(0, count + 1, per_row, dtype=np.int32)
+        return _csr(sp.csr_array((rng.standard_normal(count), columns, starts), shape=(rows, n)))
+
+    M = scattered(n, 3)
+    Q = _csr(M.T @ M / 3 + 0.1 * sp.eye_array(n, format="csr"))
+    return _random_case(f"sparse {n}", Q, scattered(3 * n // 2, 5), rng)
+
+
+@cache
+def _optima(collection: str) -> dict[str, float]:
+    """Optimal value by name; empty when the public sets are not beside the checkout."""
+    if not (DATA / "optima.csv").exists():
+        return {}
+    with open(DATA / "optima.csv", newline="") as file:
+        rows = [row for row in csv.DictReader(file) if row["set"] == collection]
+    return {row["name"]: float(row["objective"]) for row in rows}
+
+
+def robotics_names() -> list[str]:
+    return list(_optima("robotics"))
+
+
+def maros_meszaros_names() -> list[str]:
+    return list(_optima("maros_meszaros"))
+
+
+def robotics(name: str) -> Case:
+    """A problem of qpsolvers/mpc_qpbenchmark as dense arrays, its equalities last."""
+    parts = {}
+    with np.load(DATA / "robotics" / f"{name}.npz", allow_pickle=False) as file:
+        for key in file.files:
+            try:
+                parts[key] = np.ascontiguousarray(file[key], dtype=np.float64)
+            except ValueError:  # an absent part is a pickled None
+                continue
+    G, lower, upper = parts["G"], None, parts["h"]
+    if "A" in parts:
+        G = np.vstack([G, parts["A"]])
+        lower = np.concatenate([np.full(upper.size, -np.inf), parts["b"]])
+        upper = np.concatenate([upper, parts["b"]])
+    lb, ub, optimum = parts.get("lb"), parts.get("ub"), _optima("robotics")[name]
+    return Case(name, parts["P"], parts["q"], G, lower, upper, lb, ub, optimum=optimum)
+
+
+def maros_meszaros(name: str) -> Case:
+    """A problem of Maros and Mészáros with CSR matrices."""
+    file = scipy.io.loadmat(DATA / "maros_meszaros" / f"{name}.mat")
+    q, low, high, constant = (file[key].astype(np.float64).ravel() for key in "qlur")
+    # Infinity is stored as 1e20, give or take rounding.
+    low[low < -9e19], high[high > 9e19] = -np.inf, np.inf
+    p = low.size - q.size
+    rows = (_csr(_csr(file["A"])[:p]), low[:p], high[:p]) if p else (None, None, None)
+    optimum = _optima("maros_meszaros")[name]
+    return Case(name, _csr(file["P"]), q, *rows, low[p:], high[p:], float(constant[0]), optimum)
+
+
+class Vectors(NamedTuple):
+    """What the state changes in an MPC problem; stacked, it holds one instance a row."""
+
+    q: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class CondensedMPC:
+    """MPC of state⁺ = A state + B u with the states eliminated: x is the sequence of inputs."""
+
+    name: str
+    A: np.ndarray
+    B: np.ndarray
+    state_weight: np.ndarray
+    input_weight: np.ndarray
+    terminal_weight: np.ndarray
+    horizon: int
+    input_limit: float
+    state_limits: np.ndarray  # of the absolute value, infinite for a free state
+    initial_state: np.ndarray
+    state_spread: np.ndarray  # `random_states` are uniform within ± this
+    kick: np.ndarray  # disturbances are uniform within ± this
+    kick_period: int
+
+    @cached_property
+    def _condensed(self) -> tuple[np.ndarray, ...]:
+        """Q, G, the maps from the state to q and to the rows' free response, the rows' limits."""
+        N, (states, inputs) = self.horizon, self.B.shape
+        powers = [np.linalg.matrix_power(self.A, k) for k in range(N + 1)]
+        zero = np.zeros((states, inputs))
+        free = np.vstack(powers[1:])
+        forced = np.block(
+            [[powers[i - j] @ self.B if j <= i else zero for j in range(N)] for i in range(N)]
+        )
+        weights = scipy.linalg.block_diag(*[self.state_weight] * (N - 1), self.terminal_weight)
+        Q = forced.T @ weights @ forced + np.kron(np.eye(N), self.input_weight)
+        limits = np.tile(self.state_limits, N)
+        rows = np.isfinite(limits)
+        return (Q + Q.T) / 2, forced[rows], forced.T @ weights @ free, free[rows], limits[rows]
+
+    def vectors(self, state: np.ndarray) -> Vectors:
+        """q, lower and upper for one state, or stacked for an array with one state a row."""
+        _, _, to_q, to_rows, limits = self._condensed
+        response = state @ to_rows.T
+        return Vectors(state @ to_q.T, -limits - response, limits - response)
+
+    def case(self, state: np.ndarray | None = None) -> Case:
+        """The problem at `state`, by default the initial one."""
+        Q, G, *_ = self._condensed
+        q, lower, upper = self.vectors(self.initial_state if state is None else state)
+        box = np.full(q.size, self.input_limit)
+        return Case(self.name, Q, q, G, lower, upper, -box, box)
+
+    def random_states(self, count: int, seed: int = 0) -> np.ndarray:
+        uniform = np.random.default_rng(seed).uniform(-1, 1, (count, self.state_spread.size))
+        return uniform * self.state_spread
+
+    def closed_loop(self, steps: int, seed: int = 0) -> list[Case]:
+        """Each step's problem and optimum in a disturbed loop, with DAQP as the controller."""
+        import daqp
+
+        rng = np.random.default_rng(seed)
+        state, cases = self.initial_state, []
+        for step in range(1, steps + 1):
+            case = self.case(state)
+            upper, lower = np.r_[case.ub, case.upper], np.r_[case.lb, case.lower]
+            sense = np.zeros(upper.size, dtype=np.intc)
+            x, _, flag, _ = daqp.solve(
+                case.Q, case.q, case.G, upper, lower, sense, primal_tol=1e-11
+            )
+            if flag != 1:
+                raise RuntimeError(f"step {step} of the {self.name} loop has no solution")
+            cases.append(replace(case, optimum=float(x @ case.Q @ x / 2 + case.q @ x)))
+            state = self.A @ state + self.B @ x[: self.B.shape[1]]
+            if step % self.kick_period == 0:
+                state = state + self.kick * rng.uniform(-1, 1, state.size)
+        return cases
+
+
+def robot() -> CondensedMPC:
+    """The balancing robot of section 5.2 of Necoara, Patrascu and Nedić, horizon 10.
+
+    The terminal cost is Riccati's, since without it the robot drifts into its position limit.
+    """
+    A = np.array(
+        [
+            [1, 0.0054, -2e-4, 1e-4],
+            [0, 0.4717, -0.0465, 0.0211],
+            [0, 0.03, 1.0049, 0.0068],
+            [0, 6.0742, 1.0721, 0.7633],
+        ]
+    )
+    B = np.array([[0.0002], [0.0448], [-0.0025], [-0.5147]])
+    state_weight, input_weight = np.diag([1.0, 1.0, 600.0, 1.0]), np.array([[2.0]])
+    return CondensedMPC(
+        "robot",
+        A,
+        B,
+        state_weight,
+        input_weight,
+        terminal_weight=scipy.linalg.solve_discrete_are(A, B, state_weight, input_weight),
+        horizon=10,
+        input_limit=12.0,
+        state_limits=np.array([0.5, np.inf, 15.0, np.inf]),
+        initial_state=np.array([0.0, 0.0, 0.5, -0.35]),
+        state_spread=np.array([0.2, 0.1, 0.5, 0.5]),
+        kick=np.array([0.0, 0.0, 0.4, 0.0]),
+        kick_period=20,
+    )
+
+
+def masses(seed: int = 0) -> CondensedMPC:
+    """Six unit masses and springs between two walls, an actuator within each pair, horizon 30."""
+    springs = np.eye(6, k=1) + np.eye(6, k=-1) - 2 * np.eye(6)
+    continuous = np.zeros((15, 15))  # positions, velocities, inputs
+    continuous[:6, 6:12] = np.eye(6)
+    continuous[6:12, :6] = springs
+    continuous[6:12, 12:] = np.kron(np.eye(3), [[1.0], [-1.0]])
+    held = scipy.linalg.expm(0.5 * continuous)
+    positions = np.random.default_rng(seed).uniform(-1.5, 1.5, 6)
+    return CondensedMPC(
+        "masses",
+        held[:12, :12],
+        held[:12, 12:],
+        state_weight=np.eye(12),
+        input_weight=np.eye(3),
+        terminal_weight=np.eye(12),
+        horizon=30,
+        input_limit=0.5,
+        state_limits=np.repeat([4.0, np.inf], 6),
+        initial_state=np.r_[positions, np.zeros(6)],
+        state_spread=np.repeat([1.5, 0.4], 6),
+        kick=np.repeat([0.0, 0.4], 6),
+        kick_period=1,
+    )
