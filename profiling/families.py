@@ -145,9 +145,10 @@ def maros_meszaros(name: str) -> Case:
     # Infinity is stored as 1e20, give or take rounding.
     low[low < -9e19], high[high > 9e19] = -np.inf, np.inf
     p = low.size - q.size
-    rows = (_csr(_csr(file["A"])[:p]), low[:p], high[:p]) if p else (None, None, None)
+    G, lower, upper = (_csr(_csr(file["A"])[:p]), low[:p], high[:p]) if p else (None, None, None)
     optimum = _optima("maros_meszaros")[name]
-    return Case(name, _csr(file["P"]), q, *rows, low[p:], high[p:], float(constant[0]), optimum)
+    Q = _csr(file["P"])
+    return Case(name, Q, q, G, lower, upper, low[p:], high[p:], float(constant[0]), optimum)
 
 
 class Vectors(NamedTuple):

@@ -1,0 +1,1 @@
+"""The parts of `python -m profiling.race`, whose docstring gives the method."""
