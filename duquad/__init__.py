@@ -1,0 +1,82 @@
+"""Convex QPs, and smooth convex problems, by inexact dual first-order methods."""
+
+import importlib
+import os
+from typing import TYPE_CHECKING, Any
+
+try:
+    _kernels = importlib.import_module("duquad._kernels")
+except ModuleNotFoundError as error:
+    if error.name != "duquad._kernels":
+        raise
+    raise ImportError(
+        "duquad's compiled kernels are not built. In the checkout, run: pip install -e ."
+    ) from None
+
+from ._problem import QP
+from ._result import Progress, Result, Status
+from ._solvers import ALM, FALM, IDFGM, IDGM, solve
+
+if TYPE_CHECKING:
+    from ._batch import BatchResult, solve_batch
+    from ._certify import Certificate, certify
+    from ._convex import ConvexProblem
+    from ._export import export_c
+    from ._files import read, write
+    from ._mpc import MPC
+    from ._plot import plot_convergence
+
+__version__ = "0.1.0"
+__all__ = [
+    "ALM",
+    "FALM",
+    "IDFGM",
+    "IDGM",
+    "MPC",
+    "QP",
+    "BatchResult",
+    "Certificate",
+    "ConvexProblem",
+    "Progress",
+    "Result",
+    "Status",
+    "certify",
+    "export_c",
+    "plot_convergence",
+    "read",
+    "solve",
+    "solve_batch",
+    "write",
+]
+
+# What sits above the solver is imported on first use.
+_HOMES = {
+    "BatchResult": "_batch",
+    "solve_batch": "_batch",
+    "Certificate": "_certify",
+    "certify": "_certify",
+    "ConvexProblem": "_convex",
+    "export_c": "_export",
+    "read": "_files",
+    "write": "_files",
+    "MPC": "_mpc",
+    "plot_convergence": "_plot",
+}
+_SUBMODULES = ("compat", "cvxpy", "network", "power", "qpsolvers", "sets")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if os.environ.get("DUQUAD_KERNELS"):
+    _kernels.use_instruction_set(os.environ["DUQUAD_KERNELS"])

@@ -1,0 +1,98 @@
+"""Whether Q is definite, semidefinite or indefinite, judged with its diagonal scaled to one."""
+
+import math
+from collections.abc import Generator
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from ._kernels import Matrix
+from ._scheme import Unsuitable
+from ._types import Array
+
+# An eigenvalue this far below zero, relative to the largest, is what printing a semidefinite
+# matrix to six digits, or storing it in single precision, can do.
+NEGATIVE_ROUNDING = 2e-6
+# An eigenvalue or a pivot this small cannot be told from zero.
+SINGULAR = 1e-13
+
+
+class Semidefinite(Unsuitable):
+    def __init__(self) -> None:
+        super().__init__(
+            "Q is only positive semidefinite (singular to working precision), but IDGM and IDFGM "
+            "need a strictly convex problem. Use duquad.solve(qp), ALM or FALM, which do not"
+        )
+
+
+def indefinite() -> ValueError:
+    return ValueError("Q is indefinite: it has a negative eigenvalue, so the problem is not convex")
+
+
+def floored_diagonal(Q: Matrix) -> Array:
+    """The diagonal, with entries that are rounding beside the largest raised to a harmless size."""
+    diagonal = Q.array.diagonal()
+    return np.maximum(diagonal, 1e-6 * diagonal.max() or 1.0)
+
+
+def is_diagonal(Q: Matrix) -> bool:
+    entries = Q.entries if Q.is_sparse else np.count_nonzero(Q.array)
+    return bool(entries == np.count_nonzero(Q.array.diagonal()))
+
+
+def extreme_eigenvalues(
+    Q: Matrix, diagonal: Array, max_steps: int
+) -> Generator[None, None, tuple[float, float]]:
+    """The least and largest eigenvalue of Q scaled by `diagonal`, by Lanczos's method.
+
+    The estimates lie inside the spectrum, so a least one at or below zero is a proof.
+    """
+    scale = diagonal**-0.5
+    vector = np.random.default_rng(0).standard_normal(Q.rows)
+    vector /= math.sqrt(vector @ vector)
+    previous = np.zeros(Q.rows)
+    alphas: list[float] = []
+    betas = [0.0]
+    next_look = 20
+    while True:
+        product = Q.multiply(scale * vector)
+        product *= scale
+        product -= betas[-1] * previous
+        alphas.append(product @ vector)
+        product -= alphas[-1] * vector
+        betas.append(math.sqrt(product @ product))
+        steps = len(alphas)
+        exhausted = steps == max_steps or betas[-1] <= 1e-14 * max(alphas)
+        if exhausted or steps >= next_look:
+            values = eigvalsh_tridiagonal(np.array(alphas), np.array(betas[1:-1]))
+            least, largest = float(values[0]), float(values[-1])
+            if exhausted or least < -NEGATIVE_ROUNDING * largest:
+                return least, largest
+            # After this many steps a zero eigenvalue would have shown, from almost any start.
+            needed = 0.5 * math.sqrt(largest / max(least, 1e-300)) * math.log(100 * Q.rows)
+            if steps >= needed:
+                return least, largest
+            next_look = min(math.ceil(needed), 2 * steps)
+        previous, vector = vector, product / betas[-1]
+        yield
+
+
+def require_convex(Q: Matrix, max_steps: int = 60) -> Generator[None, None, None]:
+    """Refuse a Q in which products alone find a negative eigenvalue."""
+    if not is_diagonal(Q):
+        least, largest = yield from extreme_eigenvalues(Q, floored_diagonal(Q), max_steps)
+        if least < -NEGATIVE_ROUNDING * largest:
+            raise indefinite()
+
+
+def require_strictly_convex(Q: Matrix) -> Generator[None, None, tuple[float, float]]:
+    """The extreme eigenvalues of the scaled Q, unless products alone show it to be singular."""
+    diagonal = Q.array.diagonal()
+    if diagonal.min() > 0.0:
+        if is_diagonal(Q):
+            return 1.0, 1.0
+        least, largest = yield from extreme_eigenvalues(Q, diagonal, min(20 + 4 * Q.rows, 600))
+        if least > SINGULAR * largest:
+            return least, largest
+    yield from require_convex(Q, 200)
+    raise Semidefinite

@@ -1,0 +1,25 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+# cython: initializedcheck=False, auto_pickle=False, binding=False
+"""The hot loops: one included file per job. Python decides; these files compute."""
+
+cimport cython
+cimport numpy as cnp
+from cython.parallel cimport prange
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.stdlib cimport qsort
+from libc.string cimport memcpy, memmove, memset
+from scipy.linalg.cython_blas cimport dgemm, dgemv
+from scipy.linalg.cython_lapack cimport dpotrf, dpotri
+
+cnp.import_array()
+
+include "_pxi/buffers.pxi"
+include "_pxi/simd.pxi"
+include "_pxi/matrix.pxi"
+include "_pxi/inputs.pxi"
+include "_pxi/instance.pxi"
+include "_pxi/cholesky.pxi"
+include "_pxi/gram.pxi"
+include "_pxi/finish.pxi"
+include "_pxi/paper.pxi"
+include "_pxi/network.pxi"

@@ -1,0 +1,154 @@
+"""The quadratic program: checked once, then never changed."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from . import _inputs, _kernels
+from ._types import AnyMatrix, Array
+
+VECTOR_NAMES = ("q", "g", "lower", "upper", "lb", "ub")
+
+
+class QP:
+    """min x'Qx/2 + q'x + constant  subject to  lower <= Gx + g <= upper,  lb <= x <= ub.
+
+    With neither `lower` nor `upper` the rows mean Gx + g <= 0; with one, the other side is open.
+    Q is symmetric positive semidefinite and given in full; None makes the problem an LP. Matrices
+    may be dense or sparse, and a scalar stands for a constant vector. The data is copied, and the
+    attributes of the same names read it back, with -inf and inf for open bounds.
+    """
+
+    __slots__ = ("_G", "_Q", "_constant", "_kernel_G", "_kernel_Q", "_vectors")
+
+    def __init__(
+        self,
+        Q: AnyMatrix,
+        q: ArrayLike | None,
+        G: AnyMatrix = None,
+        g: ArrayLike | None = None,
+        *,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        lb: ArrayLike | None = None,
+        ub: ArrayLike | None = None,
+        constant: float = 0.0,
+    ) -> None:
+        if Q is None:
+            if q is None:
+                raise ValueError("Q and q are both None, so the number of variables is unknown")
+            Q = sparse.coo_array((_inputs.as_floats(q, "q").size,) * 2)
+        self._Q, nonzeros = _inputs.owned_hessian(Q)
+        self._kernel_Q = _inputs.kernel_matrix(self._Q, nonzeros)
+        n = self._kernel_Q.rows
+        self._G, nonzeros = _owned_rows(G, n)
+        self._kernel_G = _inputs.kernel_matrix(self._G, nonzeros)
+        p = self._kernel_G.rows
+        if G is None:
+            for name, value in (("g", g), ("lower", lower), ("upper", upper)):
+                if value is not None and np.size(value):
+                    raise ValueError(f"{name} is given without G; bounds on x are lb and ub")
+        given = (q, g, lower, upper, lb, ub)
+        vectors = _kernels.pack_vectors(n, p, *given)
+        if vectors is None:
+            held = {"lower": np.full(p, -np.inf), "upper": np.full(p, np.inf)}
+            held |= {"lb": np.full(n, -np.inf), "ub": np.full(n, np.inf)}
+            named = dict(zip(VECTOR_NAMES, given, strict=True))
+            vectors = _kernels.pack_vectors(n, p, *_inputs.checked_vectors(n, p, named, held))
+        assert vectors is not None
+        self._vectors = vectors
+        if type(constant) is not float or not math.isfinite(constant):
+            constant = _inputs.as_finite_number(constant, "constant")
+        self._constant = constant
+
+    @property
+    def n(self) -> int:
+        """The number of variables."""
+        return self._kernel_Q.rows
+
+    @property
+    def p(self) -> int:
+        """The number of rows of G."""
+        return self._kernel_G.rows
+
+    @property
+    def Q(self) -> AnyMatrix:
+        return self._Q
+
+    @property
+    def G(self) -> AnyMatrix:
+        return self._G
+
+    @property
+    def constant(self) -> float:
+        return self._constant
+
+    @property
+    def q(self) -> Array:
+        return self._vectors[: self.n]
+
+    @property
+    def g(self) -> Array:
+        return self._vectors.reshape(3, -1)[0, self.n :]
+
+    @property
+    def lower(self) -> Array:
+        return self._vectors.reshape(3, -1)[1, : self.p]
+
+    @property
+    def lb(self) -> Array:
+        return self._vectors.reshape(3, -1)[1, self.p :]
+
+    @property
+    def upper(self) -> Array:
+        return self._vectors.reshape(3, -1)[2, : self.p]
+
+    @property
+    def ub(self) -> Array:
+        return self._vectors.reshape(3, -1)[2, self.p :]
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("Q", "G", *VECTOR_NAMES, "constant")}
+
+    def _with_vectors(self, vectors: Array) -> "QP":
+        """The same matrices with a copy of a block of vectors that is already checked."""
+        other = object.__new__(QP)
+        for name in QP.__slots__:
+            setattr(other, name, getattr(self, name))
+        other._vectors = vectors.copy()
+        other._vectors.flags.writeable = False
+        return other
+
+    def _instance(self, threads: int) -> _kernels.Instance:
+        Q, G = self._kernel_Q, self._kernel_G
+        if threads > 1:
+            Q, G = _kernels.Matrix(Q.array, threads), _kernels.Matrix(G.array, threads)
+        return _kernels.Instance(Q, G, self._vectors, self._constant)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._arguments()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        QP.__init__(self, **state)
+
+    def __repr__(self) -> str:
+        equalities = np.count_nonzero(self.lower == self.upper)
+        bounded = np.count_nonzero(np.isfinite(self.lb) | np.isfinite(self.ub))
+        Q, G = ("sparse" if sparse.issparse(A) else "dense" for A in (self._Q, self._G))
+        return (
+            f"QP(variables={self.n}, rows={self.p}, equalities={equalities}, "
+            f"bounded={bounded}, Q={Q}, G={G})"
+        )
+
+
+def _owned_rows(value: AnyMatrix, n: int) -> tuple[AnyMatrix, int]:
+    if value is not None:
+        G, nonzeros = _inputs.owned_matrix(value, "G")
+        if G.shape[1] == n:
+            return G, nonzeros
+        if G.shape not in ((0, 0), (1, 0)):
+            raise ValueError(f"G has shape {G.shape}, but must have {n} columns, one per variable")
+    return _inputs.owned_matrix(np.empty((0, n)), "G")

@@ -1,0 +1,375 @@
+# The active-set finish on the exact oracle: solve for the rows that the multipliers' signs
+# suggest, then repair that set. No repair lowers the dual value. The factor of T on the set
+# depends on Q and G alone, so it serves again after an update.
+
+cpdef enum Outcome:
+    UNFINISHED = 0
+    OPTIMAL = 1  # no row is violated and no sign is wrong
+    RAY = 2  # the dual value rises without end along `ray`
+
+# A row whose pivot is this small a part of its diagonal depends on the rows before it.
+cdef double DEPENDENT = 1e-12
+cdef double ROUNDING = 4e-15
+
+cdef enum:
+    # From this size on LAPACK factors a new set faster than appending its rows does.
+    LAPACK_SET = 32
+
+
+cdef struct Candidate:
+    double score
+    int row
+
+
+cdef int by_falling_score(const void* a, const void* b) noexcept nogil:
+    cdef const Candidate* first = <const Candidate*>a
+    cdef const Candidate* second = <const Candidate*>b
+    if first.score == second.score:
+        return first.row - second.row
+    return -1 if first.score > second.score else 1
+
+
+cdef void sort_candidates(Candidate* candidates, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i, j
+    cdef Candidate moving
+    if count > 96:
+        qsort(candidates, count, sizeof(Candidate), by_falling_score)
+        return
+    for i in range(1, count):
+        moving, j = candidates[i], i
+        while j and candidates[j - 1].score < moving.score:
+            candidates[j] = candidates[j - 1]
+            j -= 1
+        candidates[j] = moving
+
+
+@cython.final
+cdef class Finish:
+    cdef Gram gram
+    cdef Instance instance
+    cdef Arena arena
+    cdef Cholesky factor
+    cdef double slack
+    cdef int* members  # the set's rows, in the factor's order
+    cdef Candidate* candidates
+    cdef double* side  # by row: 1 at the upper bound, -1 at the lower, 0 outside the set
+    cdef double* free
+    cdef double* multipliers
+    cdef double* values
+    cdef double* target  # by member
+    cdef double* direction  # by row
+
+    def __cinit__(self, Gram gram not None, Instance instance not None, double slack):
+        """A row counts as violated when it is more than `slack` outside its bounds."""
+        cdef Py_ssize_t size = gram.size, room = gram.n + 1
+        cdef Py_ssize_t stride = padded(room) | LINE_DOUBLES
+        self.gram, self.instance, self.slack = gram, instance, slack
+        self.arena = Arena((stride + 6) * room + 7 * size, 13)
+        self.factor = Cholesky(
+            0, stride, self.arena.take(stride * room), self.arena.take(room),
+            self.arena.take(room), self.arena.take(room), self.arena.take(room),
+        )
+        self.members, self.target = <int*>self.arena.take(room), self.arena.take(room)
+        self.candidates = <Candidate*>self.arena.take(2 * size)
+        self.side, self.free = self.arena.take(size), self.arena.take(size)
+        self.multipliers, self.values = self.arena.take(size), self.arena.take(size)
+        self.direction = self.arena.take(size)
+
+    def resume(self, Py_ssize_t budget):
+        """`repair` from the last set, after the instance's vectors changed."""
+        cdef Py_ssize_t steps = 0
+        cdef Outcome outcome
+        with nogil:
+            self.find_free_values()
+            self.renew_right_side()
+            outcome = self.repair_set(budget, &steps)
+        return <int>outcome, steps
+
+    def repair(self, Py_ssize_t budget):
+        """Take up to `budget` steps and publish the point. Returns the outcome and the steps."""
+        cdef Py_ssize_t steps = 0
+        cdef Outcome outcome
+        with nogil:
+            outcome = self.repair_set(budget, &steps)
+        return <int>outcome, steps
+
+    def seed(self):
+        """Start again from the signs of the instance's multipliers."""
+        with nogil:
+            self.find_free_values()
+            self.seed_set(self.instance._multipliers)
+
+    def ray(self):
+        return copied(self.direction, self.instance.p)
+
+    cdef inline void find_free_values(self) noexcept nogil:
+        clear(self.free, self.gram.size)
+        self.gram.subtract_response(self.instance.data.q, self.free)
+
+    cdef inline double bound(self, Py_ssize_t row, double side) noexcept nogil:
+        return self.instance._high[row] if side > 0.0 else self.instance._low[row]
+
+    cdef inline bint is_equality(self, Py_ssize_t row) noexcept nogil:
+        return self.instance._low[row] == self.instance._high[row]
+
+    cdef void renew_right_side(self) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef int row
+        for k in range(self.factor.size - 1, -1, -1):
+            row = self.members[k]
+            # An equality's multiplier may have changed sign, and the row may since have opened.
+            if self.multipliers[row] * self.side[row] < 0.0:
+                self.side[row] = -self.side[row]
+            if fabs(self.bound(row, self.side[row])) == INFINITY:
+                self.remove(k)
+        for k in range(self.factor.size):
+            row = self.members[k]
+            self.factor.half_solved[k] = self.free[row] - self.bound(row, self.side[row])
+        forward_substitute(&self.factor, self.factor.half_solved)
+
+    cdef void empty_set(self) noexcept nogil:
+        self.factor.size = 0
+        clear(self.side, self.gram.size)
+        clear(self.multipliers, self.gram.size)
+
+    cdef void seed_set(self, const double* multipliers) noexcept nogil:
+        # The firmest rows come first: those that leave are then cheap to remove.
+        cdef Py_ssize_t i, k, count = 0
+        cdef double pivot
+        cdef int row
+        self.empty_set()
+        for i in range(self.gram.size):
+            if multipliers[i] != 0.0 and self.gram.reciprocal[i] != 0.0:
+                self.candidates[count] = Candidate(
+                    multipliers[i] ** 2 * self.gram.diagonal[i], <int>i
+                )
+                count += 1
+        sort_candidates(self.candidates, count)
+        if count >= LAPACK_SET:
+            self.factor_candidates(min(count, self.gram.n))
+        else:
+            for k in range(count):
+                row = self.candidates[k].row
+                pivot = self.stage(row)
+                if pivot > 0.0:
+                    self.append(row, 1.0, pivot, 0.0)
+                    self.side[row] = 0.0
+        for k in range(self.factor.size):
+            row = self.members[k]
+            self.multipliers[row] = multipliers[row]
+            self.side[row] = 1.0 if multipliers[row] > 0.0 else -1.0
+        self.renew_right_side()
+
+    cdef void factor_candidates(self, int count) noexcept nogil:
+        # The set becomes the candidates up to the first that depends on those before it.
+        cdef int stride = self.factor.stride, failed = 0, k, j
+        cdef const double* source
+        cdef double* row
+        for k in range(count):
+            self.members[k] = self.candidates[k].row
+            source = self.gram.T + self.members[k] * self.gram.stride
+            row = self.factor.lower + k * self.factor.stride
+            for j in range(k + 1):
+                row[j] = source[self.members[j]]
+        dpotrf("U", &count, self.factor.lower, &stride, &failed)
+        for k in range(failed - 1 if failed else count):
+            row = self.factor.lower + k * self.factor.stride
+            if not row[k] ** 2 > DEPENDENT * self.gram.diagonal[self.members[k]]:
+                break
+            self.factor.reciprocal[k] = 1.0 / row[k]
+            self.factor.size += 1
+
+    cdef double stage(self, int row) noexcept nogil:
+        # Write the row that the factor would gain. Returns its squared pivot, or 0 if dependent.
+        cdef Py_ssize_t k, size = self.factor.size
+        cdef double* staged = self.factor.lower + size * self.factor.stride
+        cdef const double* source = self.gram.T + row * self.gram.stride
+        for k in range(size):
+            staged[k] = source[self.members[k]]
+        forward_substitute(&self.factor, staged)
+        cdef double pivot = source[row] - dot(staged, staged, size)
+        return pivot if size < self.gram.n and pivot > DEPENDENT * source[row] else 0.0
+
+    cdef inline double staged_excess(self, int row, double side) noexcept nogil:
+        # The staged row's value minus its bound, were the set solved for.
+        cdef Py_ssize_t size = self.factor.size
+        return self.free[row] - self.bound(row, side) - dot(
+            self.factor.lower + size * self.factor.stride, self.factor.half_solved, size
+        )
+
+    cdef inline void append(self, int row, double side, double pivot, double excess) noexcept nogil:
+        cdef Py_ssize_t k = self.factor.size
+        cdef double diagonal = sqrt(pivot)
+        self.factor.lower[k * (self.factor.stride + 1)] = diagonal
+        self.factor.reciprocal[k] = 1.0 / diagonal
+        self.factor.half_solved[k] = excess * self.factor.reciprocal[k]
+        self.members[k], self.side[row] = row, side
+        self.factor.size += 1
+
+    cdef void remove(self, Py_ssize_t k) noexcept nogil:
+        self.side[self.members[k]] = self.multipliers[self.members[k]] = 0.0
+        remove_factor_row(&self.factor, k)
+        memmove(self.members + k, self.members + k + 1, (self.factor.size - k) * sizeof(int))
+
+    cdef bint move_to_target(self) noexcept nogil:
+        # Move towards the set's own solution until a multiplier reaches zero, and drop its row.
+        # True if the solution was reached.
+        cdef Py_ssize_t k, blocking = -1
+        cdef double* target = self.target
+        cdef double* m = self.multipliers
+        cdef double reach = 1.0, ratio
+        cdef int row
+        copy(target, self.factor.half_solved, self.factor.size)
+        back_substitute(&self.factor, target)
+        for k in range(self.factor.size):
+            row = self.members[k]
+            if target[k] * self.side[row] < 0.0 and not self.is_equality(row):
+                ratio = larger(m[row] / (m[row] - target[k]), 0.0)
+                if ratio <= reach:
+                    reach, blocking = ratio, k
+        if blocking < 0:
+            for k in range(self.factor.size):
+                m[self.members[k]] = target[k]
+            return True
+        for k in range(self.factor.size):
+            row = self.members[k]
+            m[row] += reach * (target[k] - m[row])
+        self.remove(blocking)
+        return False
+
+    cdef void find_values(self) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(self.factor.size):
+            self.target[k] = -self.multipliers[self.members[k]]
+        copy(self.values, self.free, self.gram.size)
+        add_rows(
+            self.gram.T, self.gram.stride, self.gram.size,
+            self.members, self.target, self.factor.size, self.values,
+        )
+
+    cdef Py_ssize_t list_violated(self) noexcept nogil:
+        cdef Py_ssize_t i, count = 0
+        cdef const double* low = self.instance._low
+        cdef const double* high = self.instance._high
+        cdef const double* values = self.values
+        cdef double excess, slack = self.slack
+        for i in range(self.gram.size):
+            excess = larger(values[i] - high[i], low[i] - values[i])
+            if excess > slack and self.side[i] == 0.0:
+                if excess > slack + ROUNDING * fabs(self.free[i]):
+                    self.candidates[count] = Candidate(
+                        excess * excess * self.gram.reciprocal[i], <int>i
+                    )
+                    count += 1
+        sort_candidates(self.candidates, count)
+        return count
+
+    cdef bint admit_violated(self, Py_ssize_t count) noexcept nogil:
+        # The worst row always joins; the others if they are still violated by then.
+        # False if there is a ray instead.
+        cdef Py_ssize_t c, refused = 0
+        cdef double side, pivot, excess
+        cdef int row
+        for c in range(count):
+            row = self.candidates[c].row
+            side = 1.0 if self.values[row] > self.instance._high[row] else -1.0
+            pivot = self.stage(row)
+            if c == 0 and pivot == 0.0:
+                return self.exchange(row, side)
+            excess = self.staged_excess(row, side)
+            if c == 0 or pivot > 0.0 and side * excess > self.slack:
+                self.append(row, side, pivot, excess)
+            else:
+                refused += 1
+                if refused > 2 + c - refused:
+                    break
+        return True
+
+    cdef bint exchange(self, int entering, double side) noexcept nogil:
+        # The staged row depends on the set, so the dual value is linear along one direction.
+        # Follow it until a row leaves. False if none ever does.
+        cdef Py_ssize_t k, blocking
+        cdef double* change = self.target
+        cdef double* m = self.multipliers
+        cdef double reach, ratio, pivot = 0.0, noise = 1e-22 * self.gram.diagonal[entering]
+        cdef int row
+        while pivot == 0.0:
+            copy(change, self.factor.lower + self.factor.size * self.factor.stride, self.factor.size)
+            back_substitute(&self.factor, change)
+            reach, blocking = INFINITY, -1
+            for k in range(self.factor.size):
+                row = self.members[k]
+                change[k] *= -side if change[k] ** 2 * self.gram.diagonal[row] > noise else 0.0
+                if change[k] * self.side[row] < 0.0 and not self.is_equality(row):
+                    ratio = larger(-m[row] / change[k], 0.0)
+                    if ratio < reach:
+                        reach, blocking = ratio, k
+            if blocking < 0:
+                clear(self.direction, self.gram.size)
+                for k in range(self.factor.size):
+                    self.direction[self.members[k]] = change[k]
+                self.direction[entering], m[entering] = side, 0.0
+                return False
+            for k in range(self.factor.size):
+                m[self.members[k]] += reach * change[k]
+            m[entering] += reach * side
+            self.remove(blocking)
+            pivot = self.stage(entering)
+        self.append(entering, side, pivot, self.staged_excess(entering, side))
+        return True
+
+    cdef Outcome repair_set(self, Py_ssize_t budget, Py_ssize_t* steps) noexcept nogil:
+        # A step is one move of the multipliers.
+        cdef Outcome outcome = UNFINISHED
+        cdef Py_ssize_t violated
+        cdef bint reached = False
+        while outcome == UNFINISHED and steps[0] < budget:
+            steps[0] += 1
+            reached = self.move_to_target()
+            if reached:
+                self.find_values()
+                violated = self.list_violated()
+                if violated == 0:
+                    outcome = OPTIMAL
+                elif not self.admit_violated(violated):
+                    outcome = RAY
+        if outcome != OPTIMAL:
+            self.find_values()
+        self.publish_set()
+        return outcome
+
+    cdef void publish_set(self) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef int row
+        for k in range(self.factor.size):
+            row = self.members[k]
+            # Rounding can carry a multiplier just past zero.
+            if self.multipliers[row] * self.side[row] < 0.0 and not self.is_equality(row):
+                self.multipliers[row] = 0.0
+        publish(self.instance, self.multipliers, self.values)
+
+    def refine(self):
+        """Correct the published point by its residuals on the user's data, as last measured."""
+        cdef Instance instance = self.instance
+        cdef Py_ssize_t j, k, p = instance.p
+        cdef double* residual = self.direction
+        cdef double* change = self.target
+        cdef int row
+        with nogil:
+            for j in range(instance.n):
+                residual[j] = instance._Qx[j] + instance.data.q[j] + instance._Gty[j]
+                residual[j] += self.multipliers[p + j]
+            copy(self.values, instance._values, self.gram.size)
+            self.gram.subtract_response(residual, self.values)
+            for k in range(self.factor.size):
+                row = self.members[k]
+                change[k] = self.bound(row, self.side[row]) - self.values[row]
+            forward_substitute(&self.factor, change)
+            back_substitute(&self.factor, change)
+            for k in range(self.factor.size):
+                self.multipliers[self.members[k]] -= change[k]
+            add_rows(
+                self.gram.T, self.gram.stride, self.gram.size,
+                self.members, change, self.factor.size, self.values,
+            )
+            self.publish_set()

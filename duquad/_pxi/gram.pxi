@@ -1,0 +1,234 @@
+# The exact oracle. With the box among the rows, A = (G; I), the minimiser of the Lagrangian for
+# multipliers m has the stacked values  free - T m,  where T = A Q⁻¹ A' and free = -A Q⁻¹ q.
+
+cdef void mirror_lower(
+    double* a, Py_ssize_t stride, Py_ssize_t first, Py_ssize_t last, Py_ssize_t left_end
+) noexcept nogil:
+    # a[j, i] = a[i, j] for first <= i < last and left_end <= j < i
+    cdef Py_ssize_t left = left_end, i, j
+    while left < last:
+        for i in range(max(first, left), last):
+            for j in range(left, min(left + LINE_DOUBLES, i)):
+                a[j * stride + i] = a[i * stride + j]
+        left += LINE_DOUBLES
+
+
+cdef void matrix_product(
+    bint transpose_b, int rows, int columns, int inner, double alpha,
+    const double* a, int a_stride, const double* b, int b_stride,
+    double beta, double* out, int out_stride,
+) noexcept nogil:
+    # out = alpha * a @ b + beta * out (or with b.T), all stored by rows
+    cdef char b_form = b"T" if transpose_b else b"N"
+    if rows and columns:
+        dgemm(
+            &b_form, "N", &columns, &rows, &inner, &alpha, <double*>b, &b_stride,
+            <double*>a, &a_stride, &beta, out, &out_stride,
+        )
+
+
+@cython.final
+cdef class Gram:
+    """T, built in pieces: `factor`, `invert`, then `fill` over all the rows of G in order."""
+
+    cdef Matrix Q, G
+    cdef Py_ssize_t n, p, size, stride
+    cdef Arena arena
+    cdef double* T
+    cdef double* inverse  # Q⁻¹, the last block of T
+    cdef double* diagonal
+    cdef double* reciprocal  # of the diagonal; zero for an empty row
+    cdef double* dense_G
+
+    def __cinit__(self, Matrix Q not None, Matrix G not None):
+        self.Q, self.G, self.n, self.p = Q, G, Q.rows, G.rows
+        self.size = self.n + self.p
+        # An odd number of cache lines keeps the entries of a column in different cache sets.
+        self.stride = padded(self.size) | LINE_DOUBLES
+        cdef Py_ssize_t expanded = self.p * self.n if G.is_sparse else 0
+        self.arena = Arena((self.stride + 2) * self.size + expanded, 4)
+        self.T = self.arena.take(self.stride * self.size)
+        self.inverse = self.T + self.p * (self.stride + 1)
+        self.diagonal, self.reciprocal = self.arena.take(self.size), self.arena.take(self.size)
+        self.dense_G = self.arena.take(expanded) if G.is_sparse else G.value
+
+    def factor(self):
+        """Factor Q. Returns the least pivot relative to its diagonal entry, or 0 on failure."""
+        cdef int n = self.n, stride = self.stride, failed = 0, j
+        cdef double least = 1.0
+        with nogil:
+            self.Q.write_rows(0, n, self.inverse, stride)
+            for j in range(n):
+                self.diagonal[j] = self.inverse[j * (self.stride + 1)]
+            dpotrf("L", &n, self.inverse, &stride, &failed)
+            for j in range(0 if failed else n):
+                least = smaller(self.inverse[j * (self.stride + 1)] ** 2 / self.diagonal[j], least)
+        return 0.0 if failed else least
+
+    def invert(self):
+        """Invert Q. Returns max(diag(Q) * diag(Q⁻¹)), a lower bound on its scaled condition."""
+        cdef int n = self.n, stride = self.stride, failed = 0
+        cdef Py_ssize_t i, j
+        cdef double condition = 1.0
+        with nogil:
+            dpotri("L", &n, self.inverse, &stride, &failed)
+            for i in range(n):
+                for j in range(i):
+                    self.inverse[i * stride + j] = self.inverse[j * stride + i]
+                condition = larger(self.diagonal[i] * self.inverse[i * stride + i], condition)
+            self.note_diagonal(self.p, self.size)
+        return condition
+
+    def fill(self, Py_ssize_t first, Py_ssize_t last):
+        """The rows and columns of T that belong to G[first:last]."""
+        if not 0 <= first <= last <= self.p:
+            raise ValueError("rows out of range")
+        cdef Py_ssize_t n = self.n, p = self.p, stride = self.stride, i, j, left = 0
+        cdef double* panel = self.T + first * stride
+        cdef double* rows = self.dense_G + first * n
+        with nogil:
+            if self.G.is_sparse:
+                self.G.write_rows(first, last, rows, n)
+            matrix_product(
+                False, last - first, n, n, 1.0, rows, n, self.inverse, stride,
+                0.0, panel + p, stride,
+            )
+            matrix_product(
+                True, last - first, last, n, 1.0, panel + p, stride, self.dense_G, n,
+                0.0, panel, stride,
+            )
+            mirror_lower(self.T, stride, first, last, 0)
+            while left < n:
+                for i in range(first, last):
+                    for j in range(p + left, p + min(left + LINE_DOUBLES, n)):
+                        self.T[j * stride + i] = self.T[i * stride + j]
+                left += LINE_DOUBLES
+            self.note_diagonal(first, last)
+
+    cdef void note_diagonal(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(first, last):
+            self.diagonal[i] = self.T[i * (self.stride + 1)]
+            self.reciprocal[i] = 1.0 / self.diagonal[i] if self.diagonal[i] > 1e-300 else 0.0
+
+    cdef inline void subtract_response(self, const double* force, double* values) noexcept nogil:
+        # values -= A @ inv(Q) @ force
+        add_transposed_product(
+            self.T + self.p * self.stride, self.stride, self.n, self.size, force, -1.0, values
+        )
+
+    cdef inline void subtract_product(
+        self, const double* multipliers, double* values
+    ) noexcept nogil:
+        # values -= T @ multipliers
+        add_transposed_product(self.T, self.stride, self.size, self.size, multipliers, -1.0, values)
+
+
+cdef void publish(Instance instance, const double* multipliers, const double* values) noexcept nogil:
+    # Make a dual point the instance's point. A variable whose bound pushes sits exactly on it.
+    cdef Py_ssize_t i
+    for i in range(instance.p, instance.p + instance.n):
+        if multipliers[i] == 0.0:
+            instance._values[i] = values[i]
+        else:
+            instance._values[i] = instance._high[i] if multipliers[i] > 0.0 else instance._low[i]
+    copy(instance._multipliers, multipliers, instance.p + instance.n)
+
+
+@cython.final
+cdef class ExactAscent:
+    """Dual (fast) gradient steps on the exact oracle: scaled by diag(T), with backtracking."""
+
+    cdef Gram gram
+    cdef Instance instance
+    cdef Arena arena
+    cdef bint accelerated
+    cdef double lipschitz, momentum
+    cdef double* free
+    cdef double* multipliers
+    cdef double* values
+    cdef double* old_multipliers
+    cdef double* old_values
+    cdef double* new_multipliers
+    cdef double* new_values
+
+    def __cinit__(self, Gram gram not None, Instance instance not None, bint accelerated):
+        cdef Py_ssize_t size = gram.size
+        self.gram, self.instance, self.accelerated = gram, instance, accelerated
+        self.arena = Arena(7 * size, 7)
+        self.free = self.arena.take(size)
+        self.multipliers, self.values = self.arena.take(size), self.arena.take(size)
+        self.old_multipliers, self.old_values = self.arena.take(size), self.arena.take(size)
+        self.new_multipliers, self.new_values = self.arena.take(size), self.arena.take(size)
+
+    def start(self):
+        """Start from the instance's multipliers."""
+        cdef Py_ssize_t size = self.gram.size
+        with nogil:
+            clear(self.free, size)
+            self.gram.subtract_response(self.instance.data.q, self.free)
+            copy(self.multipliers, self.instance._multipliers, size)
+            copy(self.values, self.free, size)
+            self.gram.subtract_product(self.multipliers, self.values)
+            copy(self.old_multipliers, self.multipliers, size)
+            copy(self.old_values, self.values, size)
+        self.lipschitz, self.momentum = 2.0, 1.0
+
+    def advance(self, int steps):
+        """Take the steps and publish the point.
+
+        Returns the number of nonzero multipliers, and how many the last step switched on or off.
+        """
+        cdef Py_ssize_t i, active = 0, switched = 0
+        with nogil:
+            for _ in range(steps):
+                self.exact_dual_step()
+            for i in range(self.gram.size):
+                active += self.multipliers[i] != 0.0
+                switched += (self.multipliers[i] == 0.0) != (self.old_multipliers[i] == 0.0)
+            publish(self.instance, self.multipliers, self.values)
+        return active, switched
+
+    cdef void exact_dual_step(self) noexcept nogil:
+        cdef Py_ssize_t size = self.gram.size, i
+        cdef double following = next_momentum(self.momentum)
+        cdef double beta = (self.momentum - 1.0) / following if self.accelerated else 0.0
+        cdef const double* low = self.instance._low
+        cdef const double* high = self.instance._high
+        cdef const double* m = self.multipliers
+        cdef const double* v = self.values
+        cdef double* ahead = self.old_multipliers
+        cdef double* ahead_values = self.old_values
+        cdef double* new = self.new_multipliers
+        cdef double length, step, move, curvature, norm, progress
+        for i in range(size):
+            ahead[i] = m[i] + beta * (m[i] - ahead[i])
+        for i in range(size):
+            ahead_values[i] = v[i] + beta * (v[i] - ahead_values[i])
+        while True:
+            length = 1.0 / self.lipschitz
+            for i in range(size):
+                step = length * self.gram.reciprocal[i]
+                new[i] = shrink(
+                    ahead[i] + step * (ahead_values[i] - high[i]),
+                    ahead[i] + step * (ahead_values[i] - low[i]),
+                )
+            copy(self.new_values, self.free, size)
+            self.gram.subtract_product(new, self.new_values)
+            curvature = norm = progress = 0.0
+            for i in range(size):
+                move = new[i] - ahead[i]
+                curvature += move * (ahead_values[i] - self.new_values[i])
+                move *= self.gram.diagonal[i]
+                norm += move * (new[i] - ahead[i])
+                progress += move * (new[i] - m[i])
+            # The scaled T has a unit diagonal, so its size bounds its norm.
+            if not curvature > self.lipschitz * norm or self.lipschitz >= size:
+                break
+            self.lipschitz = smaller(larger(1.5 * self.lipschitz, curvature / norm), size)
+        self.lipschitz = larger(0.93 * self.lipschitz, 1.0)
+        self.momentum = following if progress >= 0.0 else 1.0
+        swap(&self.old_multipliers, &self.multipliers)
+        swap(&self.multipliers, &self.new_multipliers)
+        swap(&self.old_values, &self.values)
+        swap(&self.values, &self.new_values)

@@ -1,0 +1,223 @@
+# One solver's copy of a QP's vectors, its current point, and the measures of that point on the
+# user's data. Rows and box are stacked wherever they are treated alike: values = (Gx, x),
+# multipliers = (y, z), and low <= values <= high with g moved into the bounds.
+
+cdef struct Measures:
+    double objective
+    double dual_objective
+    double violation
+    double stationarity
+    double gap
+    double primal_scale
+    double dual_scale
+    double gap_scale
+
+
+@cython.final
+cdef class Instance:
+    cdef readonly Matrix Q, G
+    cdef readonly Py_ssize_t n, p
+    cdef public double constant
+    # Counts the updates, so that a scheme can tell when to redo what depends on the vectors.
+    cdef readonly Py_ssize_t version
+    cdef Arena arena
+    cdef Vectors data
+    cdef double* _low
+    cdef double* _high
+    cdef double* _values
+    cdef double* _multipliers
+    cdef double* _x
+    cdef double* _y
+    cdef double* _z
+    cdef double* _Qx
+    cdef double* _Gty
+
+    def __cinit__(self, Matrix Q not None, Matrix G not None, vectors, double constant):
+        cdef Py_ssize_t n = Q.rows, p = G.rows
+        self.Q, self.G, self.n, self.p, self.constant = Q, G, n, p, constant
+        self.arena = Arena(7 * (n + p) + 2 * n, 7)
+        self.data = split_vectors(self.arena.take(3 * (n + p)), n, p)
+        self._low, self._high = self.arena.take(n + p), self.arena.take(n + p)
+        self._values, self._multipliers = self.arena.take(n + p), self.arena.take(n + p)
+        self._Qx, self._Gty = self.arena.take(n), self.arena.take(n)
+        self._x, self._y, self._z = self._values + p, self._multipliers, self._multipliers + p
+        copy(self.data.q, vector_data(vectors, 3 * (n + p)), 3 * (n + p))
+        self.stack_bounds()
+
+    cdef void stack_bounds(self) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef Vectors data = self.data
+        cdef double* low = self._low
+        cdef double* high = self._high
+        for i in range(self.p):
+            low[i] = data.lower[i] - data.g[i]
+        for i in range(self.p):
+            high[i] = data.upper[i] - data.g[i]
+        copy(low + self.p, data.lb, self.n)
+        copy(high + self.p, data.ub, self.n)
+
+    def update(self, q, g, lower, upper, lb, ub):
+        """Take the vectors that are not None. False, and no change, unless plain and valid."""
+        if not store_vectors(self.data, self.n, self.p, q, g, lower, upper, lb, ub):
+            return False
+        self.stack_bounds()
+        self.version += 1
+        return True
+
+    # Views, not copies. Gx, Qx and Gty are those of the last `measure`.
+    @property
+    def vectors(self):
+        return self.arena.view(self.data.q, 3 * (self.n + self.p))
+
+    @property
+    def q(self):
+        return self.arena.view(self.data.q, self.n)
+
+    @property
+    def low(self):
+        return self.arena.view(self._low, self.p + self.n)
+
+    @property
+    def high(self):
+        return self.arena.view(self._high, self.p + self.n)
+
+    @property
+    def values(self):
+        return self.arena.view(self._values, self.p + self.n)
+
+    @property
+    def multipliers(self):
+        return self.arena.view(self._multipliers, self.p + self.n)
+
+    @property
+    def x(self):
+        return self.arena.view(self._x, self.n)
+
+    @property
+    def y(self):
+        return self.arena.view(self._y, self.p)
+
+    @property
+    def z(self):
+        return self.arena.view(self._z, self.n)
+
+    def point(self):
+        """Copies of x, y and z."""
+        return copied(self._x, self.n), copied(self._y, self.p), copied(self._z, self.n)
+
+    def place(self, x, y, z):
+        """Set the point; None stands for zeros. A multiplier on an open side becomes zero."""
+        cdef Py_ssize_t i
+        cdef double* multiplier = self._multipliers
+        clear(self._x, self.n)
+        clear(multiplier, self.p + self.n)
+        if x is not None:
+            copy(self._x, vector_data(x, self.n), self.n)
+        if y is not None:
+            copy(self._y, vector_data(y, self.p), self.p)
+        if z is not None:
+            copy(self._z, vector_data(z, self.n), self.n)
+        for i in range(self.p + self.n):
+            if support(multiplier[i], self._low[i], self._high[i]) == INFINITY:
+                multiplier[i] = 0.0
+        self.clip_to_box()
+
+    cdef inline void clip_to_box(self) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.n):
+            self._x[j] = clip(self._x[j], self.data.lb[j], self.data.ub[j])
+
+    def measure(self, bint keep_z=False):
+        """Clip x to the box and return the fields of `Measures` as a tuple.
+
+        Unless it is kept, z becomes the best multiplier for the bounds that x touches.
+        """
+        cdef Measures m
+        with nogil:
+            self.clip_to_box()
+            self.Q.product(self._x, self._Qx)
+            self.G.product(self._x, self._values)
+            self.G.transposed_product(self._y, self._Gty)
+            m = self.residual_norms(keep_z)
+        return (
+            m.objective, m.dual_objective, m.violation, m.stationarity, m.gap,
+            m.primal_scale, m.dual_scale, m.gap_scale,
+        )
+
+    cdef Measures residual_norms(self, bint keep_z) noexcept nogil:
+        # Needs the products of the current point in values, Qx and Gty.
+        cdef Py_ssize_t i, j
+        cdef double violation = 0.0, stationarity = 0.0, primal_scale = 0.0, dual_scale = 0.0
+        cdef double quadratic = 0.0, linear = 0.0, supports = 0.0, value, pull, z
+        cdef const double* low = self._low
+        cdef const double* high = self._high
+        cdef Vectors data = self.data
+        for i in range(self.p):
+            value = self._values[i]
+            violation = larger(larger(value - high[i], low[i] - value), violation)
+            primal_scale = larger(fabs(value), primal_scale)
+            supports += support(self._y[i], low[i], high[i])
+        for j in range(self.n):
+            value = self._x[j]
+            pull = -(self._Qx[j] + data.q[j] + self._Gty[j])
+            if keep_z:
+                z = self._z[j]
+                supports += support(z, data.lb[j], data.ub[j])
+            else:
+                z = larger(pull, 0.0) if value == data.ub[j] else 0.0
+                z += smaller(pull, 0.0) if value == data.lb[j] else 0.0
+                self._z[j] = z
+                supports += z * value
+            stationarity = larger(fabs(pull - z), stationarity)
+            primal_scale = larger(fabs(value), primal_scale)
+            dual_scale = larger(
+                larger(larger(fabs(self._Qx[j]), fabs(data.q[j])), fabs(self._Gty[j] + z)),
+                dual_scale,
+            )
+            quadratic += value * self._Qx[j]
+            linear += value * data.q[j]
+        cdef double primal = 0.5 * quadratic + linear, dual = -0.5 * quadratic - supports
+        cdef double c = self.constant
+        # The smaller of the two scales, so that the promise holds with the constant or without.
+        cdef double gap_scale = smaller(
+            larger(fabs(primal), fabs(dual)), larger(fabs(primal + c), fabs(dual + c))
+        )
+        return Measures(
+            primal + c, dual + c, violation, stationarity, fabs(primal - dual),
+            primal_scale, dual_scale, gap_scale,
+        )
+
+    def measure_dual_ray(self, ray, double rounding):
+        """How near the row multipliers `ray` come to proving the rows and the box inconsistent.
+
+        The box takes up what it can of ray @ G; call the rest r. Returns the support of ray and
+        box together (negative in a proof), the sum of the sizes of its terms,
+        abs(r) @ maximum(1, abs(x)), the sum of abs(r) beyond `rounding` times abs(ray) @ abs(G),
+        and the largest abs(r) over the largest entry of that product.
+        """
+        cdef const double* y = vector_data(ray, self.p)
+        cdef cnp.ndarray work = new_array(2 * self.n, cnp.NPY_DOUBLE)
+        cdef double* Gty = doubles(work)
+        cdef double* size = Gty + self.n
+        cdef double total = 0.0, terms = 0.0, reach = 0.0, excess = 0.0, rest = 0.0, top = 0.0
+        cdef double term
+        cdef Py_ssize_t i, j
+        with nogil:
+            self.G.transposed_product(y, Gty)
+            clear(size, self.n)
+            self.G.add_magnitudes(y, size)
+            for i in range(self.p):
+                term = support(y[i], self._low[i], self._high[i])
+                total += term
+                terms += fabs(term) + fabs(y[i] * self.data.g[i])
+            for j in range(self.n):
+                term = support(-Gty[j], self.data.lb[j], self.data.ub[j])
+                top = larger(size[j], top)
+                if term < INFINITY:
+                    total += term
+                    terms += fabs(term) + size[j] * fabs(self._x[j])
+                else:
+                    reach += fabs(Gty[j]) * larger(1.0, fabs(self._x[j]))
+                    excess += larger(fabs(Gty[j]) - rounding * size[j], 0.0)
+                    rest = larger(fabs(Gty[j]), rest)
+        return total, terms, reach, excess, rest / top if rest else 0.0

@@ -1,0 +1,244 @@
+# One matrix type over dense and CSR storage. It never changes once built, so solvers in
+# different threads share it.
+
+cdef enum:
+    # Sparse rows are sorted by length within windows and stored in interleaved slices of four.
+    # The four sums do not wait for each other, and the loop's length is predictable.
+    SLICE = 4
+    WINDOW = 1024
+    SORTED_LENGTHS = 64
+    # Fewer entries than this are multiplied before a second thread has woken.
+    PARALLEL_ENTRIES = 100000
+
+
+cdef struct Slices:
+    Py_ssize_t count
+    int* row  # SLICE a slice; short of rows, the last slice repeats its first
+    int* start  # one a slice, and the end
+    int* column
+    double* value
+
+
+cdef void csr_product(
+    const Slices* slices, Py_ssize_t first, Py_ssize_t last, const double* x, double* out,
+) noexcept nogil:
+    # out = A @ x, for the rows of the slices first..last
+    cdef Py_ssize_t s, k = slices.start[first], end
+    cdef const int* column = slices.column
+    cdef const double* value = slices.value
+    cdef const int* row = slices.row
+    cdef double s0, s1, s2, s3
+    for s in range(first, last):
+        end = slices.start[s + 1]
+        s0 = s1 = s2 = s3 = 0.0
+        while k < end:
+            s0 += value[k] * x[column[k]]
+            s1 += value[k + 1] * x[column[k + 1]]
+            s2 += value[k + 2] * x[column[k + 2]]
+            s3 += value[k + 3] * x[column[k + 3]]
+            k += SLICE
+        out[row[SLICE * s]] = s0
+        out[row[SLICE * s + 1]] = s1
+        out[row[SLICE * s + 2]] = s2
+        out[row[SLICE * s + 3]] = s3
+
+
+cdef void csr_transposed_product(
+    const int* start, const int* column, const double* value, Py_ssize_t rows,
+    const double* y, double* out,
+) noexcept nogil:
+    # out += y @ A
+    cdef Py_ssize_t i, k
+    cdef double weight
+    for i in range(rows):
+        weight = y[i]
+        if weight != 0.0:
+            for k in range(start[i], start[i + 1]):
+                out[column[k]] += weight * value[k]
+
+
+cdef void sort_window(const int* start, int first, int last, int* order) noexcept nogil:
+    # order = the rows first..last, longest first; the very long ones keep their order
+    cdef int[SORTED_LENGTHS + 1] place
+    cdef int i, length, before = 0
+    memset(place, 0, sizeof(place))
+    for i in range(first, last):
+        place[min(start[i + 1] - start[i], SORTED_LENGTHS)] += 1
+    for length in range(SORTED_LENGTHS, -1, -1):
+        place[length], before = before, before + place[length]
+    for i in range(first, last):
+        length = min(start[i + 1] - start[i], SORTED_LENGTHS)
+        order[place[length]] = i
+        place[length] += 1
+
+
+@cython.final
+cdef class Matrix:
+    """Wraps a C-ordered float64 array, or a float64 CSR matrix with int32 indices."""
+
+    cdef readonly object array
+    cdef readonly Py_ssize_t rows, columns, entries
+    cdef readonly bint is_sparse
+    cdef readonly int threads
+    cdef double* value
+    cdef int* start
+    cdef int* column
+    cdef Slices slices
+    cdef tuple buffers
+
+    def __cinit__(self, array, int threads=1):
+        self.array = array
+        self.threads = threads
+        if is_plain(array, 2):
+            self.rows = cnp.PyArray_DIM(<cnp.ndarray>array, 0)
+            self.columns = cnp.PyArray_DIM(<cnp.ndarray>array, 1)
+            self.entries = self.rows * self.columns
+            self.value = doubles(array)
+            return
+        if array.format != "csr" or not array.indices.dtype == array.indptr.dtype == "int32":
+            raise ValueError("expected a C-ordered float64 array or a CSR matrix with int32")
+        self.is_sparse = True
+        self.rows, self.columns = array.shape
+        self.start, self.column = integers(array.indptr), integers(array.indices)
+        self.entries = self.start[self.rows]
+        self.value = vector_data(array.data, self.entries)
+        self.cut_slices()
+
+    cdef int cut_slices(self) except -1:
+        cdef Py_ssize_t count = (self.rows + SLICE - 1) // SLICE, s, i, k, at, longest, total = 0
+        cdef cnp.ndarray order = new_array(SLICE * count, cnp.NPY_INT)
+        cdef cnp.ndarray starts = new_array(count + 1, cnp.NPY_INT)
+        cdef int* row = integers(order)
+        cdef int* start = integers(starts)
+        for i in range(0, self.rows, WINDOW):
+            sort_window(self.start, i, min(i + WINDOW, self.rows), row + i)
+        for i in range(self.rows, SLICE * count):
+            row[i] = row[SLICE * (count - 1)]
+        start[0] = 0
+        for s in range(count):
+            longest = 0
+            for i in range(SLICE * s, SLICE * (s + 1)):
+                longest = max(longest, self.start[row[i] + 1] - self.start[row[i]])
+            total += SLICE * longest
+            if total >= 2 ** 31:
+                raise ValueError("the matrix has too many entries for 32-bit indices")
+            start[s + 1] = total
+        # Short rows are padded with zeros in column 0.
+        cdef cnp.ndarray columns = cnp.PyArray_ZEROS(1, <cnp.npy_intp*>&total, cnp.NPY_INT, 0)
+        cdef cnp.ndarray values = cnp.PyArray_ZEROS(1, <cnp.npy_intp*>&total, cnp.NPY_DOUBLE, 0)
+        # The pointers outlive any rebinding of the array's attributes.
+        array = self.array
+        self.buffers = (array.data, array.indices, array.indptr, order, starts, columns, values)
+        self.slices = Slices(count, row, start, integers(columns), doubles(values))
+        with nogil:
+            for i in range(SLICE * count):
+                at = start[i // SLICE] + i % SLICE
+                for k in range(self.start[row[i]], self.start[row[i] + 1]):
+                    self.slices.column[at] = self.column[k]
+                    self.slices.value[at] = self.value[k]
+                    at += SLICE
+        return 0
+
+    cdef void product(self, const double* x, double* out) noexcept nogil:
+        # out = A @ x
+        cdef int part
+        if self.threads == 1 or self.entries < PARALLEL_ENTRIES:
+            self.partial_product(0, 1, x, out)
+            return
+        for part in prange(self.threads, num_threads=self.threads, schedule="static"):
+            self.partial_product(part, self.threads, x, out)
+
+    cdef inline void partial_product(
+        self, int part, int parts, const double* x, double* out
+    ) noexcept nogil:
+        cdef Py_ssize_t first = 0, last = self.slices.count if self.is_sparse else self.rows
+        if parts > 1:
+            first, last = last * part // parts, last * (part + 1) // parts
+        if self.is_sparse:
+            csr_product(&self.slices, first, last, x, out)
+        else:
+            dense_product(
+                self.value + first * self.columns, self.columns, last - first, self.columns,
+                x, out + first,
+            )
+
+    cdef void transposed_product(self, const double* y, double* out) noexcept nogil:
+        # out = y @ A
+        cdef Py_ssize_t first, last, n = self.columns
+        cdef int part
+        clear(out, n)
+        if self.is_sparse:
+            csr_transposed_product(self.start, self.column, self.value, self.rows, y, out)
+        elif self.threads == 1 or self.entries < PARALLEL_ENTRIES:
+            add_transposed_product(self.value, n, self.rows, n, y, 1.0, out)
+        else:
+            for part in prange(self.threads, num_threads=self.threads, schedule="static"):
+                first = n * part // self.threads
+                last = n * (part + 1) // self.threads
+                add_transposed_product(
+                    self.value + first, n, self.rows, last - first, y, 1.0, out + first
+                )
+
+    cdef void add_magnitudes(self, const double* y, double* out) noexcept nogil:
+        # out += abs(y) @ abs(A)
+        cdef Py_ssize_t i, k
+        for i in range(self.rows):
+            if y[i] == 0.0:
+                continue
+            if self.is_sparse:
+                for k in range(self.start[i], self.start[i + 1]):
+                    out[self.column[k]] += fabs(y[i] * self.value[k])
+            else:
+                for k in range(self.columns):
+                    out[k] += fabs(y[i] * self.value[i * self.columns + k])
+
+    cdef void write_rows(
+        self, Py_ssize_t first, Py_ssize_t last, double* out, Py_ssize_t stride
+    ) noexcept nogil:
+        # out[:, :columns] = A[first:last]
+        cdef Py_ssize_t i, k
+        for i in range(first, last):
+            if self.is_sparse:
+                clear(out, self.columns)
+                for k in range(self.start[i], self.start[i + 1]):
+                    out[self.column[k]] = self.value[k]
+            else:
+                copy(out, self.value + i * self.columns, self.columns)
+            out += stride
+
+    def multiply(self, x, out=None, Py_ssize_t repeats=1):
+        """Return A @ x. `repeats` lets a benchmark leave the cost of the call out."""
+        if out is None:
+            out = new_array(self.rows, cnp.NPY_DOUBLE)
+        cdef const double* source = vector_data(x, self.columns)
+        cdef double* target = vector_data(out, self.rows)
+        with nogil:
+            for _ in range(repeats):
+                self.product(source, target)
+        return out
+
+    def multiply_transposed(self, y, out=None, Py_ssize_t repeats=1):
+        """Return y @ A."""
+        if out is None:
+            out = new_array(self.columns, cnp.NPY_DOUBLE)
+        cdef const double* source = vector_data(y, self.rows)
+        cdef double* target = vector_data(out, self.columns)
+        with nogil:
+            for _ in range(repeats):
+                self.transposed_product(source, target)
+        return out
+
+
+def blas_multiply(array, x, out, Py_ssize_t repeats=1):
+    """`Matrix.multiply` by the BLAS's dgemv: the yardstick for the dense product."""
+    if not is_plain(array, 2):
+        raise ValueError("expected a C-ordered float64 array")
+    cdef int rows = array.shape[0], columns = array.shape[1], step = 1
+    cdef double one = 1.0, zero = 0.0
+    cdef double* matrix = doubles(array)
+    cdef double* source = vector_data(x, columns)
+    cdef double* target = vector_data(out, rows)
+    with nogil:
+        for _ in range(repeats):
+            dgemv("T", &columns, &rows, &one, matrix, &columns, source, &step, &zero, target, &step)
+    return out

@@ -1,0 +1,1 @@
+# Algorithm IDFOM to the letter.

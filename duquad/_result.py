@@ -1,0 +1,92 @@
+"""What a solve gives back."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from ._types import Array
+
+
+class Status(StrEnum):
+    solved = "solved"
+    max_iterations = "max_iterations"
+    time_limit = "time_limit"
+    stopped = "stopped"
+    infeasible = "infeasible"
+    unbounded = "unbounded"
+    numerical_error = "numerical_error"
+
+
+MESSAGES = {
+    Status.solved: "The point meets the tolerances.",
+    Status.max_iterations: (
+        "The iteration limit came first. Raise max_outer, loosen eps and eps_rel, "
+        "or let solve(qp) choose the method."
+    ),
+    Status.time_limit: "The time limit came first. Raise time_limit, or loosen eps and eps_rel.",
+    Status.stopped: "The callback asked to stop.",
+    Status.infeasible: (
+        "No point satisfies the constraints. The rows where `certificate` is not zero "
+        "conflict with each other or with the box; relax one of them."
+    ),
+    Status.unbounded: (
+        "The objective falls without end along `certificate`. Bound the variables "
+        "where it is not zero, or give them a weight in Q."
+    ),
+    Status.numerical_error: (
+        "A value became NaN or infinite, or rounding left no way forward. "
+        "Check the data and its scale, or loosen eps and eps_rel."
+    ),
+}
+
+
+@dataclass(slots=True, eq=False)
+class Progress:
+    """The state after an outer iteration. A callback gets x and y too; `history` does not."""
+
+    outer_iterations: int
+    inner_iterations: int
+    time: float
+    objective: float
+    primal_residual: float
+    dual_residual: float
+    gap: float
+    x: Array | None = None
+    y: Array | None = None
+
+
+@dataclass(slots=True, eq=False, repr=False)
+class Result:
+    """A point with its multipliers, Qx + q + G'y + z = 0, and residuals on the user's data."""
+
+    x: Array
+    y: Array
+    z: Array
+    objective: float
+    status: Status
+    primal_residual: float
+    dual_residual: float
+    gap: float
+    outer_iterations: int
+    inner_iterations: int
+    setup_time: float
+    solve_time: float
+    method: str
+    history: list[Progress] | None = None
+    certificate: Array | None = None
+
+    @property
+    def success(self) -> bool:
+        return self.status is Status.solved
+
+    @property
+    def message(self) -> str:
+        return MESSAGES[self.status]
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(status={self.status}, objective={self.objective:.9g}, "
+            f"primal_residual={self.primal_residual:.1e}, dual_residual={self.dual_residual:.1e}, "
+            f"gap={self.gap:.1e}, outer_iterations={self.outer_iterations}, "
+            f"inner_iterations={self.inner_iterations}, method={self.method!r}, "
+            f"time={1e3 * (self.setup_time + self.solve_time):.3g} ms)"
+        )

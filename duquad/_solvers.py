@@ -1,0 +1,49 @@
+"""The methods by name."""
+
+from typing import Any
+
+from . import _options
+from ._driver import Solver
+from ._result import Result
+
+
+class IDGM(Solver):
+    """The inexact dual gradient method, for strictly convex problems."""
+
+    _method = "idgm"
+
+
+class IDFGM(Solver):
+    """The inexact dual fast gradient method, for strictly convex problems."""
+
+    _method = "idfgm"
+
+
+class ALM(Solver):
+    """The proximal augmented Lagrangian method, for any convex QP."""
+
+    _method = "alm"
+
+
+class FALM(Solver):
+    """The proximal augmented Lagrangian method with momentum on the multipliers."""
+
+    _method = "falm"
+
+
+_METHODS = {solver._method: solver for solver in (Solver, IDGM, IDFGM, ALM, FALM)}
+
+
+def make_solver(problem: Any, method: str = "auto", **options: Any) -> Solver:
+    solver = _METHODS.get(method.lower()) if isinstance(method, str) else None
+    if solver is None:
+        _options.choice(None if method is None else str(method), "method", tuple(_METHODS))
+    assert solver is not None
+    return solver(problem, **options)
+
+
+def solve(
+    problem: Any, method: str = "auto", *, x0: Any = None, y0: Any = None, **options: Any
+) -> Result:
+    """Solve once. `method` is "idgm", "idfgm", "alm", "falm", or "auto" to choose from the data."""
+    return make_solver(problem, method, **options).solve(x0, y0)

@@ -1,0 +1,14 @@
+"""Type aliases."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+# A dense array or a SciPy sparse matrix.
+AnyMatrix: TypeAlias = Any
+# x, y and z.
+Point: TypeAlias = tuple[Array, Array, Array]
+# objective, dual objective, violation, stationarity, gap, and the scales of the last three.
+Measures: TypeAlias = tuple[float, float, float, float, float, float, float, float]
