@@ -367,13 +367,14 @@ DUQUAD = Entrant(OURS, "duquad", _DuQuad, "given")
 DAQP = Entrant("DAQP", "daqp", _DAQP, "dense")
 PIQP_DENSE = Entrant("PIQP", "piqp", _PIQP, "dense")
 PIQP_SPARSE = replace(PIQP_DENSE, storage="sparse")
+CLARABEL = Entrant("Clarabel", "clarabel", _Clarabel, "sparse")
 OSQP = Entrant("OSQP", "osqp", _OSQP, "sparse")
 # The peers that are usually fast come first, which lets the time cap on the others start low.
 ENTRANTS = (
     DUQUAD,
     PIQP_DENSE,
     DAQP,
-    Entrant("Clarabel", "clarabel", _Clarabel, "sparse"),
+    CLARABEL,
     PIQP_SPARSE,
     Entrant("ProxQP", "proxsuite", _ProxQP, "dense"),
     Entrant("ProxQP", "proxsuite", _ProxQP, "sparse"),

@@ -5,17 +5,18 @@ the raw numbers. Needs Linux and the `profiling` extra. Run nothing else meanwhi
 
 Error. The error of a point is the larger of |f − f*|/(1 + |f*|) and
 violation/(1 + max(|Gx|, |x|)). Every answer of every solver is checked, and a time counts only
-at error 1e-6 or less. f* is the stored optimum of a public problem, PIQP's at tolerance 1e-10
-for the random families, and DAQP's at 1e-10 or less for the MPC plants.
+at error 1e-6 or less. f* is the stored optimum of a public problem, and otherwise a peer's
+at tolerance 1e-10 or less: PIQP's (dense), Clarabel's (sparse) or DAQP's (MPC plants).
 
 Tolerance. Every solver goes down one ladder, 1e-3, 1e-4, ..., 1e-10, and is timed at the first
-tolerance that gives that error: for each problem, or for a loop or a batch as a whole.
+tolerance that gives that error: for each problem, or for a loop or a batch as a whole. If
+1e-3 is already enough, 1e-2 and 1e-1 are tried too (except on Maros-Meszaros).
 
 Calls. Each solver gets the same rows and bounds through its native interface, already in its
 format, on one thread. Set-up counts, for duquad with QP(...) and its checks. A peer has the
 time of its best back end (dense or sparse; OSQP with or without polishing).
 
-Time. The solvers run in turns, at least three each, with the garbage collector off, and the least
+Time. The solvers run in turns, at least twice each, with the garbage collector off, and the least
 time stands. A warm loop replays one recorded closed loop: the first problem is not timed, each
 later step (update and solve) has its least time over the replays, and the mean and the worst
 are taken over the steps. A peer's run is cut off past both 1.5 s and 1.5 times the fastest
@@ -40,6 +41,7 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import redirect_stdout
 from fnmatch import fnmatchcase
 from importlib import import_module
+from importlib.metadata import version
 from io import StringIO
 from pathlib import Path
 from time import perf_counter
@@ -106,15 +108,16 @@ def _choose(parser: argparse.ArgumentParser, asked: list[str], known: Sequence[s
 
 
 def _import_solvers(parser: argparse.ArgumentParser, solvers: Collection[str]) -> dict[str, str]:
-    """Versions by solver. Thread limits reach only the libraries that are already loaded."""
+    """Returns the peers' versions. Thread limits reach only libraries already loaded."""
     versions = {}
     for entrant in ENTRANTS:
         if entrant.solver in solvers:
             try:
-                package = import_module(entrant.package)
+                import_module(entrant.package)
             except ImportError as error:
                 parser.error(f"{error}; install the `profiling` extra, or see --solvers")
-            versions[entrant.solver] = getattr(package, "__version__", "")
+            if entrant.solver != OURS:
+                versions[entrant.solver] = version(entrant.package)
     return versions
 
 

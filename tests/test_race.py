@@ -132,13 +132,14 @@ def test_isolation_keeps_what_came_before_a_mishap(mishap, reason):
 
 
 @needs_fork
-def test_only_accurate_answers_count_at_the_loosest_tolerance():
+@pytest.mark.parametrize(("factor", "loosest"), [(5, 1e-7), (5e-5, 1e-2)])
+def test_only_accurate_answers_count_at_the_loosest_tolerance(factor, loosest):
     def trial(entrant, tolerance):
-        error = 5 * tolerance if entrant is DAQP else 1.0
+        error = factor * tolerance if entrant is DAQP else 1.0
         return lambda: trials.Sample(np.array([1e-3]), error)
 
     outcomes = contest.contest(trial, [DAQP, PIQP_DENSE], budget=0)
-    assert (outcomes[DAQP].tolerance, outcomes[DAQP].failure) == (1e-7, "")
+    assert (outcomes[DAQP].tolerance, outcomes[DAQP].failure) == (loosest, "")
     assert (outcomes[PIQP_DENSE].total, outcomes[PIQP_DENSE].failure) == (np.inf, "inaccurate")
 
 

@@ -11,16 +11,17 @@ import numpy as np
 
 from ..peers import OURS, Entrant
 from .isolation import CUT_OFF, deadline, isolated
-from .trials import Run, Sample, Trial
+from .trials import Run, Trial
 
 WANTED_ERROR = 1e-6
 LADDER = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
 INACCURATE = "inaccurate"
 
+_LOOSER = (1e-2, 1e-1)
 _LONGEST_RUN = 60.0
 _SHORTEST_CAP = 1.5
 _CAP_OVER_BEST = 1.5
-_FEWEST_TURNS, _MOST_TURNS = 3, 200
+_FEWEST_TURNS, _MOST_TURNS = 2, 200
 
 K = TypeVar("K")
 
@@ -59,24 +60,26 @@ def in_turns(runs: Mapping[K, Callable[[], Any]], budget: float) -> dict[K, list
     return results
 
 
-def _climb(trial: Trial, entrant: Entrant, cap: float) -> Iterator[tuple[float, Sample]]:
-    for tolerance in LADDER:
+def _climb(trial: Trial, entrant: Entrant, cap: float) -> Iterator[Outcome]:
+    """Accurate outcomes only, each at a looser tolerance than the one before."""
+
+    def attempt(tolerance: float) -> Outcome | None:
         run = trial(entrant, tolerance)
         with deadline(cap):
-            sample = run()
-        yield tolerance, sample
-        if sample.error <= WANTED_ERROR:
-            return
+            seconds, error = run()
+        return Outcome(seconds, "", tolerance, error) if error <= WANTED_ERROR else None
+
+    if first := next(filter(None, map(attempt, LADDER)), None):
+        yield first
+        if first.tolerance == LADDER[0]:
+            yield from filter(None, map(attempt, _LOOSER))
 
 
 def _qualify(trial: Trial, entrant: Entrant, cap: float) -> Outcome:
-    rungs, failure = isolated(partial(_climb, trial, entrant, cap))
-    if failure:
-        return Outcome(np.array([cap if failure == CUT_OFF else np.inf]), failure)
-    tolerance, sample = rungs[-1]
-    if not sample.error <= WANTED_ERROR:
-        return Outcome(np.array([np.inf]), INACCURATE, tolerance, sample.error)
-    return Outcome(sample.seconds, "", tolerance, sample.error)
+    accurate, failure = isolated(partial(_climb, trial, entrant, cap))
+    if accurate:
+        return accurate[-1]
+    return Outcome(np.array([cap if failure == CUT_OFF else np.inf]), failure or INACCURATE)
 
 
 def contest(trial: Trial, entrants: Sequence[Entrant], budget: float) -> dict[Entrant, Outcome]:

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import asdict, replace
 from statistics import geometric_mean
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .. import families
-from ..families import Case, CondensedMPC
-from ..peers import DAQP, DUQUAD, ENTRANTS, OURS, PIQP_DENSE, PIQP_SPARSE, Entrant
+from ..families import Case, CondensedMPC, Vectors
+from ..peers import CLARABEL, DAQP, DUQUAD, ENTRANTS, OURS, PIQP_DENSE, PIQP_SPARSE, Entrant
 from . import trials
 from .contest import INACCURATE, Outcome, contest
 from .findings import NOT_RUN, Findings, Row, Time, compare
@@ -30,7 +31,10 @@ def _suits(entrant: Entrant, case: Case) -> bool:
 
 
 def entrants_for(case: Case, solvers: Collection[str]) -> list[Entrant]:
-    return [e for e in ENTRANTS if e.solver in solvers and _suits(e, case)]
+    entrants = [e for e in ENTRANTS if e.solver in solvers and _suits(e, case)]
+    if sp.issparse(case.Q):  # the likely winners set the time cap
+        entrants.sort(key=lambda entrant: entrant.storage == "dense")
+    return entrants
 
 
 def _with_optimum(case: Case, reference: Entrant) -> Case:
@@ -118,7 +122,7 @@ def random_family(
     family: Callable[[int], Case], n: int, target: float, solvers: Collection[str]
 ) -> Findings:
     case, findings = family(n), Findings()
-    case = _with_optimum(case, PIQP_SPARSE if sp.issparse(case.Q) else PIQP_DENSE)
+    case = _with_optimum(case, CLARABEL if sp.issparse(case.Q) else PIQP_DENSE)
     outcomes = contest(trials.cold(case), entrants_for(case, solvers), budget=2.0)
     _record(findings, case.name, outcomes)
     findings.times[case.name] = times = _best(outcomes)
@@ -143,13 +147,21 @@ def quadruped(solvers: Collection[str]) -> Findings:
     return findings
 
 
+def _instances(plant: CondensedMPC, count: int) -> list[Case]:
+    cases: list[Any] = [plant.case(state) for state in plant.random_states(count)]
+    reference = DAQP.prepare(cases[0], _REFERENCE_TOLERANCE)
+    reference.start()
+    points = (reference.step(*reference.translate(Vectors(c.q, c.lower, c.upper))) for c in cases)
+    return [replace(c, optimum=trials.objective(c, x)) for c, x in zip(cases, points, strict=True)]
+
+
 def batches(count: int, solvers: Collection[str]) -> Findings:
     findings = Findings()
     # Between unrelated states, DAQP may do better without its warm start.
     entrants = [DUQUAD, DAQP, replace(DAQP, options={"forget": True})]
     entrants = [entrant for entrant in entrants if entrant.solver in solvers]
     for plant, throughput in ((families.robot(), 5), (families.masses(), 2)):
-        cases = [_with_optimum(plant.case(state), DAQP) for state in plant.random_states(count)]
+        cases = _instances(plant, count)
         work = f"{plant.name}, batch of {count:,}"
         outcomes = contest(trials.batch(cases), entrants, budget=1.0)
         _record(findings, work, outcomes)
