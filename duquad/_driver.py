@@ -9,12 +9,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _inputs, _options, _proofs
+from . import _inputs, _options
 from ._kernels import Guard
 from ._monitor import Monitor
 from ._options import Options
 from ._plan import Plan
 from ._problem import QP, VECTOR_NAMES
+from ._proofs import Proofs
 from ._result import Progress, Result, Status
 from ._scheme import Scheme
 from ._types import AnyMatrix, Array, Measures, Point
@@ -143,7 +144,7 @@ class Solver:
             scheme = schemes[0] if schemes else self._plan.scheme(0, deadline)
             if start == _COLD:
                 instance.place(None, None, None)
-            status = certificate = best = None
+            status = certificate = best = proofs = None
             position = outer = inner = 0
             if scheme is None:
                 scheme, status = self._idle_scheme(), Status.time_limit
@@ -169,7 +170,8 @@ class Solver:
                     else:
                         if best is None or error < best[0] or not scheme.keeps_best:
                             best = error, measures, instance.point()
-                        status, certificate = self._look_for_proof(scheme, deadline)
+                        proofs = proofs or Proofs(instance, options.eps, deadline)
+                        status, certificate = self._look_for_proof(scheme, proofs, deadline)
                     if stop and status is None:
                         status = Status.stopped
                 if status is not None:
@@ -239,15 +241,14 @@ class Solver:
         return measures, point
 
     def _look_for_proof(
-        self, scheme: Scheme, deadline: float
+        self, scheme: Scheme, proofs: Proofs, deadline: float
     ) -> tuple[Status | None, Array | None]:
         ray = scheme.dual_ray()
-        if ray is not None:
-            proof = _proofs.proof_of_infeasibility(self._instance, ray, self._options.eps)
-            if proof is not None:
-                return Status.infeasible, proof
+        proof = None if ray is None else proofs.of_infeasibility(ray)
+        if proof is not None:
+            return Status.infeasible, proof
         ray = scheme.primal_ray()
-        proof = None if ray is None else _proofs.proof_of_descent(self._instance, ray)
+        proof = None if ray is None else proofs.of_descent(ray)
         if proof is None:
             return None, None
         # Endless descent proves nothing unless some point is feasible.

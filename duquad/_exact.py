@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from . import _convexity, _kernels
+from . import _convexity, _kernels, _saddle
 from ._kernels import Instance
 from ._options import Options
 from ._scheme import BLOCK_WORK, Scheme
@@ -46,7 +46,7 @@ class ExactDual(Scheme):
         definite = gram.factor() > _convexity.SINGULAR
         yield
         if not definite or gram.invert() * _convexity.SINGULAR > 1.0:
-            yield from _convexity.require_convex(instance.Q, min(20 + 2 * n, 200))
+            _saddle.require_convex(instance.Q)
             raise _convexity.Semidefinite
         panel = max(64, _PANEL_WORK // (n * (n + p)))
         panel = min(panel, max(64, (p + 3) // 4))

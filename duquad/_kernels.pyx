@@ -6,9 +6,9 @@ cimport cython
 cimport numpy as cnp
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, fabs, sqrt
-from libc.stdlib cimport qsort
+from libc.stdlib cimport calloc, free, malloc, qsort
 from libc.string cimport memcpy, memmove, memset
-from scipy.linalg.cython_blas cimport dgemm, dgemv
+from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri
 
 cnp.import_array()
@@ -21,5 +21,10 @@ include "_pxi/instance.pxi"
 include "_pxi/cholesky.pxi"
 include "_pxi/gram.pxi"
 include "_pxi/finish.pxi"
+include "_pxi/products.pxi"
+include "_pxi/inexact.pxi"
+include "_pxi/augmented.pxi"
+include "_pxi/fill.pxi"
+include "_pxi/newton.pxi"
 include "_pxi/paper.pxi"
 include "_pxi/network.pxi"

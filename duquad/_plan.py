@@ -1,19 +1,27 @@
 """Which schemes to try on a problem, in order, and their set-up."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from time import perf_counter
 from typing import Any
 
+from ._augmented import AugmentedProducts
 from ._averaging import Averaged
+from ._barrier import Barrier
+from ._convexity import Semidefinite
 from ._exact import ExactDual
+from ._inexact import InexactDual
 from ._kernels import Instance
+from ._newton import AugmentedNewton
 from ._options import Options
+from ._products import pass_work
+from ._saddle import Saddle
 from ._scheme import Scheme, Unsuitable
 
-Stage = Callable[[], Scheme]
-
+_STRICT = ("idgm", "idfgm")
+# A factor is used from the start if it costs no more than these passes over the data, and this.
+_CHEAP_FACTOR_PASSES = 60
+_CHEAP_FACTOR_WORK = 500_000
 # The exact oracle holds a dense square matrix with a row for each variable and each row of G.
 _EXACT_SIZE = 7000
 _EXACT_VARIABLES = 2500
@@ -26,45 +34,90 @@ class Plan:
     """A scheme that stalls, or finds the problem unsuitable, hands over to the next."""
 
     def __init__(self, problem: Any, instance: Any, options: Options, method: str) -> None:
-        self._options = options
-        self._strict = method in ("idgm", "idfgm")
-        self._stages = _stages(problem, instance, options, method)
+        self._arguments = problem, instance, options, method
         self.schemes: list[Scheme] = []
-        self._setup: tuple[Scheme, Iterator[None]] | None = None
+        self._paused: Iterator[Scheme | None] | None = None
 
-    def scheme(self, position: int, deadline: float = math.inf) -> Scheme | None:
+    def scheme(self, position: int, deadline: float) -> Scheme | None:
         """The scheme at `position`, set up. None if there is none, or if time ran out first."""
-        while position >= len(self.schemes) and self._stages:
-            # A set-up that was paused goes on; one that an exception ended starts again.
-            setup, self._setup = self._setup, None
-            try:
-                if setup is None:
-                    scheme = self._stages[0]()
-                    if self._options.iterate == "average" and self._options.variant == "tuned":
-                        scheme = Averaged(scheme, scheme.name.startswith(("idfgm", "falm")))
-                    setup = scheme, scheme.prepare()
-                for _ in setup[1]:
-                    if perf_counter() >= deadline:
-                        self._setup = setup
-                        return None
-            except Unsuitable as reason:
-                if not self.schemes and (self._strict or len(self._stages) == 1):
-                    raise ValueError(str(reason)) from None
-            else:
-                self.schemes.append(setup[0])
-            del self._stages[0]
-        return self.schemes[position] if position < len(self.schemes) else None
+        if position < len(self.schemes):
+            return self.schemes[position]
+        # A set-up that was paused goes on; one that an exception ended starts again.
+        setup, self._paused = self._paused or _prepared(*self._arguments, len(self.schemes)), None
+        for scheme in setup:
+            if scheme is not None:
+                self.schemes.append(scheme)
+            if scheme is not None or perf_counter() >= deadline:
+                self._paused = setup
+                return scheme
+        return None
 
 
-def _stages(problem: Any, instance: Any, options: Options, method: str) -> list[Stage]:
-    dual = "idgm" if method == "idgm" else "idfgm"
+def _prepared(
+    problem: Any, instance: Any, options: Options, method: str, skipped: int
+) -> Iterator[Scheme | None]:
+    """`_stages`, set up, without the unsuitable ones and without the first `skipped` others."""
+    first = True
+    for scheme in _stages(problem, instance, options, method):
+        if scheme is None:
+            yield None
+            continue
+        if options.iterate == "average" and options.variant == "tuned":
+            scheme = Averaged(scheme, scheme.name.startswith(("idfgm", "falm")))
+        try:
+            yield from scheme.prepare()
+        except Unsuitable as reason:
+            if first and not (method == "auto" and isinstance(reason, Semidefinite) and _is_tuned_qp(instance, options)):
+                raise ValueError(str(reason)) from None
+            continue
+        first, skipped = False, skipped - 1
+        if skipped < 0:
+            yield scheme
+
+
+def _is_tuned_qp(instance: Any, options: Options) -> bool:
+    return isinstance(instance, Instance) and options.variant == "tuned"
+
+
+def _stages(problem: Any, instance: Any, options: Options, method: str) -> Iterator[Scheme | None]:
+    """The schemes in order, each made when it is wanted. None is a pause in the choosing."""
     if not isinstance(instance, Instance):
-        return [partial(problem._scheme, instance, options, method)]
+        yield problem._scheme(instance, options, method)
+        return
+    dual = "idgm" if method == "idgm" else "idfgm"
     if options.variant == "paper":
         from ._paper import PaperDual
 
-        return [partial(PaperDual, instance, options, dual)]
-    return [partial(ExactDual, instance, options, dual)]
+        yield PaperDual(instance, options, dual)
+        return
+    augmented = "falm" if method == "falm" else "alm"
+    strict = method in _STRICT
+    if options.factorize is False:
+        if strict:
+            yield InexactDual(instance, options, dual, None)
+        else:
+            yield AugmentedProducts(instance, options, augmented, None)
+        return
+    exact = method not in ("alm", "falm") and options.rho is None and suits_exact_oracle(instance)
+    if exact:
+        yield ExactDual(instance, options, dual)
+    saddle = Saddle(instance)
+    if strict and not exact:
+        yield InexactDual(instance, options, dual, saddle)
+    elif options.factorize == "auto" and not exact:
+        budget = _CHEAP_FACTOR_PASSES * pass_work(instance) + _CHEAP_FACTOR_WORK
+        if not (yield from saddle.costs_at_most(budget)):
+            yield AugmentedProducts(instance, options, augmented, saddle)
+    if options.rho is None:
+        if PLAN[0]:
+            yield AugmentedNewton(instance, options, saddle, augmented, PLAN[0])
+        if PLAN[1]:
+            yield Barrier(instance, options, saddle, augmented)
+    yield AugmentedNewton(instance, options, saddle, augmented, PLAN[2] if options.rho is None else math.inf)
+    yield AugmentedProducts(instance, options, augmented, None)
+
+
+PLAN = [0, 1, 500]
 
 
 def suits_exact_oracle(instance: Instance) -> bool:

@@ -4,6 +4,8 @@ A ray is accepted only if it is exact for matrices whose entries differ from the
 `_ROUNDING` of their size. Iterates seldom get that far, so a promising ray is projected first.
 """
 
+from time import perf_counter
+
 import numpy as np
 from scipy import sparse
 
@@ -14,116 +16,125 @@ from ._types import AnyMatrix, Array
 _ROUNDING = 1e-12
 # What is left beyond rounding must not matter for any point of this size.
 _RADIUS = 1e14
-# A ray with a larger relative residual is not worth projecting.
-_PROMISING = 1e-2
+# Projecting is costly, so a ray must hold this many times further out than the current point,
+# and each later one that many times further than the last that failed.
+_FIRST_PROMISE = 100.0
+_PROMISE_GROWTH = 30.0
 # Entries below these parts of the largest are tried as zeros, in turn.
 _NOISE_LEVELS = (1e-4, 1e-9, 1e-15)
+_PROJECTIONS = 4
 
 
-def proof_of_infeasibility(instance: Instance, ray: Array, eps: float) -> Array | None:
-    """Multipliers y with max(y'(Gx + g) - support(y)) > 0 all over the box, or None."""
-    total, terms, reach, excess, relative = instance.measure_dual_ray(ray, _ROUNDING)
-    if _separates(ray, total, terms, reach, excess, eps):
-        return ray / np.abs(ray).max()
-    if total == np.inf:
-        p = instance.p
-        open_side = np.where(ray > 0.0, instance.high[:p], -instance.low[:p]) == np.inf
-        ray = np.where(open_side, 0.0, ray)
-        total, terms, reach, excess, relative = instance.measure_dual_ray(ray, _ROUNDING)
-    if not (reach < -total and relative < _PROMISING):
+class Proofs:
+    """Serves one solve."""
+
+    def __init__(self, instance: Instance, eps: float, deadline: float) -> None:
+        self._instance = instance
+        self._eps = eps
+        self._deadline = deadline
+        self._dual_promise = self._primal_promise = _FIRST_PROMISE
+
+    def of_infeasibility(self, ray: Array) -> Array | None:
+        """Multipliers y for which y'(Gx + g) exceeds its bound all over the box, or None."""
+        instance = self._instance
+        sums = instance.measure_dual_ray(ray, _ROUNDING)
+        if sums[0] == np.inf:
+            ray = ray * self._is_bounded(ray, slice(instance.p))
+            sums = instance.measure_dual_ray(ray, _ROUNDING)
+        if self._separates(ray, *sums):
+            return ray / np.abs(ray).max()
+        total, _, reach, _ = sums
+        if not 0.0 < self._dual_promise * reach < -total:
+            return None
+        self._dual_promise = _PROMISE_GROWTH * -total / reach
+        row_size = _row_sizes(instance.G.array)
+        for noise in _NOISE_LEVELS:
+            candidate = self._project_dual(_without_noise(ray, row_size, noise), row_size)
+            if self._separates(candidate, *instance.measure_dual_ray(candidate, _ROUNDING)):
+                return candidate / np.abs(candidate).max()
         return None
-    row_size = _row_sizes(instance.G.array)
-    for noise in _NOISE_LEVELS:
-        candidate = _project_dual_ray(instance, _without_noise(ray, row_size, noise), row_size)
-        if _separates(candidate, *instance.measure_dual_ray(candidate, _ROUNDING)[:4], eps):
-            return candidate / np.abs(candidate).max()
-    return None
 
-
-def _separates(
-    ray: Array, total: float, terms: float, reach: float, excess: float, eps: float
-) -> bool:
-    margin = -total - _ROUNDING * terms - 1e3 * reach - _RADIUS * excess
-    # A conflict far inside the tolerance is rounding in the bounds, not infeasibility.
-    return bool(margin > 0.0 and margin > 0.1 * min(eps, 1e-9) * np.abs(ray).sum())
-
-
-def _project_dual_ray(instance: Instance, ray: Array, row_size: Array) -> Array:
-    low, high, p = instance.low, instance.high, instance.p
-    exposed = np.zeros(instance.n, dtype=bool)
-    for _ in range(4):
-        pull = -instance.G.multiply_transposed(ray)
-        newly = (np.where(pull > 0.0, high[p:], -low[p:]) == np.inf) & ~exposed
-        exposed |= newly
-        rows = np.flatnonzero(ray)
-        if not (exposed.any() and rows.size):
-            break
-        block = instance.G.array[rows][:, np.flatnonzero(exposed)]
-        ray[rows] = _nearest_null_vector(block.T, ray[rows])
-        ray = _without_noise(ray, row_size, _NOISE_LEVELS[-1])
-        flipped = (np.where(ray > 0.0, high[:p], -low[:p]) == np.inf) & (ray != 0.0)
-        ray[flipped] = 0.0
-        if not (newly.any() or flipped.any()):
-            break
-    return ray
-
-
-def proof_of_descent(instance: Instance, ray: Array) -> Array | None:
-    """A direction d with Qd = 0 and q'd < 0 that no bound ever stops, or None."""
-    p = instance.p
-    low, high = instance.low, instance.high
-    ray = np.where(np.where(ray > 0.0, high[p:], -low[p:]) == np.inf, ray, 0.0)
-    if not instance.q @ ray < 0.0:
+    def of_descent(self, ray: Array) -> Array | None:
+        """A direction d with Qd = 0 and q'd < 0 that no bound ever stops, or None."""
+        instance = self._instance
+        q = instance.q
+        if not q @ ray < 0.0:
+            return None
+        ray = ray * ~self._is_bounded(ray, slice(instance.p, None))
+        descent = -(q @ ray)
+        resistance = np.abs(instance.Q.multiply(ray)) @ np.maximum(np.abs(instance.x), 1.0)
+        resistance += self._push(ray) @ np.maximum(np.abs(instance.y), 1.0)
+        if not self._primal_promise * resistance < descent:
+            return None
+        self._primal_promise = _PROMISE_GROWTH * descent / resistance if resistance else 1e6
+        Q_size, G_size = abs(instance.Q.array), abs(instance.G.array)
+        for noise in _NOISE_LEVELS:
+            candidate = self._project_primal(_without_noise(ray, 1.0, noise))
+            size = np.abs(candidate)
+            if (
+                q @ candidate < -max(1e-9 * (np.abs(q) @ size), 1e-2 * descent)
+                and (np.abs(instance.Q.multiply(candidate)) <= _ROUNDING * (Q_size @ size)).all()
+                and (self._push(candidate) <= _ROUNDING * (G_size @ size)).all()
+            ):
+                return candidate / size.max()
         return None
-    # Cheap and scale-free: the bounds and the curvature must not stop the descent soon.
-    descent = -(instance.q @ ray)
-    push = _push(instance, ray)
-    if not (
-        ray @ instance.Q.multiply(ray) < 1e-3 * descent and np.abs(instance.y) @ push < 0.1 * descent
-    ):
-        return None
-    matrices = instance.Q.array, instance.G.array
-    Q_size, G_size = (abs(matrix) for matrix in matrices)
-    if push.max(initial=0.0) > _PROMISING * (G_size @ np.abs(ray)).max(initial=0.0):
-        return None
-    for noise in _NOISE_LEVELS:
-        candidate = _project_primal_ray(instance, _without_noise(ray, 1.0, noise))
-        size = np.abs(candidate)
-        if (
-            instance.q @ candidate < -1e-9 * (np.abs(instance.q) @ size)
-            and instance.q @ candidate < -1e-2 * descent
-            and (np.abs(instance.Q.multiply(candidate)) <= _ROUNDING * (Q_size @ size)).all()
-            and (_push(instance, candidate) <= _ROUNDING * (G_size @ size)).all()
-        ):
-            return candidate / size.max()
-    return None
 
+    def _separates(
+        self, ray: Array, total: float, terms: float, reach: float, excess: float
+    ) -> bool:
+        margin = -total - _ROUNDING * terms - 1e3 * reach - _RADIUS * excess
+        # A conflict far inside the tolerance is rounding in the bounds, not infeasibility.
+        return bool(margin > 0.0 and margin > 0.1 * min(self._eps, 1e-9) * np.abs(ray).sum())
 
-def _push(instance: Instance, direction: Array) -> Array:
-    """How fast each row moves towards a finite bound."""
-    change, p = instance.G.multiply(direction), instance.p
-    bounded = np.where(change > 0.0, instance.high[:p], -instance.low[:p]) < np.inf
-    return np.abs(change) * bounded
+    def _is_bounded(self, direction: Array, part: slice) -> np.ndarray:
+        """Whether each of the stacked rows in `part` has a finite bound on the side it points to."""
+        low, high = self._instance.low[part], self._instance.high[part]
+        return np.where(direction > 0.0, high, -low) < np.inf
 
+    def _push(self, direction: Array) -> Array:
+        """How fast each row moves towards a finite bound."""
+        change = self._instance.G.multiply(direction)
+        return np.abs(change) * self._is_bounded(change, slice(self._instance.p))
 
-def _project_primal_ray(instance: Instance, ray: Array) -> Array:
-    low, high, p = instance.low, instance.high, instance.p
-    held = np.isfinite(low[:p]) & np.isfinite(high[:p])
-    for _ in range(4):
-        newly = (_push(instance, ray) > 0.0) & ~held
-        held |= newly
-        moving = np.flatnonzero(ray)
-        if not moving.size:
-            break
-        parts = instance.Q.array, instance.G.array[np.flatnonzero(held)]
-        block = sparse.vstack([sparse.csr_array(part[:, moving]) for part in parts], format="csr")
-        ray[moving] = _nearest_null_vector(block, ray[moving])
-        ray = _without_noise(ray, 1.0, _NOISE_LEVELS[-1])
-        flipped = (np.where(ray > 0.0, high[p:], -low[p:]) < np.inf) & (ray != 0.0)
-        ray[flipped] = 0.0
-        if not (newly.any() or flipped.any()):
-            break
-    return ray
+    def _project_dual(self, ray: Array, row_size: Array) -> Array:
+        """Cancel G'y on the variables whose bounds cannot take it up."""
+        instance = self._instance
+        exposed = np.zeros(instance.n, dtype=bool)
+        for _ in range(_PROJECTIONS):
+            pull = -instance.G.multiply_transposed(ray)
+            newly = ~self._is_bounded(pull, slice(instance.p, None)) & (pull != 0.0) & ~exposed
+            exposed |= newly
+            rows = np.flatnonzero(ray)
+            if not (exposed.any() and rows.size) or perf_counter() > self._deadline:
+                break
+            block = instance.G.array[rows][:, np.flatnonzero(exposed)]
+            ray[rows] = _nearest_null_vector(block.T, ray[rows])
+            ray = _without_noise(ray, row_size, _NOISE_LEVELS[-1])
+            flipped = ~self._is_bounded(ray, slice(instance.p)) & (ray != 0.0)
+            ray[flipped] = 0.0
+            if not (newly.any() or flipped.any()):
+                break
+        return ray
+
+    def _project_primal(self, ray: Array) -> Array:
+        """Cancel Qd, and Gd on the rows that a bound would stop."""
+        instance, p = self._instance, self._instance.p
+        held = np.isfinite(instance.low[:p]) & np.isfinite(instance.high[:p])
+        for _ in range(_PROJECTIONS):
+            newly = (self._push(ray) > 0.0) & ~held
+            held |= newly
+            moving = np.flatnonzero(ray)
+            if not moving.size or perf_counter() > self._deadline:
+                break
+            parts = instance.Q.array, instance.G.array[np.flatnonzero(held)]
+            block = sparse.vstack([sparse.csr_array(part[:, moving]) for part in parts])
+            ray[moving] = _nearest_null_vector(block, ray[moving])
+            ray = _without_noise(ray, 1.0, _NOISE_LEVELS[-1])
+            flipped = self._is_bounded(ray, slice(p, None)) & (ray != 0.0)
+            ray[flipped] = 0.0
+            if not (newly.any() or flipped.any()):
+                break
+        return ray
 
 
 def _row_sizes(matrix: AnyMatrix) -> Array:
@@ -142,7 +153,7 @@ def _nearest_null_vector(matrix: AnyMatrix, vector: Array) -> Array:
 
     scaled = sparse.csr_array(matrix) @ sparse.diags_array(vector)
     scaled = sparse.diags_array(1.0 / _row_sizes(scaled)) @ scaled
-    steps = min(20 + 4 * min(scaled.shape), max(10, 2 * BLOCK_WORK // (scaled.nnz + 30_000)))
+    steps = min(20 + 4 * min(scaled.shape), max(10, BLOCK_WORK // (scaled.nnz + 30_000)))
     factor = np.ones(vector.size)
     for _ in range(2):
         factor -= lsqr(scaled, scaled @ factor, atol=1e-15, btol=1e-10, conlim=0, iter_lim=steps)[0]

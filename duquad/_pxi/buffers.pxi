@@ -43,6 +43,14 @@ cdef inline void clear(double* vector, Py_ssize_t size) noexcept nogil:
     memset(vector, 0, size * sizeof(double))
 
 
+cdef inline void extrapolate(
+    double* previous, const double* current, double beta, Py_ssize_t size
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size):
+        previous[i] = current[i] + beta * (current[i] - previous[i])
+
+
 cdef inline void swap(double** a, double** b) noexcept nogil:
     a[0], b[0] = b[0], a[0]
 
@@ -93,20 +101,20 @@ cdef class Arena:
     """One zeroed allocation, handed out as vectors that start on a cache line."""
 
     cdef cnp.ndarray memory
-    cdef double* free
+    cdef double* next
     cdef double* end
 
     def __cinit__(self, Py_ssize_t total, Py_ssize_t vectors):
         cdef cnp.npy_intp size = total + (vectors + 1) * LINE_DOUBLES
         self.memory = cnp.PyArray_ZEROS(1, &size, cnp.NPY_DOUBLE, 0)
         cdef size_t address = <size_t>doubles(self.memory)
-        self.free = <double*>((address + CACHE_LINE - 1) // CACHE_LINE * CACHE_LINE)
+        self.next = <double*>((address + CACHE_LINE - 1) // CACHE_LINE * CACHE_LINE)
         self.end = doubles(self.memory) + size
 
     cdef double* take(self, Py_ssize_t size) except NULL:
-        cdef double* vector = self.free
-        self.free += padded(size)
-        if self.free > self.end:
+        cdef double* vector = self.next
+        self.next += padded(size)
+        if self.next > self.end:
             raise MemoryError("a workspace took more than it reserved")
         return vector
 

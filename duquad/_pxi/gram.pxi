@@ -196,15 +196,12 @@ cdef class ExactAscent:
         cdef const double* low = self.instance._low
         cdef const double* high = self.instance._high
         cdef const double* m = self.multipliers
-        cdef const double* v = self.values
         cdef double* ahead = self.old_multipliers
         cdef double* ahead_values = self.old_values
         cdef double* new = self.new_multipliers
         cdef double length, step, move, curvature, norm, progress
-        for i in range(size):
-            ahead[i] = m[i] + beta * (m[i] - ahead[i])
-        for i in range(size):
-            ahead_values[i] = v[i] + beta * (v[i] - ahead_values[i])
+        extrapolate(ahead, m, beta, size)
+        extrapolate(ahead_values, self.values, beta, size)
         while True:
             length = 1.0 / self.lipschitz
             for i in range(size):

@@ -192,15 +192,13 @@ cdef class Instance:
 
         The box takes up what it can of ray @ G; call the rest r. Returns the support of ray and
         box together (negative in a proof), the sum of the sizes of its terms,
-        abs(r) @ maximum(1, abs(x)), the sum of abs(r) beyond `rounding` times abs(ray) @ abs(G),
-        and the largest abs(r) over the largest entry of that product.
+        abs(r) @ maximum(1, abs(x)), and the sum of abs(r) beyond `rounding` * abs(ray) @ abs(G).
         """
         cdef const double* y = vector_data(ray, self.p)
         cdef cnp.ndarray work = new_array(2 * self.n, cnp.NPY_DOUBLE)
         cdef double* Gty = doubles(work)
         cdef double* size = Gty + self.n
-        cdef double total = 0.0, terms = 0.0, reach = 0.0, excess = 0.0, rest = 0.0, top = 0.0
-        cdef double term
+        cdef double total = 0.0, terms = 0.0, reach = 0.0, excess = 0.0, term
         cdef Py_ssize_t i, j
         with nogil:
             self.G.transposed_product(y, Gty)
@@ -212,12 +210,10 @@ cdef class Instance:
                 terms += fabs(term) + fabs(y[i] * self.data.g[i])
             for j in range(self.n):
                 term = support(-Gty[j], self.data.lb[j], self.data.ub[j])
-                top = larger(size[j], top)
                 if term < INFINITY:
                     total += term
                     terms += fabs(term) + size[j] * fabs(self._x[j])
                 else:
                     reach += fabs(Gty[j]) * larger(1.0, fabs(self._x[j]))
                     excess += larger(fabs(Gty[j]) - rounding * size[j], 0.0)
-                    rest = larger(fabs(Gty[j]), rest)
-        return total, terms, reach, excess, rest / top if rest else 0.0
+        return total, terms, reach, excess

@@ -7,6 +7,7 @@ cdef enum:
     SLICE = 4
     WINDOW = 1024
     SORTED_LENGTHS = 64
+    CACHED_ENTRIES = 200000
     # Fewer entries than this are multiplied before a second thread has woken.
     PARALLEL_ENTRIES = 100000
 
@@ -28,10 +29,14 @@ cdef void csr_product(
     cdef const double* value = slices.value
     cdef const int* row = slices.row
     cdef double s0, s1, s2, s3
+    cdef bint streamed = slices.start[slices.count] > CACHED_ENTRIES
     for s in range(first, last):
         end = slices.start[s + 1]
         s0 = s1 = s2 = s3 = 0.0
         while k < end:
+            if streamed:
+                prefetch(value + k + 256)
+                prefetch(column + k + 512)
             s0 += value[k] * x[column[k]]
             s1 += value[k + 1] * x[column[k + 1]]
             s2 += value[k + 2] * x[column[k + 2]]
@@ -179,18 +184,20 @@ cdef class Matrix:
                     self.value + first, n, self.rows, last - first, y, 1.0, out + first
                 )
 
+    # For the loops outside the iterations: value[k] is the entry (i, column_at(i, k)).
+    cdef inline Py_ssize_t row_start(self, Py_ssize_t i) noexcept nogil:
+        return self.start[i] if self.is_sparse else i * self.columns
+
+    cdef inline Py_ssize_t column_at(self, Py_ssize_t i, Py_ssize_t k) noexcept nogil:
+        return self.column[k] if self.is_sparse else k - i * self.columns
+
     cdef void add_magnitudes(self, const double* y, double* out) noexcept nogil:
         # out += abs(y) @ abs(A)
         cdef Py_ssize_t i, k
         for i in range(self.rows):
-            if y[i] == 0.0:
-                continue
-            if self.is_sparse:
-                for k in range(self.start[i], self.start[i + 1]):
-                    out[self.column[k]] += fabs(y[i] * self.value[k])
-            else:
-                for k in range(self.columns):
-                    out[k] += fabs(y[i] * self.value[i * self.columns + k])
+            if y[i] != 0.0:
+                for k in range(self.row_start(i), self.row_start(i + 1)):
+                    out[self.column_at(i, k)] += fabs(y[i] * self.value[k])
 
     cdef void write_rows(
         self, Py_ssize_t first, Py_ssize_t last, double* out, Py_ssize_t stride
@@ -227,6 +234,18 @@ cdef class Matrix:
             for _ in range(repeats):
                 self.transposed_product(source, target)
         return out
+
+
+cdef void outlined_product "duquad_product"(
+    void* matrix, const double* x, double* out
+) noexcept nogil:
+    (<Matrix>matrix).product(x, out)
+
+
+cdef void outlined_transposed_product "duquad_transposed_product"(
+    void* matrix, const double* y, double* out
+) noexcept nogil:
+    (<Matrix>matrix).transposed_product(y, out)
 
 
 def blas_multiply(array, x, out, Py_ssize_t repeats=1):

@@ -8,12 +8,17 @@
 
 #if defined(__GNUC__)
 #define DUQUAD_LANES(count) __attribute__((vector_size(8 * count), aligned(8), may_alias))
-#define duquad_zero(v) ((v) = (__typeof__(v)){0})
+#define duquad_zero(v) (*(v) = (__typeof__(*(v))){0})
 #define duquad_prefetch(address) __builtin_prefetch(address)
+#define duquad_unless_zero(test, v) \
+    ((__typeof__(v))((__typeof__((test) != 0.0))(v) & ((test) != 0.0)))
+#define DUQUAD_OUT_OF_LINE __attribute__((noinline))
 #else
 #define DUQUAD_LANES(count)
-#define duquad_zero(v) ((v) = 0.0)
+#define duquad_zero(v) (*(v) = 0.0)
 #define duquad_prefetch(address) ((void)0)
+#define duquad_unless_zero(test, v) ((test) != 0.0 ? (v) : 0.0)
+#define DUQUAD_OUT_OF_LINE
 #endif
 
 typedef double duquad_narrow DUQUAD_LANES(2);
@@ -55,7 +60,37 @@ DUQUAD_AVX512 static inline void duquad_sums_wide(const void *a, const void *b, 
     all = _mm512_shuffle_f64x2(all, all, 0xD8);
     _mm256_storeu_pd(out, _mm512_castpd512_pd256(all) + _mm512_extractf64x4_pd(all, 1));
 }
+
+#define DUQUAD_EXTREME(name)                                                          \
+    static inline void duquad_##name##_narrow(void *a, const void *b) {               \
+        duquad_narrow *first = (duquad_narrow *)a;                                    \
+        *first = _mm_##name##_pd(*first, *(const duquad_narrow *)b);                  \
+    }                                                                                 \
+    DUQUAD_AVX2 static inline void duquad_##name##_medium(void *a, const void *b) {   \
+        duquad_medium *first = (duquad_medium *)a;                                    \
+        *first = _mm256_##name##_pd(*first, *(const duquad_medium *)b);               \
+    }
+DUQUAD_EXTREME(max)
+DUQUAD_EXTREME(min)
+#define duquad_extreme(name, comparison, a, b)                                        \
+    ({                                                                                \
+        __typeof__((a) + (b)) name##_a = (a), name##_b = (b);                         \
+        if (sizeof(name##_a) == 32) duquad_##name##_medium(&name##_a, &name##_b);     \
+        else duquad_##name##_narrow(&name##_a, &name##_b);                            \
+        name##_a;                                                                     \
+    })
 #else
+#if defined(__GNUC__)
+#define duquad_extreme(name, comparison, a, b)                                        \
+    ({                                                                                \
+        duquad_narrow name##_a = (a), name##_b = (b);                                 \
+        __typeof__(name##_a > name##_b) first = name##_a comparison name##_b;         \
+        (duquad_narrow)((first & (__typeof__(first))name##_a) |                       \
+                        (~first & (__typeof__(first))name##_b));                      \
+    })
+#else
+#define duquad_extreme(name, comparison, a, b) ((a) comparison (b) ? (a) : (b))
+#endif
 typedef duquad_narrow duquad_medium;
 typedef duquad_narrow duquad_wide;
 #define DUQUAD_AVX2
@@ -65,6 +100,10 @@ typedef duquad_narrow duquad_wide;
 #define duquad_sums_medium duquad_sums_narrow
 #define duquad_sums_wide duquad_sums_narrow
 #endif
+
+/* Lane by lane, and the second argument where either is NaN. Not for the widest vectors. */
+#define duquad_max(a, b) duquad_extreme(max, >, a, b)
+#define duquad_min(a, b) duquad_extreme(min, <, a, b)
 
 #define duquad_sums(a, b, c, d, out)                                       \
     (sizeof(a) == 64   ? duquad_sums_wide(&(a), &(b), &(c), &(d), out)     \
@@ -79,5 +118,12 @@ DUQUAD_TARGETS(duquad_dense_product, (const double *, Py_ssize_t, Py_ssize_t, Py
                                       const double *, double *))
 DUQUAD_TARGETS(duquad_add_rows, (const double *, Py_ssize_t, Py_ssize_t, const int *,
                                  const double *, Py_ssize_t, double *))
+DUQUAD_AVX2 static void duquad_augmented_step_avx2(void *);
+DUQUAD_AVX2 static double duquad_inner_step_avx2(void *);
+DUQUAD_AVX2 static void duquad_inexact_dual_step_avx2(void *);
+
+/* The steps above call these two, which must not be inlined into them. */
+DUQUAD_OUT_OF_LINE static void duquad_product(void *, const double *, double *);
+DUQUAD_OUT_OF_LINE static void duquad_transposed_product(void *, const double *, double *);
 
 #endif

@@ -8,6 +8,9 @@ cdef extern from "simd.h" nogil:
     ctypedef long double wide "duquad_wide"
     void zero_lanes "duquad_zero"(...)
     void sum_lanes "duquad_sums"(...)
+    narrow lanes_max "duquad_max"(...)
+    narrow lanes_min "duquad_min"(...)
+    narrow unless_zero "duquad_unless_zero"(...)
     void prefetch "duquad_prefetch"(const void* address)
     bint has_avx2 "duquad_has_avx2"()
     bint has_avx512 "duquad_has_avx512"()
@@ -16,6 +19,12 @@ ctypedef fused lanes:
     narrow
     medium
     wide
+
+# Loops over vectors are bound by memory before AVX-512 would pay. They run over whole cache
+# lines, so their vectors come from an `Arena`, whose padding stays zero.
+ctypedef fused vector_lanes:
+    narrow
+    medium
 
 # Read from offset 8 - width + k, this keeps the last k lanes of a vector.
 cdef double[16] TAIL_MASK = [0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1]
@@ -40,7 +49,7 @@ cdef inline void dense_product_loop(
         i = min(i, rows - 8)
         a = matrix + i * stride
         b = a + 4 * stride
-        zero_lanes(s0)
+        zero_lanes(&s0)
         s1 = s0
         s2 = s0
         s3 = s0
@@ -177,6 +186,22 @@ def use_instruction_set(name):
             f"instruction set {name!r} is not one that this processor has: {INSTRUCTION_SETS}"
         )
     instructions = INSTRUCTION_SETS.index(name)
+
+
+cdef inline Py_ssize_t lane_count(Py_ssize_t size, size_t lane_bytes) noexcept nogil:
+    return padded(size) * sizeof(double) // lane_bytes
+
+
+cdef inline void step_multiplier(
+    vector_lanes* out, vector_lanes* y, vector_lanes* step, vector_lanes* value,
+    vector_lanes* low, vector_lanes* high,
+) noexcept nogil:
+    # out = shrink(y + step * (value - high), y + step * (value - low))
+    cdef vector_lanes zero, above, below
+    zero_lanes(&zero)
+    above = lanes_max(y[0] + step[0] * (value[0] - high[0]), zero)
+    below = lanes_min(y[0] + step[0] * (value[0] - low[0]), zero)
+    out[0] = above + below
 
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t size) noexcept nogil:

@@ -1,0 +1,61 @@
+"""The tuned IDGM and IDFGM on products alone."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from . import _convexity, _kernels
+from ._kernels import Instance
+from ._options import Options
+from ._products import ProductScheme
+from ._saddle import Saddle
+from ._scaling import ones_for_zeros
+
+# The inner error allowed, as a part of the last dual step.
+_ACCURACY = 0.5
+
+
+class InexactDual(ProductScheme):
+    def __init__(self, instance: Instance, options: Options, method: str, rival: Saddle | None) -> None:
+        super().__init__(instance, options, rival)
+        self.name = method + "/products"
+        self._accelerated = method == "idfgm"
+
+    def prepare(self) -> Iterator[None]:
+        instance = self.instance
+        least, largest = yield from _convexity.require_strictly_convex(instance.Q)
+        yield from super().prepare()
+        yield
+        diagonal, folded = np.array(instance.Q.array.diagonal()), self.folded
+        # diag(G Q⁻¹ G'), with Q's diagonal standing in for Q.
+        response = _kernels.weighted_squares(instance.G, folded.kept, 1.0 / diagonal)[0]
+        # Lanczos's estimate lies below the true norm.
+        largest *= 1.0 if least == largest else 1.02
+        self._kernel = _kernels.InexactAscent(
+            instance, self.transposed, folded.kept / ones_for_zeros(response),
+            largest * diagonal, largest / least, self._accelerated,
+        )  # fmt: skip
+
+    def begin(self, warm: bool) -> None:
+        self._kernel.start(self.folded.lb, self.folded.ub)
+        self._accuracy = _ACCURACY
+        self._outer = 0
+        self._shortest, self._shortest_at = math.inf, 0
+
+    def iterate(self, limit: int) -> int:
+        options = self.options
+        # A check costs about one outer step, and comes on average half a block too late.
+        wanted = min(limit, 2 + int(math.sqrt(self._outer)))
+        outer, inner, step = self._kernel.advance(
+            wanted, 2 * self.block, options.max_inner, self._accuracy, options.delta or 0.0
+        )
+        self.inner += inner
+        self._outer += outer
+        if outer and step < 0.9 * self._shortest:
+            self._shortest, self._shortest_at = step, self._outer
+        elif self._outer > 30 + 1.5 * self._shortest_at:
+            # Momentum piles up the inner errors; when the steps stop shrinking, allow less.
+            self._accuracy = max(0.3 * self._accuracy, 1e-3)
+            self._shortest_at = self._outer
+        return outer

@@ -1,0 +1,114 @@
+"""What the schemes that use products alone share: folded rows, G', block sizes and rays."""
+
+import math
+from collections.abc import Generator, Iterator
+
+from . import _inputs
+from ._folding import FoldedRows
+from ._kernels import Instance, Matrix
+from ._options import Options
+from ._saddle import Saddle
+from ._scheme import BLOCK_WORK, Scheme
+from ._types import Array, Measures
+
+# Rays are looked for whenever the work done has grown by this factor.
+_RAY_SPACING = 1.5
+_FIRST_REVIEW = 100.0
+FACTORIZATIONS_PER_SOLVE = 20
+
+
+class ProductScheme(Scheme):
+    """Given a `rival`, it gives up when factorizing that promises to be quicker."""
+
+    def __init__(self, instance: Instance, options: Options, rival: Saddle | None) -> None:
+        super().__init__(instance, options)
+        self.rival = rival
+        self.block = max(1, BLOCK_WORK // pass_work(instance))
+
+    def prepare(self) -> Iterator[None]:
+        G = self.instance.G
+        self.folded = FoldedRows(self.instance)
+        self.transposed = None
+        if G.is_sparse:
+            yield
+            mirrored = G.array.T.tocsr()
+            yield
+            parts = mirrored.data, mirrored.indices, mirrored.indptr
+            self.transposed = Matrix(_inputs.frozen_csr(*parts, mirrored.shape), G.threads)
+
+    def start(self, warm: bool) -> None:
+        self._dual_ray = self.folded.tighten()
+        self._primal_ray: Array | None = None
+        # A guess that is already optimal, or a conflict among the bounds, needs no step.
+        self._check_first = warm or self._dual_ray is not None
+        self._anchor: tuple[Array, Array] | None = None
+        self._next_anchor = 10.0
+        self._next_review = _FIRST_REVIEW
+        self._errors: list[tuple[int, float]] = []
+        self._review: Generator[None, None, bool] | None = None
+        self.begin(warm)
+
+    def begin(self, warm: bool) -> None:
+        """Start the kernel from the instance's point."""
+        raise NotImplementedError
+
+    def iterate(self, limit: int) -> int:
+        """Like `advance`; the point is published only if an outer iteration ended."""
+        raise NotImplementedError
+
+    def advance(self, limit: int) -> int:
+        if self._check_first:
+            self._check_first, self.has_point = False, True
+            return 0
+        self._dual_ray = self._primal_ray = None
+        if self._review is not None:
+            self.has_point = False
+            try:
+                next(self._review)
+            except StopIteration as verdict:
+                self._review, self.stalled = None, verdict.value
+            return 0
+        steps = self.iterate(limit)
+        self.has_point = steps > 0
+        if steps:
+            if self.inner >= self._next_anchor:
+                self._note_rays()
+            self.folded.restore_multipliers()
+        if self.rival is not None and self.inner >= self._next_review:
+            self._next_review = 1.4 * self.inner
+            work = self._steps_to_go() * pass_work(self.instance)
+            self._review = self.rival.costs_at_most(work / FACTORIZATIONS_PER_SOLVE)
+        return steps
+
+    def assess(self) -> tuple[float, Measures]:
+        error, measures = super().assess()
+        if self.rival is not None and (not self._errors or error < self._errors[-1][1]):
+            self._errors.append((self.inner, error))
+        return error, measures
+
+    def _steps_to_go(self) -> float:
+        """Extrapolated from the fall of the error over the second half of the run so far."""
+        earlier = [error for inner, error in self._errors if 2 * inner <= self.inner]
+        most = 10.0 * self.inner
+        if not earlier or not 1.0 < self._errors[-1][1] < earlier[-1]:
+            return most
+        latest = self._errors[-1][1]
+        return min(0.5 * self.inner * math.log(latest) / math.log(earlier[-1] / latest), most)
+
+    def _note_rays(self) -> None:
+        x, y = self.instance.x.copy(), self.instance.y.copy()
+        if self._anchor is not None:
+            self._primal_ray = x - self._anchor[0]
+            self._dual_ray = self.folded.complete_ray(y - self._anchor[1])
+        self._anchor, self._next_anchor = (x, y), _RAY_SPACING * self.inner
+
+    def dual_ray(self) -> Array | None:
+        return self._dual_ray
+
+    def primal_ray(self) -> Array | None:
+        return self._primal_ray
+
+
+def pass_work(instance: Instance) -> int:
+    """Multiply-adds in Qx, Gx and G'y, with the vector operations that go with them."""
+    return instance.Q.entries + 2 * instance.G.entries + 10 * (instance.n + instance.p) + 100

@@ -1,0 +1,149 @@
+# What the schemes that use products alone share. They work on the user's matrices: scaling is
+# a weight for each row and a step length for each variable, so nothing is copied or mapped back.
+
+def weighted_maxima(Matrix matrix not None, row_scale, column_scale):
+    """The largest entry of each row and of each column of abs(row_scale * A * column_scale)."""
+    cdef const double* left = vector_data(row_scale, matrix.rows)
+    cdef const double* right = vector_data(column_scale, matrix.columns)
+    cdef cnp.ndarray by_row = new_array(matrix.rows, cnp.NPY_DOUBLE)
+    cdef cnp.ndarray by_column = new_array(matrix.columns, cnp.NPY_DOUBLE)
+    cdef double* row_out = doubles(by_row)
+    cdef double* column_out = doubles(by_column)
+    cdef Py_ssize_t i, j, k
+    cdef double entry, top
+    with nogil:
+        clear(column_out, matrix.columns)
+        for i in range(matrix.rows):
+            top = 0.0
+            for k in range(matrix.row_start(i), matrix.row_start(i + 1)):
+                j = matrix.column_at(i, k)
+                entry = fabs(matrix.value[k]) * left[i] * right[j]
+                top = larger(entry, top)
+                column_out[j] = larger(entry, column_out[j])
+            row_out[i] = top
+    return by_row, by_column
+
+
+def weighted_squares(Matrix matrix not None, row_weight, column_weight):
+    """A**2 @ column_weight and row_weight @ A**2."""
+    cdef const double* left = vector_data(row_weight, matrix.rows)
+    cdef const double* right = vector_data(column_weight, matrix.columns)
+    cdef cnp.ndarray by_row = new_array(matrix.rows, cnp.NPY_DOUBLE)
+    cdef cnp.ndarray by_column = new_array(matrix.columns, cnp.NPY_DOUBLE)
+    cdef double* row_out = doubles(by_row)
+    cdef double* column_out = doubles(by_column)
+    cdef Py_ssize_t i, j, k
+    cdef double square, total
+    with nogil:
+        clear(column_out, matrix.columns)
+        for i in range(matrix.rows):
+            total = 0.0
+            for k in range(matrix.row_start(i), matrix.row_start(i + 1)):
+                j = matrix.column_at(i, k)
+                square = matrix.value[k] * matrix.value[k]
+                total += square * right[j]
+                column_out[j] += square * left[i]
+            row_out[i] = total
+    return by_row, by_column
+
+
+cdef struct Trail:
+    # A vector at the previous, the current and the next iterate.
+    double* old
+    double* now
+    double* new
+
+
+cdef Trail take_trail(Arena arena, Py_ssize_t size) except *:
+    return Trail(arena.take(size), arena.take(size), arena.take(size))
+
+
+cdef inline void shift(Trail* trail) noexcept nogil:
+    trail.old, trail.now, trail.new = trail.now, trail.new, trail.old
+
+
+cdef class ProductWorkspace:
+    """Holds x, Qx and Gx. A row of weight zero is left out."""
+
+    cdef Instance instance
+    cdef Matrix transposed
+    cdef Arena arena
+    cdef Py_ssize_t n, p
+    cdef double* row_weight
+    cdef double* row_norm  # its reciprocal, or zero
+    cdef double* q
+    cdef double* lb
+    cdef double* ub
+    cdef double* low
+    cdef double* high
+    cdef double* y
+    cdef Trail x, Qx, Gx
+
+    cdef int attach(
+        self, Instance instance, Matrix transposed, row_weight,
+        Py_ssize_t variable_vectors, Py_ssize_t row_vectors,
+    ) except -1:
+        # `transposed` is G' as a matrix of its own, or None. The arena has room for more vectors.
+        cdef Py_ssize_t n = instance.n, p = instance.p
+        self.instance, self.transposed, self.n, self.p = instance, transposed, n, p
+        variable_vectors += 9
+        row_vectors += 8
+        self.arena = Arena(variable_vectors * n + row_vectors * p, variable_vectors + row_vectors)
+        self.row_weight = self.take_copy(row_weight, p)
+        self.row_norm = self.take_reciprocal(self.row_weight, p)
+        self.q, self.lb, self.ub = self.arena.take(n), self.arena.take(n), self.arena.take(n)
+        self.low, self.high, self.y = self.arena.take(p), self.arena.take(p), self.arena.take(p)
+        self.x, self.Qx = take_trail(self.arena, n), take_trail(self.arena, n)
+        self.Gx = take_trail(self.arena, p)
+        return 0
+
+    cdef double* take_copy(self, array, Py_ssize_t size) except NULL:
+        cdef double* vector = self.arena.take(size)
+        copy(vector, vector_data(array, size), size)
+        return vector
+
+    cdef double* take_reciprocal(self, const double* source, Py_ssize_t size) except NULL:
+        cdef double* vector = self.arena.take(size)
+        cdef Py_ssize_t i
+        for i in range(size):
+            vector[i] = 1.0 / source[i] if source[i] != 0.0 else 0.0
+        return vector
+
+    cdef int load(self, lb, ub) except -1:
+        # The instance's vectors and point, with a box that may be tighter than its own.
+        cdef Py_ssize_t i, j
+        copy(self.lb, vector_data(lb, self.n), self.n)
+        copy(self.ub, vector_data(ub, self.n), self.n)
+        with nogil:
+            copy(self.q, self.instance.data.q, self.n)
+            copy(self.low, self.instance._low, self.p)
+            copy(self.high, self.instance._high, self.p)
+            for i in range(self.p):
+                self.y[i] = self.instance._y[i] if self.row_weight[i] != 0.0 else 0.0
+            for j in range(self.n):
+                self.x.now[j] = self.x.old[j] = clip(self.instance._x[j], self.lb[j], self.ub[j])
+            self.instance.Q.product(self.x.now, self.Qx.now)
+            self.instance.G.product(self.x.now, self.Gx.now)
+            copy(self.Qx.old, self.Qx.now, self.n)
+            copy(self.Gx.old, self.Gx.now, self.p)
+        return 0
+
+    @cython.final
+    cdef inline void store_point(self, const double* y) noexcept nogil:
+        copy(self.instance._x, self.x.now, self.n)
+        copy(self.instance._y, y, self.p)
+
+    @cython.final
+    cdef inline void multiply_Q(self, const double* x, double* out) noexcept nogil:
+        outlined_product(<void*>self.instance.Q, x, out)
+
+    @cython.final
+    cdef inline void multiply_G(self, const double* x, double* out) noexcept nogil:
+        outlined_product(<void*>self.instance.G, x, out)
+
+    @cython.final
+    cdef inline void multiply_Gt(self, const double* y, double* out) noexcept nogil:
+        if self.transposed is None:
+            outlined_transposed_product(<void*>self.instance.G, y, out)
+        else:
+            outlined_product(<void*>self.transposed, y, out)

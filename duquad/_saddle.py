@@ -1,0 +1,190 @@
+"""The linear system of a Newton step, and what factorizing it would cost.
+
+    (Q + shift) dx + G' dy = top
+    G dx - softness * dy = bottom
+
+`shift` and `softness` are positive diagonals, so the matrix is quasi-definite.
+"""
+
+from collections.abc import Generator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from . import _convexity, _kernels, _scaling
+from ._background import Background
+from ._kernels import Instance, Matrix
+from ._scheme import BLOCK_WORK, Unsuitable
+from ._types import AnyMatrix, Array
+
+MAX_DENSE_VARIABLES = 10_000
+MAX_FACTOR_WORK = 1e11
+MAX_FACTOR_ENTRIES = 2e8
+# Multiply-adds that LAPACK does in the time of one in a sparse loop.
+_DENSE_SPEEDUP = 12
+_LONG_WORK = 5 * BLOCK_WORK
+# The softness of a row that takes no part.
+INACTIVE = 1e100
+
+
+class Saddle:
+    """Shared by the schemes of a plan. Nothing is computed until one of them asks."""
+
+    def __init__(self, instance: Instance) -> None:
+        self._instance = instance
+        n, p, Q, G = instance.n, instance.p, instance.Q, instance.G
+        self._dense = n <= MAX_DENSE_VARIABLES and (
+            Q.entries + G.entries >= 0.2 * n * n and (Q.entries >= 0.2 * n * n or 4 * p >= n)
+        )
+        self._dense = self._dense and (not G.is_sparse or G.entries >= 0.1 * n * p)
+        self._estimate: _kernels.FillEstimate | None = None
+        self._background = Background()
+        self._ready = False
+
+    def costs_at_most(self, work: float) -> Generator[None, None, bool]:
+        """Whether one factorization fits the limits and takes at most `work` multiply-adds."""
+        work = min(work, MAX_FACTOR_WORK)
+        n, p = self._instance.n, self._instance.p
+        if self._dense:
+            self.work = n * n * (n / 6 + p / 2) / _DENSE_SPEEDUP
+            return self.work <= work
+        if self._estimate is None:
+            self._parts = _kernels.assemble_saddle(self._instance.Q, self._instance.G)
+            yield
+            self._estimate = yield from self._background.run(
+                partial(_kernels.FillEstimate, *self._parts[1:]), self._parts[0].size > 1_000_000
+            )
+        estimate = self._estimate
+        while estimate.remaining and estimate.projected_flops <= work:
+            yield
+            estimate.run(work, BLOCK_WORK // 10)
+        self.work = estimate.projected_flops
+        return self.work <= work and estimate.entries <= MAX_FACTOR_ENTRIES
+
+    def prepare(self) -> Generator[None, None, None]:
+        if self._ready:
+            return
+        if not (yield from self.costs_at_most(MAX_FACTOR_WORK)):
+            raise Unsuitable(
+                "the problem is too large to factorize: the limits are "
+                f"{MAX_FACTOR_WORK:.0e} multiply-adds and {MAX_FACTOR_ENTRIES:.0e} entries "
+                'for a factor. Use factorize="auto" or False'
+            )
+        instance = self._instance
+        self._is_long = self.work > _LONG_WORK or instance.n + instance.p > 100_000
+        yield from self._background.run(partial(require_convex, instance.Q), self._is_long)
+        self.row_scale, self.variable_scale = yield from _scaling.equilibrate(
+            instance, np.ones(instance.p), 8
+        )
+        self._factor = _DenseFactor(instance) if self._dense else _SparseFactor(*self._parts)
+        self._ready = True
+
+    def factorize(self, shift: Array, softness: Array) -> Generator[None, None, bool]:
+        """False if rounding broke the factorization down."""
+        call = partial(self._factor.factorize, shift, softness)
+        factored = yield from self._background.run(call, self._is_long)
+        self._shift, self._softness = shift, softness
+        # Residuals are measured with large diagonal entries scaled to one.
+        self._scale = np.concatenate(
+            (
+                (self.variable_scale**-2 + shift) ** -0.5,
+                (self.row_scale**-2 + softness) ** -0.5,
+            )
+        )
+        return factored
+
+    def solve(self, top: Array, bottom: Array, accuracy: float) -> tuple[Array, Array, float]:
+        """dx, dy and the relative residual, refined until that is `accuracy` or stops falling."""
+        right = np.concatenate((top, bottom))
+        size = np.abs(right * self._scale).max() or 1.0
+        solution = self._factor.solve(right)
+        residual_of = partial(
+            _kernels.saddle_residual, self._instance, self._shift, self._softness, right
+        )
+        residual, norm = residual_of(solution, self._scale)
+        for _ in range(8):
+            if not accuracy * size < norm < np.inf:
+                break
+            refined, before = solution + self._factor.solve(residual), norm
+            residual, norm = residual_of(refined, self._scale)
+            if norm < before:
+                solution = refined
+            if not norm < 0.3 * before:
+                norm = min(norm, before)
+                break
+        return solution[: top.size], solution[top.size :], norm / size
+
+
+class _SparseFactor:
+    """LDL' by QDLDL. Only the diagonal changes, so the ordering is found once."""
+
+    def __init__(self, data: Array, indices: Any, indptr: Any) -> None:
+        self._matrix = sparse.csc_matrix((data.copy(), indices, indptr), (indptr.size - 1,) * 2)
+        self._places = indptr[1:].astype(np.intp) - 1
+        self._diagonal = data[self._places]
+        self._solver: Any = None
+
+    def factorize(self, shift: Array, softness: Array) -> bool:
+        import qdldl
+
+        self._matrix.data[self._places] = self._diagonal + np.concatenate((shift, -softness))
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._matrix, upper=True)
+            else:
+                self._solver.update(self._matrix, upper=True)
+        except (RuntimeError, ValueError):
+            return False
+        return True
+
+    def solve(self, right: Array) -> Array:
+        return self._solver.solve(right)
+
+    def is_definite(self) -> bool:
+        return bool((self._solver.factors()[1] > 0.0).all())
+
+
+class _DenseFactor:
+    """Cholesky, by LAPACK, of the matrix that is left when dy is eliminated."""
+
+    def __init__(self, instance: Instance) -> None:
+        self._Q, self._G = _dense(instance.Q.array), _dense(instance.G.array)
+        self._rows = instance.G
+
+    def factorize(self, shift: Array, softness: Array) -> bool:
+        matrix = np.array(self._Q.T, order="F")
+        matrix.flat[:: shift.size + 1] += shift
+        active = np.flatnonzero(softness < INACTIVE)
+        _kernels.add_outer_products(matrix, self._G[active] / np.sqrt(softness[active, None]))
+        self._cholesky, self._softness = matrix, softness
+        return _kernels.factor_in_place(matrix)
+
+    def solve(self, right: Array) -> Array:
+        top, bottom = np.split(right, [len(self._Q)])
+        reduced = top + self._rows.multiply_transposed(bottom / self._softness)
+        dx = lapack.dpotrs(self._cholesky, reduced)[0]
+        return np.concatenate((dx, (self._rows.multiply(dx) - bottom) / self._softness))
+
+
+def _dense(matrix: AnyMatrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def require_convex(Q: Matrix) -> None:
+    """Refuse a Q that cannot be factored after a shift at the level of rounding."""
+    if _convexity.is_diagonal(Q):
+        return
+    diagonal = _convexity.floored_diagonal(Q)
+    scale = diagonal**-0.5
+    norm = (scale * (abs(Q.array) @ scale)).max()
+    shift = _convexity.NEGATIVE_ROUNDING * norm * diagonal
+    if Q.is_sparse:
+        factor = _SparseFactor(*_kernels.assemble_saddle(Q, Matrix(np.empty((0, Q.rows)))))
+        convex = factor.factorize(shift, np.empty(0)) and factor.is_definite()
+    else:
+        convex = _kernels.factor_in_place((Q.array + np.diag(shift)).T)
+    if not convex:
+        raise _convexity.indefinite()

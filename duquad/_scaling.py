@@ -1,0 +1,29 @@
+"""Diagonal scaling. The schemes use it as weights; the matrices themselves stay as they are."""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from . import _kernels
+from ._kernels import Instance
+from ._types import Array
+
+
+def equilibrate(
+    instance: Instance, counted: Array, rounds: int, with_cost: bool = True
+) -> Generator[None, None, tuple[Array, Array]]:
+    """Ruiz's factors for the rows and the variables. Rows where `counted` is 0 get the factor 0."""
+    rows, variables = counted.copy(), np.ones(instance.n)
+    for _ in range(rounds):
+        by_row, by_variable = _kernels.weighted_maxima(instance.G, rows, variables)
+        if with_cost:
+            by_cost = _kernels.weighted_maxima(instance.Q, variables, variables)[0]
+            np.maximum(by_variable, by_cost, out=by_variable)
+        rows /= np.sqrt(ones_for_zeros(by_row))
+        variables /= np.sqrt(ones_for_zeros(by_variable))
+        yield
+    return rows, variables
+
+
+def ones_for_zeros(sizes: Array) -> Array:
+    return np.where(sizes > 0.0, sizes, 1.0)
