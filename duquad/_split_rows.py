@@ -1,0 +1,43 @@
+"""From Gx <= h and Ax = b, as other packages state a QP, to the two-sided rows of `QP`."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from . import _inputs
+from ._types import AnyMatrix, Array
+
+
+def joined(G: AnyMatrix, h: Any, A: AnyMatrix, b: Any, n: int) -> tuple[AnyMatrix, Array, Array]:
+    """The rows, G first, with their lower and upper bounds. Errors name the caller's arguments."""
+    (G, h), (A, b) = _checked(G, h, "G", "h", n), _checked(A, b, "A", "b", n)
+    open_side = np.full(h.size, -np.inf)
+    _inputs.require_ordered(open_side, h, "", "h")
+    _inputs.require_ordered(b, b, "b", "b")
+    return stacked(G, A), np.concatenate([open_side, b]), np.concatenate([h, b])
+
+
+def stacked(top: AnyMatrix, bottom: AnyMatrix) -> AnyMatrix:
+    """Sparse if either part is."""
+    if sparse.issparse(top) or sparse.issparse(bottom):
+        return sparse.vstack([sparse.csr_array(top), sparse.csr_array(bottom)], format="csr")
+    return np.vstack([top, bottom])
+
+
+def _checked(
+    matrix: AnyMatrix, side: Any, name: str, side_name: str, n: int
+) -> tuple[AnyMatrix, Array]:
+    if (matrix is None) != (side is None):
+        given, missing = (side_name, name) if matrix is None else (name, side_name)
+        raise ValueError(f"{given} is given without {missing}")
+    if matrix is None:
+        return np.empty((0, n)), np.empty(0)
+    matrix = _inputs.owned_matrix(matrix, name)[0]
+    if matrix.shape[1] != n:
+        if 0 not in matrix.shape:
+            raise ValueError(
+                f"{name} has shape {matrix.shape}, but must have {n} columns, one per variable"
+            )
+        matrix = np.empty((0, n))
+    return matrix, _inputs.as_vector(side, matrix.shape[0], side_name, f"row of {name}")
