@@ -5,129 +5,124 @@ a cold, nearly linear problem. Here every bound gets a positive slack, and one N
 Mehrotra's predictor and corrector, is taken for each value of the barrier's weight.
 """
 
+import math
 from collections.abc import Generator
 
 import numpy as np
 
-from ._factored import FactoredScheme
-from ._kernels import Instance, longest_step
+from ._factored import FactoredScheme, Iterations
+from ._kernels import BarrierSides, Instance
 from ._options import Options
-from ._saddle import Saddle
+from ._saddle import INACTIVE, Saddle
 from ._types import Array
 
-T = dict(reg0=1e-6, floor=1e-12, dfloor=1e-12, acc=1e-10, tau=0.995, cost=1, its=200, same=0, far=1e9, dreg0=1e-6, gond=0, bad=1e-3, show=0)
+# The proximal weight and the inverse penalty, in the scaled and balanced variables.
+_FIRST_REGULARIZATION = 1e-7
+_LEAST_REGULARIZATION = 1e-13
+_SOLVE_ACCURACY = 1e-6
+# A solve with a larger relative residual means that the factor has broken down.
+_BREAKDOWN = 1e-3
+_TO_THE_BOUNDARY = 0.995
+_MAX_STEPS = 200
+# A scaled bound beyond this would drag the starting point out with it.
+_FAR = 1e9
 
 
 class Barrier(FactoredScheme):
-    """Each finite bound is a side: sign * (value - bound) + slack = 0, with a multiplier `dual`.
-
-    The equalities come first among the sides; their slack is zero and their multiplier free.
-    """
-
     def __init__(self, instance: Instance, options: Options, saddle: Saddle, method: str) -> None:
         super().__init__(instance, options, saddle)
         self.name = method + "/barrier"
 
     def start(self, warm: bool) -> None:
+        # A point on its bounds is no help to a method that keeps inside them.
         super().start(False)
 
-    def _list_sides(self) -> None:
-        low, high = self.low, self.high
+    def iterations(self, warm: bool) -> Iterations:
+        balance = self.cost_size()
+        sides = yield from self._starting_point(balance)
+        if sides is None:
+            return
+        inequalities = sides.count - sides.equalities
+        regularization = _FIRST_REGULARIZATION
+        spent_steps = 0
+        for _ in range(_MAX_STEPS):
+            product = sides.linearize()
+            while True:
+                diagonals = sides.diagonals(
+                    regularization * balance, regularization / balance, INACTIVE
+                )
+                if (yield from self.factorize(*diagonals)):
+                    right = sides.right_side(0.0, False)
+                    solution, error = self.saddle.solve(right, _SOLVE_ACCURACY)
+                    if error < _BREAKDOWN:
+                        break
+                regularization *= 30.0
+                if not regularization < 1.0:
+                    return
+            primal, dual, predicted = sides.expand(solution)
+            if inequalities:
+                target = product / inequalities * min(predicted / (product or 1.0), 1.0) ** 3
+                yield False
+                solution, _ = self.saddle.solve(sides.right_side(target, True), _SOLVE_ACCURACY)
+                primal, dual, _ = sides.expand(solution)
+            dx, dy, primal_move, dual_move = sides.step(
+                min(_TO_THE_BOUNDARY * primal, 1.0), min(_TO_THE_BOUNDARY * dual, 1.0)
+            )
+            self.moves = dx, dy
+            yield True
+            # Whichever side has further to go is held back less.
+            if 0.0 < primal_move < math.inf and 0.0 < dual_move < math.inf:
+                balance = min(max(math.sqrt(balance * dual_move / primal_move), 1e-100), 1e100)
+            regularization = max(0.2 * regularization, _LEAST_REGULARIZATION)
+            # With the barrier gone and the point still unsolved, Newton's method does better.
+            spent_steps += product < 1e-8 * self.eps
+            if spent_steps > 5:
+                return
+
+    def _starting_point(self, cost: float) -> Generator[bool | None, None, BarrierSides | None]:
+        """Least squares on all the bounds, then shifted inside them."""
+        instance, low, high = self.instance, self.low, self.high
         equal = low == high
         groups = equal, (high < np.inf) & ~equal, (low > -np.inf) & ~equal
         rows = [np.flatnonzero(group) for group in groups]
-        self._equalities = rows[0].size
-        self._row = np.concatenate(rows)
-        self._sign = np.repeat((1.0, 1.0, -1.0), [part.size for part in rows])
-        self._bound = np.concatenate((high[rows[0]], high[rows[1]], low[rows[2]]))
-
-    def _by_row(self, by_side: Array) -> Array:
-        return np.bincount(self._row, by_side, self.low.size).astype(float, copy=False)
-
-    def _factorize(self, proximal: Array, weight: Array) -> Generator[None, None, bool]:
-        self._weight = weight
-        return (yield from self.factorize(proximal, self._by_row(weight)))
-
-    def _direction(self, stationarity: Array, excess: Array) -> tuple[Array, Array, float]:
-        """dx and the change of `dual`, which is weight * (sign * A dx + excess)."""
-        p, sign, weight = self.instance.p, self._sign, self._weight
-        force = self._by_row(sign * weight * excess)
-        dx, dy, error = self.saddle.solve(
-            -stationarity - force[p:], -force[:p] * self.softness, T["acc"]
-        )
-        change = np.concatenate(((dy - force[:p]) * self.softness, dx))
-        return dx, weight * (sign * change[self._row] + excess), error
-
-    def iterations(self, warm: bool) -> Generator[bool | None, None, None]:
-        self._list_sides()
-        instance, row, sign, bound = self.instance, self._row, self._sign, self._bound
-        ne = self._equalities
-        count = max(row.size - ne, 1)
-        cost = self.cost_size() if T["cost"] else 1.0
+        row, equalities = np.concatenate(rows), rows[0].size
+        sign = np.repeat((1.0, 1.0, -1.0), [part.size for part in rows])
+        bound = np.concatenate((high[rows[0]], high[rows[1]], low[rows[2]]))
         scale = np.sqrt(self.row_weight[row])
-        unit_weight, unit_proximal = cost * scale**2, cost * self.variable_weight
-        primal_reg, dual_reg = T["reg0"], T["dreg0"]
-        floor, dual_floor = T["floor"], T["dfloor"]
+        far = np.abs(bound * scale) > _FAR
+        far[:equalities] = False
+        weight = np.where(far, 0.0, cost * scale**2)
+        weight[:equalities] *= 1e4
 
-        # The start: least squares on all the bounds, then shifted inside them.
-        weight = unit_weight.copy()
-        weight[:ne] /= 1e-4
-        far = np.abs(bound * scale) > T["far"]
-        far[:ne] = False
-        weight[far] *= 1e-30
-        if not (yield from self._factorize(1e-6 * unit_proximal, weight)):
-            return
-        x, dual, _ = self._direction(self.q, -sign * bound)
-        slack = (-sign * (self.values(x)[row] - bound))[ne:]
-        if slack.size:
-            near = ~far[ne:]
-            s, z = slack * scale[ne:], dual[ne:] / (cost * scale[ne:])
-            s += max(-1.5 * s.min(), 0.0) + 1e-4
-            z += max(-1.5 * z.min(), 0.0) + 1e-4
-            product = s[near] @ z[near] if near.any() else 1.0
-            s, z = s + 0.5 * product / max(z[near].sum(), 1e-4), z + 0.5 * product / max(s[near].sum(), 1e-4)
-            z = np.where(near, z, product / count / s)
-            slack, dual[ne:] = s / scale[ne:], z * cost * scale[ne:]
-        multipliers = self._by_row(sign * dual)
+        def by_row(by_side: Array) -> Array:
+            return np.bincount(row, by_side, low.size).astype(float, copy=False)
 
-        for _ in range(T["its"]):
-            pressure = dual[ne:]
-            stationarity = instance.Q.multiply(x) + self.q + self.pull(multipliers)
-            residual = sign * (self.values(x)[row] - bound)
-            mu = slack @ pressure / count
-            give = slack / pressure
-            for _ in range(8):
-                softness = dual_reg / unit_weight
-                softness[ne:] += give
-                if (yield from self._factorize(primal_reg * unit_proximal, 1.0 / softness)):
-                    dx, change, error = self._direction(stationarity, residual)
-                    if error < T["bad"]:
-                        break
-                primal_reg, dual_reg = 100 * primal_reg, 100 * dual_reg
-                floor, dual_floor = min(10 * floor, primal_reg), min(10 * dual_floor, dual_reg)
-            else:
-                return
-            primal_step = dual_step = 1.0
-            if slack.size:
-                slack_change = -slack - give * change[ne:]
-                primal_step = min(longest_step(slack, slack_change), 1.0)
-                dual_step = min(longest_step(pressure, change[ne:]), 1.0)
-                predicted = (slack + primal_step * slack_change) @ (pressure + dual_step * change[ne:])
-                target = mu * min(max(predicted / count / mu, 0.0), 1.0) ** 3
-                correction = (target - slack_change * change[ne:]) / pressure
-                residual[ne:] += correction
-                dx, change, error = self._direction(stationarity, residual)
-                slack_change = correction - slack - give * change[ne:]
-                primal_step = min(T["tau"] * longest_step(slack, slack_change), 1.0)
-                dual_step = min(T["tau"] * longest_step(pressure, change[ne:]), 1.0)
-                if T["same"]:
-                    primal_step = dual_step = min(primal_step, dual_step)
-                slack = slack + primal_step * slack_change
-            x, dual = x + primal_step * dx, dual + dual_step * change
-            last, multipliers = multipliers, self._by_row(sign * dual)
-            self.moves = dx, multipliers - last
-            self.publish(x, multipliers)
-            if T["show"]:
-                print(f"   mu {mu:.1e} steps {primal_step:.2f} {dual_step:.2f} reg {primal_reg:.0e} {dual_reg:.0e} err {error:.0e}")
-            yield True
-            primal_reg, dual_reg = max(0.2 * primal_reg, floor), max(0.2 * dual_reg, dual_floor)
+        shift, softness = self.diagonals(1e-6 * cost * self.variable_weight, by_row(weight))
+        if not (yield from self.factorize(shift, softness)):
+            return None
+        force, p = by_row(weight * bound), instance.p
+        right = np.concatenate((force[p:] - self.q, force[:p] * softness))
+        x = self.saddle.solve(right, _SOLVE_ACCURACY)[0][: instance.n]
+        slack = sign * (bound - self.values(x)[row])
+        dual = -weight * slack
+        slack[:equalities] = 0.0
+        if row.size > equalities:
+            inner = slice(equalities, None)
+            s, z = _inside(
+                slack[inner] * scale[inner], dual[inner] / (cost * scale[inner]), ~far[inner]
+            )
+            slack[inner], dual[inner] = s / scale[inner], z * cost * scale[inner]
+        sides = BarrierSides(instance, row.astype(np.int32), sign, bound, equalities, self.row_weight)
+        sides.place(x, slack, dual)
+        return sides
+
+
+def _inside(slack: Array, dual: Array, near: np.ndarray) -> tuple[Array, Array]:
+    """Mehrotra's shifts, which make both positive and their products alike."""
+    slack = slack + (max(-1.5 * slack.min(), 0.0) + 1e-4)
+    dual = dual + (max(-1.5 * dual.min(), 0.0) + 1e-4)
+    if not near.any():
+        return slack, 1.0 / slack
+    product = slack[near] @ dual[near]
+    slack, dual = slack + 0.5 * product / dual[near].sum(), dual + 0.5 * product / slack[near].sum()
+    return slack, np.where(near, dual, product / near.sum() / slack)

@@ -129,7 +129,7 @@ class Solver:
         """Solve from the guess if one is given, otherwise from the last solution."""
         with self._guard:
             began = perf_counter()
-            options, instance, schemes = self._options, self._instance, self._plan.schemes
+            options, instance = self._options, self._instance
             if x0 is not None or y0 is not None:
                 self._take_guess(x0, y0)
             # Until it has ended well, a solve leaves nothing to start from.
@@ -141,19 +141,18 @@ class Solver:
             watched = self._watched
             monitor = Monitor(self._problem, options) if watched or options.verbose else None
 
-            scheme = schemes[0] if schemes else self._plan.scheme(0, deadline)
-            if start == _COLD:
-                instance.place(None, None, None)
             status = certificate = best = proofs = None
             position = outer = inner = 0
-            if scheme is None:
-                scheme, status = self._idle_scheme(), Status.time_limit
-            else:
+            if start == _RESUME:
+                scheme = self._plan.schemes[0]
                 scheme.inner, scheme.stalled = 0, False
-                if start == _RESUME:
-                    scheme.resume()
-                else:
-                    scheme.start(start == _WARM)
+                scheme.resume()
+            else:
+                if start == _COLD:
+                    instance.place(None, None, None)
+                position, first = self._enter(0, start, start == _WARM, deadline)
+                scheme = first or self._idle_scheme()
+                status = None if first else Status.time_limit
 
             while status is None:
                 outer += scheme.advance(1 if watched else options.max_outer - outer)
@@ -181,17 +180,14 @@ class Solver:
                 elif perf_counter() >= deadline:
                     status = Status.time_limit
                 elif scheme.stalled:
-                    position += 1
-                    following = self._plan.scheme(position, deadline)
+                    instance.place(*(best[2] if best else (None, None, None)))
+                    position, following = self._enter(position + 1, start, bool(best), deadline)
                     if following is None:
                         late = perf_counter() >= deadline
                         status = Status.time_limit if late else Status.numerical_error
                     else:
                         inner += scheme.inner
                         scheme = following
-                        scheme.inner, scheme.stalled = 0, False
-                        instance.place(*(best[2] if best else (None, None, None)))
-                        scheme.start(best is not None)
 
             if status is _SOLVED:
                 x, y, z = instance.point()
@@ -207,6 +203,18 @@ class Solver:
                 result.history = monitor.history
                 monitor.close(result)
             return result
+
+    def _enter(
+        self, position: int, start: int, warm: bool, deadline: float
+    ) -> tuple[int, Scheme | None]:
+        """Start the first scheme from `position` on that suits this solve."""
+        while (scheme := self._plan.scheme(position, deadline)) is not None:
+            if start != _COLD or not scheme.needs_guess:
+                scheme.inner, scheme.stalled = 0, False
+                scheme.start(warm)
+                break
+            position += 1
+        return position, scheme
 
     def _idle_scheme(self) -> Scheme:
         scheme = Scheme(self._instance, self._options)

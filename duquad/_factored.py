@@ -1,6 +1,7 @@
 """What the schemes that factorize share. They treat the box as further rows, A = (G; I)."""
 
 from collections.abc import Generator, Iterator
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,9 +11,12 @@ from ._saddle import INACTIVE, Saddle
 from ._scheme import Scheme
 from ._types import Array
 
+# Yields True after each outer iteration, and anything false at a pause. Its end is a stall.
+Iterations: TypeAlias = Generator[bool | None, None, None]
+
 
 class FactoredScheme(Scheme):
-    """Subclasses write `iterations` as a generator that yields True after each outer one."""
+    """An inner iteration is one factorization."""
 
     sets_z = True
 
@@ -23,54 +27,47 @@ class FactoredScheme(Scheme):
 
     def prepare(self) -> Iterator[None]:
         yield from self.saddle.prepare()
-        variables = self.saddle.variable_scale
-        self.variable_weight = variables**-2
-        self.row_weight = np.concatenate((self.saddle.row_scale**2, self.variable_weight))
+        self.variable_weight, self.row_weight = self.saddle.variable_weight, self.saddle.row_weight
 
-    def iterations(self, warm: bool) -> Generator[bool | None, None, None]:
+    def iterations(self, warm: bool) -> Iterations:
         raise NotImplementedError
 
     def start(self, warm: bool) -> None:
         self._iterations = self.iterations(warm)
         self._check_first = warm
+        # The last outer iteration's directions of x and y.
         self.moves: tuple[Array, Array] | None = None
 
     def advance(self, limit: int) -> int:
         if self._check_first:
             self._check_first, self.has_point = False, True
             return 0
-        with np.errstate(all="ignore"):
-            ended = next(self._iterations, "stalled")
-        self.stalled = ended == "stalled"
-        self.has_point = ended is True
+        try:
+            with np.errstate(all="ignore"):
+                self.has_point = bool(next(self._iterations))
+        except StopIteration:
+            self.has_point, self.stalled = False, True
         return int(self.has_point)
 
     def values(self, x: Array) -> Array:
         return np.concatenate((self.instance.G.multiply(x), x))
 
-    def pull(self, multipliers: Array) -> Array:
-        p = self.instance.p
-        return self.instance.G.multiply_transposed(multipliers[:p]) + multipliers[p:]
-
     def cost_size(self) -> float:
         """The size of the objective's coefficients in the scaled variables."""
-        linear = np.abs(self.q * self.saddle.variable_scale).max()
-        quadratic = (self.instance.Q.array.diagonal() / self.variable_weight).mean()
-        return float(max(linear, quadratic)) or 1.0
+        linear = np.sqrt((self.q * self.q / self.variable_weight).max())
+        return float(max(linear, self.saddle.mean_curvature)) or 1.0
 
-    def factorize(self, proximal: Array, stiffness: Array) -> Generator[None, None, bool]:
-        """Factor Q + diag(proximal) + A' diag(stiffness) A."""
+    def diagonals(self, proximal: Array, stiffness: Array) -> tuple[Array, Array]:
+        """The shift and softness that stand for Q + diag(proximal) + A' diag(stiffness) A."""
         p = self.instance.p
-        self.softness = np.minimum(1.0 / stiffness[:p], INACTIVE)
+        return proximal + stiffness[p:], np.minimum(1.0 / stiffness[:p], INACTIVE)
+
+    def factorize(self, shift: Array, softness: Array) -> Generator[None, None, bool]:
         self.inner += 1
-        return (yield from self.saddle.factorize(proximal + stiffness[p:], self.softness))
-
-    def publish(self, x: Array, multipliers: Array) -> None:
-        p = self.instance.p
-        self.instance.place(x, multipliers[:p], multipliers[p:])
+        return self.saddle.factorize(shift, softness)
 
     def dual_ray(self) -> Array | None:
-        return None if self.moves is None else self.moves[1][: self.instance.p]
+        return None if self.moves is None else self.moves[1]
 
     def primal_ray(self) -> Array | None:
         return None if self.moves is None else self.moves[0]

@@ -1,5 +1,6 @@
 """Turns what people pass into plain arrays, or into an error that names the entry at fault."""
 
+import math
 import os
 from typing import Any
 
@@ -15,10 +16,10 @@ MAX_ENTRIES = 1_000_000_000
 _BYTES_PER_DIMENSION = 250
 _BYTES_PER_SPARSE_ENTRY = 36
 # Single precision rounds at 6e-8, and a product of such numbers at a few times that.
-_ASYMMETRY = 1e-6
+ASYMMETRY = 1e-6
 _NOISE = 1e-12
 # A dense matrix this large and this empty is multiplied as a sparse one.
-_COMPRESSED_SIZE = 10_000
+COMPRESSED_SIZE = 10_000
 _COMPRESSED_DENSITY = 0.05
 
 
@@ -130,7 +131,7 @@ def refuse_oversize(value: Any, name: str) -> None:
     """Decided from the shape alone, before anything is copied."""
     shape = getattr(value, "shape", ())
     is_sparse = sparse.issparse(value)
-    entries = value.nnz if is_sparse else int(np.prod(shape, dtype=float))
+    entries = value.nnz if is_sparse else math.prod(shape)
     if max(shape, default=0) > MAX_DIMENSION or entries > MAX_ENTRIES:
         raise ValueError(
             f"{name} is too large, with shape {shape} and {entries:,} stored entries: the limits "
@@ -151,16 +152,11 @@ def _physical_memory() -> float:
         return np.inf
 
 
-def owned_matrix(value: Any, name: str) -> tuple[AnyMatrix, int]:
-    """A finite, read-only copy, dense or canonical CSR, and its number of nonzeros."""
-    if type(value) is np.ndarray and value.size < 1 << 20:
-        copied = _kernels.copy_dense(value)
-        if copied is not None:
-            return copied
+def owned_matrix(value: Any, name: str) -> AnyMatrix:
+    """A finite, read-only copy, dense or canonical CSR."""
     refuse_oversize(value, name)
     if sparse.issparse(value):
-        matrix = _owned_csr(value, name)
-        return matrix, matrix.nnz
+        return _owned_csr(value, name)
     array = as_floats(value, name)
     if array.ndim > 2:
         raise ValueError(f"{name} has shape {array.shape}, but must be a matrix")
@@ -168,7 +164,6 @@ def owned_matrix(value: Any, name: str) -> tuple[AnyMatrix, int]:
     copied = _kernels.copy_dense(array)
     if copied is None:
         require_finite(array, name)
-    assert copied is not None
     return copied
 
 
@@ -214,17 +209,16 @@ def frozen_csr(data: Array, indices: Any, indptr: Any, shape: tuple[int, int]) -
     return matrix
 
 
-def owned_hessian(value: Any) -> tuple[AnyMatrix, int]:
+def owned_hessian(value: Any) -> AnyMatrix:
     """`owned_matrix` for Q, made exactly symmetric."""
-    Q, nonzeros = owned_matrix(value, "Q")
+    Q = owned_matrix(value, "Q")
     rows, columns = Q.shape
     if rows != columns or not rows:
         hint = "; for a diagonal Q pass scipy.sparse.diags(...)" if rows == 1 < columns else ""
         raise ValueError(f"Q has shape {Q.shape}, but must be square and not empty{hint}")
     if type(Q) is np.ndarray:
-        if _kernels.symmetrize_dense(Q, _ASYMMETRY):
-            # Averaging can put a nonzero where there was none.
-            return Q, nonzeros if nonzeros == Q.size else int(np.count_nonzero(Q))
+        if _kernels.symmetrize_dense(Q, ASYMMETRY):
+            return Q
         Q = np.atleast_2d(as_floats(value, "Q"))
     largest = np.abs(Q.data if sparse.issparse(Q) else Q).max(initial=0.0)
     diagonal = Q.diagonal()
@@ -238,14 +232,14 @@ def owned_hessian(value: Any) -> tuple[AnyMatrix, int]:
         mirrored = Q.T.tocsr()
         parts = ("indptr", "indices", "data")
         if all(np.array_equal(getattr(Q, part), getattr(mirrored, part)) for part in parts):
-            return Q, nonzeros
+            return Q
     _refuse_asymmetry(Q, np.sqrt(np.abs(diagonal)), largest)
     return owned_matrix(0.5 * Q + 0.5 * Q.T, "Q")
 
 
 def _refuse_asymmetry(Q: AnyMatrix, root: Array, largest: float) -> None:
     difference = sparse.coo_array(Q - Q.T)
-    allowed = _ASYMMETRY * root[difference.row] * root[difference.col] + _NOISE * largest
+    allowed = ASYMMETRY * root[difference.row] * root[difference.col] + _NOISE * largest
     excess = np.abs(difference.data) - allowed
     if excess.max(initial=0.0) > 0.0:
         i, j = sorted((difference.row[excess.argmax()], difference.col[excess.argmax()]))
@@ -256,12 +250,11 @@ def _refuse_asymmetry(Q: AnyMatrix, root: Array, largest: float) -> None:
         )
 
 
-def kernel_matrix(array: AnyMatrix, nonzeros: int) -> _kernels.Matrix:
+def kernel_matrix(array: AnyMatrix) -> _kernels.Matrix:
     """The form that the kernels multiply with."""
-    if (
-        type(array) is np.ndarray
-        and array.size >= _COMPRESSED_SIZE
-        and nonzeros <= _COMPRESSED_DENSITY * array.size
-    ):
-        array = frozen_csr(*_kernels.compress_dense(array, nonzeros), array.shape)
+    if type(array) is np.ndarray and array.size >= COMPRESSED_SIZE:
+        few = int(_COMPRESSED_DENSITY * array.size)
+        nonzeros = _kernels.count_nonzeros(array, few)
+        if nonzeros <= few:
+            array = frozen_csr(*_kernels.compress_dense(array, nonzeros), array.shape)
     return _kernels.Matrix(array)

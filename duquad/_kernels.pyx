@@ -6,6 +6,7 @@ cimport cython
 cimport numpy as cnp
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, fabs, sqrt
+from libc.stdint cimport uint64_t
 from libc.stdlib cimport calloc, free, malloc, qsort
 from libc.string cimport memcpy, memmove, memset
 from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk
@@ -26,5 +27,6 @@ include "_pxi/inexact.pxi"
 include "_pxi/augmented.pxi"
 include "_pxi/fill.pxi"
 include "_pxi/newton.pxi"
+include "_pxi/barrier.pxi"
 include "_pxi/paper.pxi"
 include "_pxi/network.pxi"

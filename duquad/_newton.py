@@ -6,101 +6,111 @@ from collections.abc import Generator
 import numpy as np
 
 from . import _kernels
-from ._factored import FactoredScheme
+from ._factored import FactoredScheme, Iterations
 from ._kernels import Instance
+from ._momentum import Momentum
 from ._options import Options
 from ._saddle import Saddle
 from ._types import Array
 
-T = dict(rho0=1e2, mu0=1e-4, up=10.0, rhomax=1e8, mumin=1e-10, acc=0.1, fast=0.02, warm=1e4)
+T = dict(rho0=1e2, mu0=1e-4, up=10.0, rhomax=1e8, mumin=1e-10, acc=0.1, fast=0.02, warm=1e4, wmu=1e-6)
 
 
 class AugmentedNewton(FactoredScheme):
-    """Gives up after `patience` Newton steps, or sooner if they are being cut short."""
+    """Gives up after `patience` Newton steps."""
 
     def __init__(
-        self, instance: Instance, options: Options, saddle: Saddle, method: str, patience: float
+        self,
+        instance: Instance,
+        options: Options,
+        saddle: Saddle,
+        method: str,
+        patience: float,
+        needs_guess: bool = False,
     ) -> None:
         super().__init__(instance, options, saddle)
         self.name = method + "/newton"
         self._accelerated = method == "falm"
         self._patience = patience
+        self.needs_guess = needs_guess
 
-    def iterations(self, warm: bool) -> Generator[bool | None, None, None]:
-        instance, fixed = self.instance, self.options.rho
+    def iterations(self, warm: bool) -> Iterations:
+        instance, fixed, p = self.instance, self.options.rho, self.instance.p
         x, multipliers = instance.x.copy(), instance.multipliers.copy()
-        ahead, momentum = multipliers, 1.0
+        ahead, momentum = multipliers, Momentum()
         cost = self.cost_size()
-        rho, mu, violation = T["warm"] if warm else T["rho0"], T["mu0"], math.inf
-        self._factored: tuple[Array, Array] | None = None
+        rho, mu = (T["warm"], T["wmu"]) if warm else (T["rho0"], T["mu0"])
+        violation = 0.0
         while self.inner < self._patience:
             penalty = rho * cost * self.row_weight
             if fixed is not None:
-                penalty[: instance.p] = fixed
-            proximal = mu * cost * self.variable_weight
-            centre, last = x, multipliers
-            x, multipliers, reached = yield from self._minimize(x, ahead, penalty, proximal)
-            if x is None:
+                penalty[:p] = fixed
+            solution = yield from self._minimize(x, ahead, penalty, mu * cost * self.variable_weight)
+            if solution is None:
                 return
-            change = multipliers - ahead
-            self.moves = x - centre, change
-            self.publish(x, multipliers)
+            centre, last = x, multipliers
+            x, multipliers, reached = solution
+            self.moves = x - centre, (multipliers - ahead)[:p]
+            instance.place(x, multipliers[:p], multipliers[p:])
             yield True
-            before, violation = violation, np.abs(change / penalty * self.row_weight**0.5).max()
-            following = 0.5 + math.sqrt(0.25 + momentum**2)
-            beta, momentum = (momentum - 1.0) / following, following
-            if (change / penalty) @ (multipliers - last) < 0.0:
-                beta, momentum = 0.0, 1.0
+            excess = (multipliers - ahead) / penalty
+            if excess @ (multipliers - last) < 0.0:
+                momentum.restart()
+            before, violation = violation, math.sqrt((excess * excess * self.row_weight).max())
             if reached:
                 mu = max(mu / T["up"], T["mumin"])
-                if (violation > T["fast"] * before or before == math.inf) and rho < T["rhomax"]:
+                if violation > T["fast"] * before and rho < T["rhomax"]:
                     rho *= T["up"]
                     if fixed is None:
-                        beta, momentum = 0.0, 1.0
-            ahead = multipliers + beta * (multipliers - last) if self._accelerated else multipliers
-            self._idle = 0
+                        momentum.restart()
+            beta = momentum.advance() if self._accelerated else 0.0
+            ahead = multipliers + beta * (multipliers - last)
 
-    def _minimize(self, x, ahead, penalty, proximal):
-        instance, p = self.instance, self.instance.p
-        centre = x
-        values = self.values(x)
-        # The multipliers' steps against each bound; they are updated, not recomputed, because a
+    def _minimize(
+        self, x: Array, ahead: Array, penalty: Array, proximal: Array
+    ) -> Generator[bool | None, None, tuple[Array, Array, bool] | None]:
+        """The proximal augmented Lagrangian's minimiser, its multipliers, and if it was reached."""
+        instance, n, p = self.instance, self.instance.n, self.instance.p
+        centre, values = x, self.values(x)
+        # The multipliers' steps against each bound. They are updated, not recomputed, because a
         # large penalty magnifies the rounding in the values.
         above = ahead + penalty * (values - self.high)
         below = ahead + penalty * (values - self.low)
-        smooth = instance.Q.multiply(x) + self.q
-        exact = False
-        for step in range(self.options.max_inner + 1):
+        smooth_gradient = instance.Q.multiply(x) + self.q
+        steps, same_piece = 0, False
+        while True:
             multipliers = np.maximum(above, 0.0) + np.minimum(below, 0.0)
-            if exact:
+            if same_piece:
                 return x, multipliers, True
-            gradient = smooth + self.pull(multipliers)
-            if step:
+            gradient = smooth_gradient + multipliers[p:]
+            gradient += instance.G.multiply_transposed(multipliers[:p])
+            if steps:
                 outer_step = ((multipliers - ahead) ** 2 / penalty).sum()
                 outer_step += proximal @ (x - centre) ** 2
                 if (gradient * gradient / proximal).sum() <= T["acc"] ** 2 * outer_step:
                     return x, multipliers, True
-            if step == self.options.max_inner or self.inner >= self._patience:
-                break
-            stiffness = penalty * ((multipliers != 0.0) | (above == below))
-            if not (yield from self.factorize(proximal, stiffness)):
-                return None, None, False
-            dx, dy, error = self.saddle.solve(-gradient, np.zeros(p), 1e-10)
-            slope = gradient @ dx
+            if steps == self.options.max_inner or self.inner >= self._patience:
+                return x, multipliers, False
+            steps += 1
+            active = (multipliers != 0.0) | (above == below)
+            shift, softness = self.diagonals(proximal, penalty * active)
+            if not (yield from self.factorize(shift, softness)):
+                return None
+            solution, error = self.saddle.solve(np.concatenate((-gradient, np.zeros(p))), 1e-10)
+            dx, dy = solution[:n], solution[n:]
             if not error < 1.0:
-                return None, None, False
+                return None
+            slope = gradient @ dx
             if not slope < 0.0:
                 return x, multipliers, True
             change = self.values(dx)
-            # On the active rows the solve gives the change without cancellation.
-            np.copyto(change[:p], dy * self.softness, where=stiffness[:p] > 0.0)
+            # On the active rows the solve has the change without cancellation.
+            np.copyto(change[:p], dy * softness, where=active[:p])
             bend = instance.Q.multiply(dx) + proximal * dx
             length, switched = _kernels.exact_line_search(
                 above, below, change, penalty, slope, dx @ bend
             )
-            x, smooth = x + length * dx, smooth + length * bend
+            x, smooth_gradient = x + length * dx, smooth_gradient + length * bend
             change *= length * penalty
-            above, below = above + change, below + change
-            exact = not switched
-            yield None
-        return x, multipliers, False
+            above, below, same_piece = above + change, below + change, not switched
+            yield False

@@ -22,6 +22,8 @@ _STRICT = ("idgm", "idfgm")
 # A factor is used from the start if it costs no more than these passes over the data, and this.
 _CHEAP_FACTOR_PASSES = 60
 _CHEAP_FACTOR_WORK = 500_000
+_NEWTON_STEPS = 30
+_LAST_NEWTON_STEPS = 500
 # The exact oracle holds a dense square matrix with a row for each variable and each row of G.
 _EXACT_SIZE = 7000
 _EXACT_VARIABLES = 2500
@@ -102,22 +104,21 @@ def _stages(problem: Any, instance: Any, options: Options, method: str) -> Itera
     if exact:
         yield ExactDual(instance, options, dual)
     saddle = Saddle(instance)
+    leads = method in ("alm", "falm")
     if strict and not exact:
         yield InexactDual(instance, options, dual, saddle)
     elif options.factorize == "auto" and not exact:
         budget = _CHEAP_FACTOR_PASSES * pass_work(instance) + _CHEAP_FACTOR_WORK
         if not (yield from saddle.costs_at_most(budget)):
+            leads = False
             yield AugmentedProducts(instance, options, augmented, saddle)
     if options.rho is None:
-        if PLAN[0]:
-            yield AugmentedNewton(instance, options, saddle, augmented, PLAN[0])
-        if PLAN[1]:
-            yield Barrier(instance, options, saddle, augmented)
-    yield AugmentedNewton(instance, options, saddle, augmented, PLAN[2] if options.rho is None else math.inf)
+        # Newton's method is quickest near a solution, and the barrier far from one.
+        yield AugmentedNewton(instance, options, saddle, augmented, _NEWTON_STEPS, not leads)
+        yield Barrier(instance, options, saddle, augmented)
+    patience = _LAST_NEWTON_STEPS if options.rho is None else math.inf
+    yield AugmentedNewton(instance, options, saddle, augmented, patience)
     yield AugmentedProducts(instance, options, augmented, None)
-
-
-PLAN = [0, 1, 500]
 
 
 def suits_exact_oracle(instance: Instance) -> bool:

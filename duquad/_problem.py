@@ -37,16 +37,16 @@ class QP:
         ub: ArrayLike | None = None,
         constant: float = 0.0,
     ) -> None:
-        if Q is None:
-            if q is None:
-                raise ValueError("Q and q are both None, so the number of variables is unknown")
-            Q = sparse.coo_array((_inputs.as_floats(q, "q").size,) * 2)
-        self._Q, nonzeros = _inputs.owned_hessian(Q)
-        self._kernel_Q = _inputs.kernel_matrix(self._Q, nonzeros)
-        n = self._kernel_Q.rows
-        self._G, nonzeros = _owned_rows(G, n)
-        self._kernel_G = _inputs.kernel_matrix(self._G, nonzeros)
-        p = self._kernel_G.rows
+        # On a small problem the general route would cost as much as the solve.
+        small = _kernels.check_small_dense(Q, G, _inputs.COMPRESSED_SIZE, _inputs.ASYMMETRY)
+        if small is None:
+            self._Q = _inputs.owned_hessian(_no_cost(q) if Q is None else Q)
+            self._G = _owned_rows(G, self._Q.shape[0])
+            self._kernel_Q, self._kernel_G = map(_inputs.kernel_matrix, (self._Q, self._G))
+        else:
+            self._kernel_Q, self._kernel_G = small
+            self._Q, self._G = small[0].array, small[1].array
+        n, p = self._kernel_Q.rows, self._kernel_G.rows
         if G is None:
             for name, value in (("g", g), ("lower", lower), ("upper", upper)):
                 if value is not None and np.size(value):
@@ -144,11 +144,17 @@ class QP:
         )
 
 
-def _owned_rows(value: AnyMatrix, n: int) -> tuple[AnyMatrix, int]:
+def _no_cost(q: ArrayLike | None) -> AnyMatrix:
+    if q is None:
+        raise ValueError("Q and q are both None, so the number of variables is unknown")
+    return sparse.coo_array((_inputs.as_floats(q, "q").size,) * 2)
+
+
+def _owned_rows(value: AnyMatrix, n: int) -> AnyMatrix:
     if value is not None:
-        G, nonzeros = _inputs.owned_matrix(value, "G")
+        G = _inputs.owned_matrix(value, "G")
         if G.shape[1] == n:
-            return G, nonzeros
+            return G
         if G.shape not in ((0, 0), (1, 0)):
             raise ValueError(f"G has shape {G.shape}, but must have {n} columns, one per variable")
     return _inputs.owned_matrix(np.empty((0, n)), "G")

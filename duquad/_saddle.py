@@ -25,6 +25,7 @@ MAX_FACTOR_WORK = 1e11
 MAX_FACTOR_ENTRIES = 2e8
 # Multiply-adds that LAPACK does in the time of one in a sparse loop.
 _DENSE_SPEEDUP = 12
+_REFINEMENTS = 8
 _LONG_WORK = 5 * BLOCK_WORK
 # The softness of a row that takes no part.
 INACTIVE = 1e100
@@ -76,9 +77,11 @@ class Saddle:
         instance = self._instance
         self._is_long = self.work > _LONG_WORK or instance.n + instance.p > 100_000
         yield from self._background.run(partial(require_convex, instance.Q), self._is_long)
-        self.row_scale, self.variable_scale = yield from _scaling.equilibrate(
-            instance, np.ones(instance.p), 8
-        )
+        rows, variables = yield from _scaling.equilibrate(instance, np.ones(instance.p), 6)
+        # The squared factors that scale the stacked rows (G; I).
+        self.row_weight = np.concatenate((rows, 1.0 / variables)) ** 2
+        self.variable_weight = self.row_weight[instance.p :]
+        self.mean_curvature = (instance.Q.array.diagonal() / self.variable_weight).mean()
         self._factor = _DenseFactor(instance) if self._dense else _SparseFactor(*self._parts)
         self._ready = True
 
@@ -86,36 +89,26 @@ class Saddle:
         """False if rounding broke the factorization down."""
         call = partial(self._factor.factorize, shift, softness)
         factored = yield from self._background.run(call, self._is_long)
-        self._shift, self._softness = shift, softness
-        # Residuals are measured with large diagonal entries scaled to one.
-        self._scale = np.concatenate(
-            (
-                (self.variable_scale**-2 + shift) ** -0.5,
-                (self.row_scale**-2 + softness) ** -0.5,
-            )
+        self._residual = partial(
+            _kernels.saddle_residual, self._instance, self.row_weight, shift, softness
         )
         return factored
 
-    def solve(self, top: Array, bottom: Array, accuracy: float) -> tuple[Array, Array, float]:
-        """dx, dy and the relative residual, refined until that is `accuracy` or stops falling."""
-        right = np.concatenate((top, bottom))
-        size = np.abs(right * self._scale).max() or 1.0
+    def solve(self, right: Array, accuracy: float) -> tuple[Array, float]:
+        """(dx, dy) and its relative residual, refined until that is `accuracy` or stops falling."""
         solution = self._factor.solve(right)
-        residual_of = partial(
-            _kernels.saddle_residual, self._instance, self._shift, self._softness, right
-        )
-        residual, norm = residual_of(solution, self._scale)
-        for _ in range(8):
-            if not accuracy * size < norm < np.inf:
+        residual, error = self._residual(right, solution)
+        for _ in range(_REFINEMENTS):
+            if not accuracy < error < np.inf:
                 break
-            refined, before = solution + self._factor.solve(residual), norm
-            residual, norm = residual_of(refined, self._scale)
-            if norm < before:
-                solution = refined
-            if not norm < 0.3 * before:
-                norm = min(norm, before)
+            refined, before = solution + self._factor.solve(residual), error
+            residual, error = self._residual(right, refined)
+            if not error < before:
+                return solution, before
+            solution = refined
+            if error > 0.3 * before:
                 break
-        return solution[: top.size], solution[top.size :], norm / size
+        return solution, error
 
 
 class _SparseFactor:

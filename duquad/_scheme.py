@@ -33,6 +33,8 @@ class Scheme:
     sets_z = False
     # At a limit the best point comes back; otherwise the last.
     keeps_best = True
+    # The driver passes over it in a solve that began with no guess.
+    needs_guess = False
 
     def __init__(self, instance: Any, options: Options) -> None:
         self.instance = instance

@@ -59,6 +59,11 @@ cdef inline Py_ssize_t padded(Py_ssize_t size) noexcept nogil:
     return (size + LINE_DOUBLES - 1) // LINE_DOUBLES * LINE_DOUBLES
 
 
+cdef inline Py_ssize_t odd_stride(Py_ssize_t size) noexcept nogil:
+    # An odd number of cache lines keeps the entries of a column in different cache sets.
+    return padded(size) | LINE_DOUBLES
+
+
 cdef inline double* doubles(cnp.ndarray array) noexcept:
     return <double*>cnp.PyArray_DATA(array)
 
@@ -98,20 +103,26 @@ cdef inline cnp.ndarray copied(const double* source, Py_ssize_t size):
 
 @cython.final
 cdef class Arena:
-    """One zeroed allocation, handed out as vectors that start on a cache line."""
+    """One allocation, handed out as vectors that start on a cache line."""
 
     cdef cnp.ndarray memory
     cdef double* next
     cdef double* end
 
     def __cinit__(self, Py_ssize_t total, Py_ssize_t vectors):
-        cdef cnp.npy_intp size = total + (vectors + 1) * LINE_DOUBLES
-        self.memory = cnp.PyArray_ZEROS(1, &size, cnp.NPY_DOUBLE, 0)
+        cdef Py_ssize_t size = total + (vectors + 1) * LINE_DOUBLES
+        self.memory = new_array(size, cnp.NPY_DOUBLE)
         cdef size_t address = <size_t>doubles(self.memory)
         self.next = <double*>((address + CACHE_LINE - 1) // CACHE_LINE * CACHE_LINE)
         self.end = doubles(self.memory) + size
 
     cdef double* take(self, Py_ssize_t size) except NULL:
+        # Zeroed, up to the end of its last cache line.
+        cdef double* vector = self.take_unset(size)
+        clear(vector, padded(size))
+        return vector
+
+    cdef double* take_unset(self, Py_ssize_t size) except NULL:
         cdef double* vector = self.next
         self.next += padded(size)
         if self.next > self.end:

@@ -6,6 +6,7 @@ cpdef enum Outcome:
     UNFINISHED = 0
     OPTIMAL = 1  # no row is violated and no sign is wrong
     RAY = 2  # the dual value rises without end along `ray`
+    CROWDED = 3  # so many rows are violated that gradient steps will sort them out sooner
 
 # A row whose pivot is this small a part of its diagonal depends on the rows before it.
 cdef double DEPENDENT = 1e-12
@@ -62,11 +63,11 @@ cdef class Finish:
     def __cinit__(self, Gram gram not None, Instance instance not None, double slack):
         """A row counts as violated when it is more than `slack` outside its bounds."""
         cdef Py_ssize_t size = gram.size, room = gram.n + 1
-        cdef Py_ssize_t stride = padded(room) | LINE_DOUBLES
+        cdef Py_ssize_t stride = odd_stride(room)
         self.gram, self.instance, self.slack = gram, instance, slack
         self.arena = Arena((stride + 6) * room + 7 * size, 13)
         self.factor = Cholesky(
-            0, stride, self.arena.take(stride * room), self.arena.take(room),
+            0, stride, self.arena.take_unset(stride * room), self.arena.take(room),
             self.arena.take(room), self.arena.take(room), self.arena.take(room),
         )
         self.members, self.target = <int*>self.arena.take(room), self.arena.take(room)
@@ -75,14 +76,19 @@ cdef class Finish:
         self.multipliers, self.values = self.arena.take(size), self.arena.take(size)
         self.direction = self.arena.take(size)
 
-    def resume(self, Py_ssize_t budget):
-        """`repair` from the last set, after the instance's vectors changed."""
+    def resume(self, Py_ssize_t budget, bint cold, Py_ssize_t crowd):
+        """`repair` after the instance's vectors changed: from the last set, or from none if cold.
+
+        It gives up if more than `crowd` rows are violated at once.
+        """
         cdef Py_ssize_t steps = 0
         cdef Outcome outcome
         with nogil:
+            if cold:
+                self.empty_set()
             self.find_free_values()
             self.renew_right_side()
-            outcome = self.repair_set(budget, &steps)
+            outcome = self.repair_set(budget, crowd, &steps)
         return <int>outcome, steps
 
     def repair(self, Py_ssize_t budget):
@@ -90,7 +96,7 @@ cdef class Finish:
         cdef Py_ssize_t steps = 0
         cdef Outcome outcome
         with nogil:
-            outcome = self.repair_set(budget, &steps)
+            outcome = self.repair_set(budget, self.gram.size, &steps)
         return <int>outcome, steps
 
     def seed(self):
@@ -139,7 +145,7 @@ cdef class Finish:
         cdef int row
         self.empty_set()
         for i in range(self.gram.size):
-            if multipliers[i] != 0.0 and self.gram.reciprocal[i] != 0.0:
+            if multipliers[i] != 0.0 and self.gram.row(i)[i] > 0.0:
                 self.candidates[count] = Candidate(
                     multipliers[i] ** 2 * self.gram.diagonal[i], <int>i
                 )
@@ -183,7 +189,7 @@ cdef class Finish:
         # Write the row that the factor would gain. Returns its squared pivot, or 0 if dependent.
         cdef Py_ssize_t k, size = self.factor.size
         cdef double* staged = self.factor.lower + size * self.factor.stride
-        cdef const double* source = self.gram.T + row * self.gram.stride
+        cdef const double* source = self.gram.row(row)
         for k in range(size):
             staged[k] = source[self.members[k]]
         forward_substitute(&self.factor, staged)
@@ -261,7 +267,6 @@ cdef class Finish:
                         excess * excess * self.gram.reciprocal[i], <int>i
                     )
                     count += 1
-        sort_candidates(self.candidates, count)
         return count
 
     cdef bint admit_violated(self, Py_ssize_t count) noexcept nogil:
@@ -270,6 +275,7 @@ cdef class Finish:
         cdef Py_ssize_t c, refused = 0
         cdef double side, pivot, excess
         cdef int row
+        sort_candidates(self.candidates, count)
         for c in range(count):
             row = self.candidates[c].row
             side = 1.0 if self.values[row] > self.instance._high[row] else -1.0
@@ -318,19 +324,21 @@ cdef class Finish:
         self.append(entering, side, pivot, self.staged_excess(entering, side))
         return True
 
-    cdef Outcome repair_set(self, Py_ssize_t budget, Py_ssize_t* steps) noexcept nogil:
+    cdef Outcome repair_set(
+        self, Py_ssize_t budget, Py_ssize_t crowd, Py_ssize_t* steps
+    ) noexcept nogil:
         # A step is one move of the multipliers.
         cdef Outcome outcome = UNFINISHED
         cdef Py_ssize_t violated
-        cdef bint reached = False
         while outcome == UNFINISHED and steps[0] < budget:
             steps[0] += 1
-            reached = self.move_to_target()
-            if reached:
+            if self.move_to_target():
                 self.find_values()
                 violated = self.list_violated()
                 if violated == 0:
                     outcome = OPTIMAL
+                elif violated > crowd:
+                    outcome = CROWDED
                 elif not self.admit_violated(violated):
                     outcome = RAY
         if outcome != OPTIMAL:

@@ -29,40 +29,59 @@ cdef void matrix_product(
 
 @cython.final
 cdef class Gram:
-    """T, built in pieces: `factor`, `invert`, then `fill` over all the rows of G in order."""
+    """T. After `factor` a row is computed when it is first wanted.
 
+    `invert`, then `fill` over all the rows of G in order, compute the whole at once.
+    """
+
+    cdef readonly bint complete
     cdef Matrix Q, G
     cdef Py_ssize_t n, p, size, stride
     cdef Arena arena
+    cdef Cholesky cholesky  # of Q
     cdef double* T
     cdef double* inverse  # Q⁻¹, the last block of T
+    cdef double* known  # not zero for a row that has been computed
     cdef double* diagonal
-    cdef double* reciprocal  # of the diagonal; zero for an empty row
+    cdef double* reciprocal  # of the diagonal: zero for an empty row, one for an unknown one
+    cdef double* curvature  # diag(Q)
+    cdef double* work
     cdef double* dense_G
 
     def __cinit__(self, Matrix Q not None, Matrix G not None):
-        self.Q, self.G, self.n, self.p = Q, G, Q.rows, G.rows
-        self.size = self.n + self.p
-        # An odd number of cache lines keeps the entries of a column in different cache sets.
-        self.stride = padded(self.size) | LINE_DOUBLES
-        cdef Py_ssize_t expanded = self.p * self.n if G.is_sparse else 0
-        self.arena = Arena((self.stride + 2) * self.size + expanded, 4)
-        self.T = self.arena.take(self.stride * self.size)
+        cdef Py_ssize_t n = Q.rows, size = n + G.rows, i
+        cdef Py_ssize_t expanded = G.rows * n if G.is_sparse else 0
+        self.Q, self.G, self.n, self.p, self.size = Q, G, n, G.rows, size
+        self.stride = odd_stride(size)
+        self.cholesky.size, self.cholesky.stride = n, odd_stride(n)
+        cdef Arena arena = Arena((self.stride + 4) * size + (odd_stride(n) + 2) * n + expanded, 9)
+        self.arena, self.cholesky.lower = arena, arena.take_unset(odd_stride(n) * n)
+        self.cholesky.reciprocal, self.curvature = arena.take(n), arena.take(n)
+        self.known, self.work = arena.take(size), arena.take(size)
+        self.diagonal, self.reciprocal = arena.take(size), arena.take(size)
+        self.T = arena.take_unset(self.stride * size)
         self.inverse = self.T + self.p * (self.stride + 1)
-        self.diagonal, self.reciprocal = self.arena.take(self.size), self.arena.take(self.size)
-        self.dense_G = self.arena.take(expanded) if G.is_sparse else G.value
+        self.dense_G = arena.take_unset(expanded) if G.is_sparse else G.value
+        for i in range(size):
+            self.reciprocal[i] = 1.0
 
     def factor(self):
         """Factor Q. Returns the least pivot relative to its diagonal entry, or 0 on failure."""
-        cdef int n = self.n, stride = self.stride, failed = 0, j
-        cdef double least = 1.0
+        cdef int n = self.n, stride = self.cholesky.stride, failed = 0, j
+        cdef double* lower = self.cholesky.lower
+        cdef double least = 1.0, root
         with nogil:
-            self.Q.write_rows(0, n, self.inverse, stride)
+            self.Q.write_rows(0, n, lower, stride)
             for j in range(n):
-                self.diagonal[j] = self.inverse[j * (self.stride + 1)]
-            dpotrf("L", &n, self.inverse, &stride, &failed)
+                self.curvature[j] = lower[j * (stride + 1)]
+            if n <= OWN_CHOLESKY:
+                failed = not factor_small(lower, stride, n)
+            else:
+                dpotrf("U", &n, lower, &stride, &failed)
             for j in range(0 if failed else n):
-                least = smaller(self.inverse[j * (self.stride + 1)] ** 2 / self.diagonal[j], least)
+                root = lower[j * (stride + 1)]
+                self.cholesky.reciprocal[j] = 1.0 / root
+                least = smaller(root * root / self.curvature[j], least)
         return 0.0 if failed else least
 
     def invert(self):
@@ -71,12 +90,16 @@ cdef class Gram:
         cdef Py_ssize_t i, j
         cdef double condition = 1.0
         with nogil:
+            for i in range(n):
+                for j in range(i + 1):
+                    self.inverse[j * stride + i] = self.cholesky.lower[i * self.cholesky.stride + j]
             dpotri("L", &n, self.inverse, &stride, &failed)
             for i in range(n):
                 for j in range(i):
                     self.inverse[i * stride + j] = self.inverse[j * stride + i]
-                condition = larger(self.diagonal[i] * self.inverse[i * stride + i], condition)
+                condition = larger(self.curvature[i] * self.inverse[i * stride + i], condition)
             self.note_diagonal(self.p, self.size)
+        self.complete = self.p == 0
         return condition
 
     def fill(self, Py_ssize_t first, Py_ssize_t last):
@@ -104,6 +127,7 @@ cdef class Gram:
                         self.T[j * stride + i] = self.T[i * stride + j]
                 left += LINE_DOUBLES
             self.note_diagonal(first, last)
+        self.complete = last == p
 
     cdef void note_diagonal(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
         cdef Py_ssize_t i
@@ -111,16 +135,45 @@ cdef class Gram:
             self.diagonal[i] = self.T[i * (self.stride + 1)]
             self.reciprocal[i] = 1.0 / self.diagonal[i] if self.diagonal[i] > 1e-300 else 0.0
 
-    cdef inline void subtract_response(self, const double* force, double* values) noexcept nogil:
-        # values -= A @ inv(Q) @ force
-        add_transposed_product(
-            self.T + self.p * self.stride, self.stride, self.n, self.size, force, -1.0, values
-        )
+    cdef inline const double* row(self, Py_ssize_t i) noexcept nogil:
+        if not (self.complete or self.known[i]):
+            self.compute_row(i)
+        return self.T + i * self.stride
+
+    cdef void compute_row(self, Py_ssize_t i) noexcept nogil:
+        cdef double* row = self.T + i * self.stride
+        if i < self.p:
+            self.G.write_rows(i, i + 1, row + self.p, 0)
+        else:
+            clear(row + self.p, self.n)
+            row[i] = 1.0
+        self.respond(row)
+        self.note_diagonal(i, i + 1)
+        self.known[i] = 1.0
+
+    cdef void respond(self, double* stacked) noexcept nogil:
+        # stacked = A @ solve(Q, stacked[p:])
+        forward_substitute(&self.cholesky, stacked + self.p)
+        back_substitute(&self.cholesky, stacked + self.p)
+        self.G.product(stacked + self.p, stacked)
+
+    cdef void subtract_response(self, const double* force, double* values) noexcept nogil:
+        # values -= A @ solve(Q, force)
+        cdef Py_ssize_t i
+        if self.complete:
+            add_transposed_product(
+                self.T + self.p * self.stride, self.stride, self.n, self.size, force, -1.0, values
+            )
+            return
+        copy(self.work + self.p, force, self.n)
+        self.respond(self.work)
+        for i in range(self.size):
+            values[i] -= self.work[i]
 
     cdef inline void subtract_product(
         self, const double* multipliers, double* values
     ) noexcept nogil:
-        # values -= T @ multipliers
+        # values -= T @ multipliers; T must be complete
         add_transposed_product(self.T, self.stride, self.size, self.size, multipliers, -1.0, values)
 
 
@@ -154,6 +207,8 @@ cdef class ExactAscent:
 
     def __cinit__(self, Gram gram not None, Instance instance not None, bint accelerated):
         cdef Py_ssize_t size = gram.size
+        if not gram.complete:
+            raise ValueError("gradient steps need the whole of T")
         self.gram, self.instance, self.accelerated = gram, instance, accelerated
         self.arena = Arena(7 * size, 7)
         self.free = self.arena.take(size)

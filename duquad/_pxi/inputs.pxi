@@ -7,11 +7,13 @@ INFINITE_BOUND = NO_BOUND
 
 
 cdef inline bint all_finite(const double* vector, Py_ssize_t size) noexcept nogil:
+    # Only an exponent of all ones carries into the sign bit. Integer loops vectorise.
     cdef Py_ssize_t i
-    cdef double faulty = 0.0
+    cdef uint64_t bits = 0, carried = 0
     for i in range(size):
-        faulty = faulty if fabs(vector[i]) < INFINITY else 1.0
-    return faulty == 0.0
+        memcpy(&bits, vector + i, sizeof(double))
+        carried |= (bits & 0x7FF0000000000000ULL) + 0x0010000000000000ULL
+    return not carried >> 63
 
 
 cdef inline bint all_ordered(const double* low, const double* high, Py_ssize_t size) noexcept nogil:
@@ -97,31 +99,48 @@ def pack_vectors(Py_ssize_t n, Py_ssize_t p, q, g, lower, upper, lb, ub):
     return block
 
 
-def copy_dense(array):
-    """A read-only, aligned copy and its count of nonzeros, or None unless plain and finite."""
-    if not is_plain(array, 2):
-        return None
-    cdef Py_ssize_t size = cnp.PyArray_SIZE(<cnp.ndarray>array), i
+cdef cnp.ndarray finite_copy(cnp.ndarray array):
+    # Read-only and aligned, or None if an entry is not finite.
+    cdef Py_ssize_t size = cnp.PyArray_SIZE(array)
     cdef Arena arena = Arena(size, 1)
-    cdef double* target = arena.take(size)
-    cdef const double* source = doubles(array)
-    cdef double nonzeros = 0.0, faults = 0.0, more = 0.0, entry
-    with nogil:
-        for i in range(0, size - 1, 2):
-            target[i], target[i + 1] = source[i], source[i + 1]
-            nonzeros += (1.0 if source[i] != 0.0 else 0.0) + (1.0 if source[i + 1] != 0.0 else 0.0)
-            # Zero for a finite entry, NaN for any other.
-            faults += source[i] * 0.0
-            more += source[i + 1] * 0.0
-        if size % 2:
-            target[size - 1] = entry = source[size - 1]
-            nonzeros += entry != 0.0
-            faults += entry * 0.0
-    if faults + more != 0.0:
+    cdef double* target = arena.take_unset(size)
+    copy(target, doubles(array), size)
+    if not all_finite(target, size):
         return None
-    cdef cnp.ndarray result = arena.shaped(target, 2, cnp.PyArray_DIMS(<cnp.ndarray>array))
+    cdef cnp.ndarray result = arena.shaped(target, 2, cnp.PyArray_DIMS(array))
     cnp.PyArray_CLEARFLAGS(result, cnp.NPY_ARRAY_WRITEABLE)
-    return result, <Py_ssize_t>nonzeros
+    return result
+
+
+def copy_dense(array):
+    """A read-only copy, or None unless `array` is a plain and finite matrix."""
+    return finite_copy(array) if is_plain(array, 2) else None
+
+
+def check_small_dense(Q, G, Py_ssize_t limit, double asymmetry):
+    """Q and G as `Matrix` copies if they are plain, valid and below `limit` entries, or None."""
+    if not (is_plain(Q, 2) and is_plain(G, 2)):
+        return None
+    cdef cnp.ndarray cost = Q, rows = G
+    cdef Py_ssize_t n = cost.shape[0]
+    if not (0 < n == cost.shape[1] == rows.shape[1] and n * max(n, rows.shape[0]) < limit):
+        return None
+    cost, rows = finite_copy(cost), finite_copy(rows)
+    if cost is None or rows is None or not symmetrize_dense(cost, asymmetry):
+        return None
+    return Matrix(cost), Matrix(rows)
+
+
+def count_nonzeros(cnp.ndarray array, Py_ssize_t enough):
+    """The nonzeros of what `copy_dense` returned; the count stops soon after `enough`."""
+    cdef const double* entry = doubles(array)
+    cdef Py_ssize_t i, count = 0
+    for i in range(cnp.PyArray_SIZE(array)):
+        if entry[i] != 0.0:
+            count += 1
+            if count > enough:
+                break
+    return count
 
 
 def compress_dense(cnp.ndarray array, Py_ssize_t nonzeros):
@@ -150,7 +169,7 @@ cdef enum:
     TILE = 32
 
 
-def symmetrize_dense(cnp.ndarray array, double tolerance):
+cpdef bint symmetrize_dense(cnp.ndarray array, double tolerance):
     """Average a square `copy_dense` with its transpose, in place.
 
     Returns False, half done, if a pair differs by more than `tolerance` times its own size or

@@ -38,31 +38,40 @@ def assemble_saddle(Matrix Q not None, Matrix G not None):
     return values[:at], indices[:at], starts
 
 
-def saddle_residual(Instance instance not None, shift, softness, right, solution, scale):
-    """right - ((Q + shift, G'), (G, -softness)) @ solution, and its scaled max norm."""
+def saddle_residual(Instance instance not None, row_weight, shift, softness, right, solution):
+    """right - ((Q + shift, G'), (G, -softness)) @ solution, and its norm over that of `right`.
+
+    The norms are in the scaled variables, with large diagonal entries scaled down to one.
+    """
     cdef Py_ssize_t n = instance.n, p = instance.p, i
+    cdef const double* weight = vector_data(row_weight, p + n)
     cdef const double* added = vector_data(shift, n)
     cdef const double* soft = vector_data(softness, p)
     cdef const double* b = vector_data(right, n + p)
     cdef const double* v = vector_data(solution, n + p)
-    cdef const double* weight = vector_data(scale, n + p)
     cdef cnp.ndarray residual = new_array(n + p, cnp.NPY_DOUBLE)
     cdef cnp.ndarray work = new_array(n, cnp.NPY_DOUBLE)
     cdef double* r = doubles(residual)
     cdef double* pull = doubles(work)
-    cdef double norm = 0.0, total = 0.0
+    cdef double norm = 0.0, size = 1e-300, scale
     with nogil:
         instance.Q.product(v, r)
         instance.G.product(v, r + n)
         instance.G.transposed_product(v + n, pull)
         for i in range(n):
             r[i] = b[i] - r[i] - added[i] * v[i] - pull[i]
+            scale = 1.0 / (weight[p + i] + added[i])
+            norm += scale * r[i] * r[i]
+            size += scale * b[i] * b[i]
+        r += n
+        b += n
         for i in range(p):
-            r[n + i] = b[n + i] - r[n + i] + soft[i] * v[n + i]
-        for i in range(n + p):
-            norm = larger(fabs(weight[i] * r[i]), norm)
-            total += r[i]
-    return residual, norm if total == total else INFINITY
+            r[i] = b[i] - r[i] + soft[i] * v[n + i]
+            scale = weight[i] / (1.0 + weight[i] * soft[i])
+            norm += scale * r[i] * r[i]
+            size += scale * b[i] * b[i]
+    norm = sqrt(norm / size)
+    return residual, smaller(norm, INFINITY)
 
 
 def exact_line_search(above, below, change, penalty, double slope, double curvature):
@@ -96,18 +105,6 @@ def exact_line_search(above, below, change, penalty, double slope, double curvat
             if not left < t < right:
                 t = 0.5 * (left + right) if left else 0.1 * right
     return t, switched
-
-
-def longest_step(value, change):
-    """The largest t with value + t * change >= 0, for a positive `value`."""
-    cdef Py_ssize_t size = len(value), i
-    cdef const double* v = vector_data(value, size)
-    cdef const double* d = vector_data(change, size)
-    cdef double worst = 0.0
-    with nogil:
-        for i in range(size):
-            worst = larger(-d[i] / v[i], worst)
-    return 1.0 / worst if worst else INFINITY
 
 
 def factor_in_place(double[::1, :] matrix):
