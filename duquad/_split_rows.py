@@ -12,10 +12,12 @@ from ._types import AnyMatrix, Array
 def joined(G: AnyMatrix, h: Any, A: AnyMatrix, b: Any, n: int) -> tuple[AnyMatrix, Array, Array]:
     """The rows, G first, with their lower and upper bounds. Errors name the caller's arguments."""
     (G, h), (A, b) = _checked(G, h, "G", "h", n), _checked(A, b, "A", "b", n)
-    open_side = np.full(h.size, -np.inf)
-    _inputs.require_ordered(open_side, h, "", "h")
-    _inputs.require_ordered(b, b, "b", "b")
-    return stacked(G, A), np.concatenate([open_side, b]), np.concatenate([h, b])
+    return stacked(G, A), np.concatenate([np.full(h.size, -np.inf), b]), np.concatenate([h, b])
+
+
+def contradictory(low: Array, high: Array) -> bool:
+    """Whether a pair of bounds leaves no number. `QP` refuses that; others call it infeasible."""
+    return bool(((low > high) | (low == np.inf) | (high == -np.inf)).any())
 
 
 def stacked(top: AnyMatrix, bottom: AnyMatrix) -> AnyMatrix:
@@ -40,4 +42,6 @@ def _checked(
                 f"{name} has shape {matrix.shape}, but must have {n} columns, one per variable"
             )
         matrix = np.empty((0, n))
-    return matrix, _inputs.as_vector(side, matrix.shape[0], side_name, f"row of {name}")
+    side = _inputs.as_vector(side, matrix.shape[0], side_name, f"row of {name}")
+    _inputs.require_finite(np.where(np.isinf(side), 0.0, side), side_name)
+    return matrix, side
