@@ -13,10 +13,14 @@ import numpy as np
 from . import _convexity, _kernels, _scaling
 from ._kernels import Instance
 from ._options import Options
-from ._products import ProductScheme
+from ._products import ProductScheme, pass_work
 from ._saddle import Saddle
+from ._scheme import Unsuitable
 from ._types import Array, Measures
 
+# A factorization that costs no more than these passes over the data, and this, is used at once.
+_CHEAP_FACTOR_PASSES = 60
+_CHEAP_FACTOR_WORK = 500_000
 T = dict(acc=0.3, reach0=3.0, up=1.5, stall=0.7, maxreach=1000.0, keep=0, ruiz=8, cost=1, smooth=0.5, down=1.0, fast=0.2, epoch=0.36, suff=0.2, l2=1, bal=0.0, cap=1.0)
 
 
@@ -28,6 +32,9 @@ class AugmentedProducts(ProductScheme):
 
     def prepare(self) -> Iterator[None]:
         instance = self.instance
+        cheap = _CHEAP_FACTOR_PASSES * pass_work(instance) + _CHEAP_FACTOR_WORK
+        if self.rival is not None and (yield from self.rival.costs_at_most(cheap)):
+            raise Unsuitable("a factorization is cheap")
         yield from _convexity.require_convex(instance.Q)
         yield from super().prepare()
         folded = self.folded

@@ -90,7 +90,8 @@ class ExactDual(Scheme):
             return self._ascend(limit)
         if phase == _REFINE:
             return self._refine()
-        budget = min(limit, self._left, self._block)
+        budget = self._left if self._left < self._block else self._block
+        budget = limit if limit < budget else budget
         if phase <= _RESUME:
             outcome, steps = self.finish.resume(budget, phase == _FRESH, self._crowd)
         else:

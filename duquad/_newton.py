@@ -26,13 +26,11 @@ class AugmentedNewton(FactoredScheme):
         saddle: Saddle,
         method: str,
         patience: float,
-        needs_guess: bool = False,
     ) -> None:
         super().__init__(instance, options, saddle)
         self.name = method + "/newton"
         self._accelerated = method == "falm"
         self._patience = patience
-        self.needs_guess = needs_guess
 
     def iterations(self, warm: bool) -> Iterations:
         instance, fixed, p = self.instance, self.options.rho, self.instance.p

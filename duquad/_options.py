@@ -9,6 +9,10 @@ from typing import Any, Literal
 
 from ._result import Progress
 
+MAX_OUTER = 100_000
+MAX_INNER = 10_000
+_DEFAULT_CHOICES = (1, "last", "tuned", "auto")
+
 
 @dataclass(slots=True)
 class Options:
@@ -29,8 +33,19 @@ class Options:
     rho: float | None
 
     def check(self, method: str) -> None:
-        self.eps = number(self.eps, "eps", least=0.0)
-        self.eps_rel = number(self.eps_rel, "eps_rel", least=0.0)
+        eps, eps_rel = self.eps, self.eps_rel
+        if not (type(eps) is type(eps_rel) is float and 0.0 < eps < 1.0 and 0.0 <= eps_rel < 1.0):
+            self.eps, self.eps_rel = number(eps, "eps", 0.0), number(eps_rel, "eps_rel", 0.0)
+        # Checking the rest takes a tenth of a small solve, so the defaults are let through.
+        if (
+            self.max_outer is MAX_OUTER
+            and self.max_inner is MAX_INNER
+            and self.time_limit is self.callback is self.delta is self.rho is self.f_star is None
+            and type(self.threads) is int
+            and (self.threads, self.iterate, self.variant, self.factorize) == _DEFAULT_CHOICES
+            and self.eps
+        ):
+            return
         self.max_outer = count(self.max_outer, "max_outer")
         self.max_inner = count(self.max_inner, "max_inner")
         self.threads = count(self.threads, "threads")

@@ -63,13 +63,12 @@ class Scheme:
         measures = self.instance.measure(self.sets_z)
         _, _, violation, stationarity, gap, primal_scale, dual_scale, gap_scale = measures
         eps, eps_rel = self.eps, self.eps_rel
-        # Any NaN or infinity in the point reaches the gap, and `max` keeps a NaN that comes first.
-        error = max(
-            gap / (eps + eps_rel * gap_scale),
-            violation / (eps + eps_rel * primal_scale),
-            stationarity / (eps + eps_rel * dual_scale),
-        )
-        return error, measures
+        violation /= eps + eps_rel * primal_scale
+        stationarity /= eps + eps_rel * dual_scale
+        gap /= eps + eps_rel * gap_scale
+        # The largest of the three, or the gap if it is NaN, as any fault in the point makes it.
+        residual = violation if violation > stationarity else stationarity
+        return residual if residual > gap else gap, measures
 
     def dual_ray(self) -> Array | None:
         """Row multipliers that may prove infeasibility. The driver checks them."""
