@@ -110,6 +110,12 @@ class Idfom(Scheme):
     def publish(self, x: Array, y: Array) -> None:
         self.instance.place(x, y, None)
 
+    def measure_against(self, optimum: float) -> Measures:
+        """The instance's measures, with `optimum` as the dual objective."""
+        measures: Measures = self.instance.measure()
+        objective, _, violation, stationarity = measures[:4]
+        return objective, optimum, violation, stationarity, abs(objective - optimum), *measures[5:]
+
     def violation(self) -> float:
         """The 2-norm of the rows' violation at the point that was last measured."""
         instance, p = self.instance, self.instance.p
@@ -149,16 +155,13 @@ class StoppedIdfom(Idfom):
         return delta if delta > 1e-300 else 1e-300
 
     def assess(self) -> tuple[float, Measures]:
-        objective, _, largest_violation, stationarity, _, *scales = self.instance.measure()
-        violation, f_star = self.violation(), self.options.f_star
-        bound = self.ascent.optimum_bound if f_star is None else f_star
-        gap = abs(objective - bound)
-        if f_star is None:
-            shortfall = float(np.linalg.norm(self.ascent.multipliers)) * violation
-            error = max(gap, violation, shortfall) / self.eps
-        else:
-            error = max(gap, violation) / self.options.eps
-        return error, (objective, bound, largest_violation, stationarity, gap, *scales)
+        f_star = self.options.f_star
+        measures = self.measure_against(self.ascent.optimum_bound if f_star is None else f_star)
+        gap, violation = measures[4], self.violation()
+        if f_star is not None:
+            return max(gap, violation) / self.options.eps, measures
+        shortfall = float(np.linalg.norm(self.ascent.multipliers)) * violation
+        return max(gap, violation, shortfall) / self.eps, measures
 
     def dual_ray(self) -> Array | None:
         if self.steps < self._next_ray:

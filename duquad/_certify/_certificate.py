@@ -1,0 +1,207 @@
+"""The certificate: counts, the constants behind them, and the run that keeps the promise."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from .. import _options, _printed
+from .._result import Progress, Result
+from .._solvers import make_solver
+from .._types import Array
+from . import _rates
+from ._footing import Constant, Footing
+from ._rates import Bounds, Rates
+from ._run import CertifiedProblem
+
+
+class Printed(NamedTuple):
+    """The paper's closed forms as printed, at a certificate's constants. Not a guarantee."""
+
+    delta: float
+    outer_iterations: int
+    inner_iterations: int
+    projections: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate:
+    """`outer_iterations` steps of IDFOM, with `inner_iterations` each, give an `eps`-optimal point.
+
+    Made by `certify`. `delta` is the inner accuracy that those steps reach, `projections` their
+    total, and `flops` the arithmetic of the whole run (None for a ConvexProblem).
+    """
+
+    problem: Any
+    eps: float
+    method: str
+    iterate: str
+    delta: float
+    outer_iterations: int
+    inner_iterations: int
+    projections: int
+    flops: int | None
+    # sigma_f, L_f, L_d, R_p and R_d, each with its `value` and its `source`.
+    constants: dict[str, Constant]
+    _footing: Footing
+    _rates: Rates
+
+    @classmethod
+    def _planned(
+        cls, problem: Any, footing: Footing, eps: float, method: str, iterate: str
+    ) -> "Certificate":
+        rates = Rates(method == "idfgm", iterate == "average", footing.L_d.value, footing.R_d.value)
+        if not _resolved(rates, footing, eps):
+            least = _least_eps(rates, footing)
+            raise ValueError(
+                f"eps = {eps:g} needs an inner accuracy δ, or an accuracy of the data, below what "
+                f"doubles can resolve on this problem. Supply an eps of {1.1 * least:.2g} or more"
+                + ("" if rates.averaged else ', or iterate="average", which needs far less')
+            )
+        outer = rates.outer_iterations(eps)
+        delta = rates.largest_delta(outer, eps)
+        spread = rates.dual_spread(outer, delta)
+        R_p = footing.primal_radius(spread, delta)
+        lipschitz = footing.inner_lipschitz(spread)
+        inner = _rates.inner_iterations(delta, lipschitz, footing.sigma_f.value, R_p.value)
+        projections = inner * (outer if rates.averaged else outer + 1)
+        costs = footing.costs
+        flops = costs.flops(outer, inner, rates.accelerated, rates.averaged) if costs else None
+        constants = {
+            "sigma_f": footing.sigma_f,
+            "L_f": footing.L_f,
+            "L_d": footing.L_d,
+            "R_p": R_p,
+            "R_d": footing.R_d,
+        }
+        counts = delta, outer, inner, projections, flops
+        return cls(problem, eps, method, iterate, *counts, constants, footing, rates)
+
+    @property
+    def slater_point(self) -> Array | None:
+        """The strictly feasible point behind R_d, if one was needed."""
+        points = self._footing.slater_points
+        return points[0].copy() if points else None
+
+    @property
+    def printed(self) -> Printed | None:
+        """None where the paper has no formula: for R_d = 0, and Theorem 2 on an unbounded U."""
+        sigma_f, L_f, L_d, R_p, R_d = (constant.value for constant in self.constants.values())
+        kind = self._rates.accelerated, self._rates.averaged
+        gradient_bound = self._footing.first_gradient + L_f * self._footing.diameter
+        if R_d < 1e-30 or (gradient_bound == math.inf and not self._rates.averaged):
+            return None
+        alpha = _printed.alpha(kind[0], gradient_bound, math.sqrt(L_d * sigma_f), R_d)
+        delta = _printed.delta(*kind, self.eps, L_d, R_d, alpha)
+        outer = _printed.outer_iterations(*kind, self.eps, L_d, R_d, alpha)
+        inner = _printed.inner_iterations(delta, L_f, sigma_f, R_p)
+        return Printed(delta, outer, inner, outer * inner)
+
+    def bounds(self, outer_iterations: int) -> Bounds:
+        """What is guaranteed after that many iterations with inner accuracy `delta`."""
+        return self._rates.bounds(_options.count(outer_iterations, "outer_iterations"), self.delta)
+
+    def best_eps(
+        self,
+        outer_iterations: int | None = None,
+        *,
+        projections: int | None = None,
+        flops: int | None = None,
+    ) -> float:
+        """The least eps whose certificate fits every budget given; infinite if none does."""
+        given = {"outer_iterations": outer_iterations, "projections": projections, "flops": flops}
+        budgets = {k: _options.count(v, k) for k, v in given.items() if v is not None}
+        if not budgets:
+            raise TypeError("give a budget: outer_iterations, projections or flops")
+        if flops is not None and self.flops is None:
+            raise ValueError("the flops of a ConvexProblem's functions are unknown")
+
+        def fits(eps: float) -> bool:
+            if not _resolved(self._rates, self._footing, eps):
+                return False
+            other = self._planned(self.problem, self._footing, eps, self.method, self.iterate)
+            return all(getattr(other, name) <= budget for name, budget in budgets.items())
+
+        return _least_value(fits)
+
+    def solve(
+        self,
+        *,
+        history: bool = False,
+        verbose: bool = False,
+        callback: Callable[[Progress], Any] | None = None,
+        time_limit: float | None = None,
+        threads: int = 1,
+    ) -> Result:
+        """Run exactly the certified counts, from zero and with no stopping test."""
+        return self._solve(
+            self.problem,
+            history=history,
+            verbose=verbose,
+            callback=callback,
+            time_limit=time_limit,
+            threads=threads,
+        )
+
+    def _solve(self, problem: Any, **options: Any) -> Result:
+        """`solve` for any problem that the certificate covers. The caller vouches for that."""
+        spread = self._rates.dual_spread(self.outer_iterations, self.delta)
+        return make_solver(
+            CertifiedProblem(problem, self._footing, spread),
+            self.method,
+            eps=self.eps,
+            eps_rel=0.0,
+            variant="paper",
+            iterate=self.iterate,
+            max_outer=self.outer_iterations,
+            max_inner=self.inner_iterations,
+            **options,
+        ).solve()
+
+    def __repr__(self) -> str:
+        return (
+            f"Certificate(eps={self.eps:g}, method={self.method!r}, iterate={self.iterate!r}, "
+            f"delta={self.delta:.2e}, outer_iterations={self.outer_iterations}, "
+            f"inner_iterations={self.inner_iterations}, projections={self.projections}, "
+            f"flops={self.flops})"
+        )
+
+    def __str__(self) -> str:
+        printed = self.printed
+        lines = [
+            f"{self.method.upper()}, {self.iterate} iterate, eps = {self.eps:g}",
+            f"{'':<18}{'certified':>14}"
+            + (f"{'as printed (no guarantee)':>28}" if printed else ""),
+        ]
+        for name in (*Printed._fields, "flops"):
+            if getattr(self, name) is not None:
+                beside = _figure(getattr(printed, name)) if hasattr(printed, name) else ""
+                lines.append(f"{name:<18}{_figure(getattr(self, name)):>14}{beside:>28}".rstrip())
+        for name, (value, source) in self.constants.items():
+            lines.append(f"{name:<18}{value:>14.4g}   {source}")
+        return "\n".join(lines)
+
+
+def _figure(value: float) -> str:
+    return f"{value:,}" if isinstance(value, int) and value < 10**10 else f"{value:.2e}"
+
+
+def _least_value(suffices: Callable[[float], bool]) -> float:
+    """The least positive value that suffices, to six digits; infinite if none does."""
+    low, high = 1e-100, 1e100
+    if not suffices(high):
+        return math.inf
+    while high > (1 + 1e-6) * low:
+        middle = math.sqrt(low) * math.sqrt(high)
+        low, high = (low, middle) if suffices(middle) else (middle, high)
+    return high
+
+
+def _resolved(rates: Rates, footing: Footing, eps: float) -> bool:
+    """False if ε or its δ would drown in rounding."""
+    error = rates.error(rates.outer_iterations(eps), footing.least_delta())
+    return eps >= footing.least_eps(rates.accelerated) and error <= _rates.EXACT_SHARE * eps
+
+
+def _least_eps(rates: Rates, footing: Footing) -> float:
+    return _least_value(lambda eps: _resolved(rates, footing, eps))

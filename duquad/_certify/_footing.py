@@ -1,0 +1,86 @@
+"""All that a certificate rests on and that does not depend on ε."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._spectrum import ROUNDING
+from .._types import Array
+from ._scaling import Scaling
+
+
+class Constant(NamedTuple):
+    value: float
+    source: str
+
+
+def given_radius(dual_radius: float) -> Constant:
+    return Constant(dual_radius, "given as dual_radius")
+
+
+class Sizes(NamedTuple):
+    """Rough norms near the solution. They place the level of rounding, and enter no bound."""
+
+    point: float
+    gradient: float
+    rows: float
+
+
+class Costs(NamedTuple):
+    """The dimensions and stored entries of a QP."""
+
+    n: int
+    p: int
+    Q_entries: int
+    G_entries: int
+
+    def flops(self, outer: int, inner: int, accelerated: bool, averaged: bool) -> int:
+        n, p = self.n, self.p
+        inner_solve = 2 * self.G_entries + n + inner * (2 * self.Q_entries + 9 * n)
+        dual_step = 2 * self.G_entries + (21 if accelerated else 7) * p
+        primal_point = 3 * n * outer if averaged else inner_solve
+        return 2 * self.Q_entries + outer * (inner_solve + dual_step) + primal_point
+
+
+@dataclass(frozen=True, eq=False)
+class Footing:
+    """For a QP these describe the scaled problem, whose violation is never below the user's."""
+
+    sigma_f: Constant
+    L_f: Constant
+    L_d: Constant
+    R_d: Constant
+    diameter: float
+    # At least the norm of ∇f where the run starts: at the point of U nearest to zero.
+    first_gradient: float
+    sizes: Sizes
+    # In the user's variables, one for each vertex.
+    slater_points: tuple[Array, ...]
+    # The 2-norm of the Lipschitz constants of the constraints' gradients.
+    L_g: float = 0.0
+    costs: Costs | None = None
+    scaling: Scaling | None = None
+
+    def inner_lipschitz(self, dual_spread: float) -> float:
+        return self.L_f.value + self.L_g * (self.R_d.value + dual_spread)
+
+    def primal_radius(self, dual_spread: float, delta: float) -> Constant:
+        """How far from its solution an inner solve can start."""
+        sigma = self.sigma_f.value
+        moved = math.sqrt(2 * delta / sigma) + 2 * dual_spread * math.sqrt(self.L_d.value / sigma)
+        radius = max(self.first_gradient / sigma, moved)
+        if self.diameter <= radius:
+            return Constant(self.diameter, "the diameter of U")
+        return Constant(radius, "how far the multipliers can move the inner solution")
+
+    def least_delta(self) -> float:
+        """What rounding in the inner gradient leaves, as the kernel's inner stop reckons it."""
+        sigma, L = self.sigma_f.value, self.inner_lipschitz(self.R_d.value)
+        noise = 8 * ROUNDING * (L * self.sizes.point + self.sizes.gradient)
+        return max(noise * noise * math.sqrt(L / sigma) / sigma, 1e-300)
+
+    def least_eps(self, accelerated: bool) -> float:
+        """A thousand times what rounding the point, or a step of the multipliers, changes."""
+        R, sizes = self.R_d.value, self.sizes
+        rows = sizes.rows + (0.0 if accelerated else self.L_d.value * R)
+        return 1000 * ROUNDING * max(sizes.gradient * sizes.point, rows * max(R, 1.0))

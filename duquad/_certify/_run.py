@@ -1,0 +1,96 @@
+"""IDFOM with fixed counts, as a problem that the driver can solve."""
+
+from typing import Any
+
+import numpy as np
+
+from .._convex._functions import StallsOnNaN
+from .._convex._inner import FixedInner
+from .._convex._paper import ConvexAscent
+from .._options import Options
+from .._paper import Idfom, qp_ascent
+from .._types import Array, Measures
+from ._footing import Footing
+
+
+class _Opaque:
+    """Hides the type of a QP's instance, so that the plan asks the problem for its scheme."""
+
+    def __init__(self, instance: Any) -> None:
+        self._instance = instance
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._instance, name)
+
+
+class CertifiedProblem:
+    def __init__(self, problem: Any, footing: Footing, dual_spread: float) -> None:
+        self.problem, self.footing, self.dual_spread = problem, footing, dual_spread
+
+    def _instance(self, threads: int) -> Any:
+        return _Opaque(self.problem._instance(threads))
+
+    def _scheme(self, instance: Any, options: Options, method: str) -> "FixedRun":
+        return FixedRun(instance, options, method, self)
+
+    def __repr__(self) -> str:
+        return repr(self.problem)
+
+
+class FixedRun(StallsOnNaN, Idfom):
+    """`max_outer` iterations of `max_inner` steps each, from zero."""
+
+    def __init__(
+        self, instance: Any, options: Options, method: str, certified: CertifiedProblem
+    ) -> None:
+        super().__init__(instance, options, method)
+        self.name = method + "/certified"
+        self._problem, footing = certified.problem, certified.footing
+        self._scaling = footing.scaling
+        self._largest_multipliers = footing.R_d.value + certified.dual_spread
+        self._watched = options.history or options.callback is not None
+        # Inner iterations spent only to show the last iterate on the way.
+        self._shown = 0
+        lipschitz = footing.inner_lipschitz(certified.dual_spread)
+        if self._scaling is None:
+            self.ascent = ConvexAscent(instance, lambda: FixedInner(instance.functions, lipschitz))
+        else:
+            scaled = self._scaling.apply(self._problem)._instance(options.threads)
+            scaled.place(None, None, None)
+            self.ascent = qp_ascent(scaled, lipschitz, footing.sigma_f.value, footing.L_d.value)
+
+    def inner_accuracy(self) -> float:
+        return 0.0
+
+    def advance(self, limit: int) -> int:
+        steps = super().advance(limit)
+        self.inner = self.ascent.inner_iterations - self._shown
+        return steps
+
+    def primal_point(self) -> Array | None:
+        if self.averaged or self.steps == self.options.max_outer:
+            return super().primal_point()
+        if not self._watched:
+            return self.ascent.iterate
+        before = self.ascent.inner_iterations
+        point = super().primal_point()
+        self._shown += self.ascent.inner_iterations - before
+        return point
+
+    def publish(self, x: Array, y: Array) -> None:
+        if self._scaling is not None:
+            x = self._scaling.user_point(self._problem, x)
+            y = self._scaling.user_multipliers(self._problem, y)
+        super().publish(x, y)
+
+    def assess(self) -> tuple[float, Measures]:
+        measures = self.measure_against(self.ascent.optimum_bound)
+        objective, bound = measures[:2]
+        if not np.isfinite(objective):
+            return np.nan, measures
+        # The run's own numbers can refute a constant that the user supplied.
+        consistent = (
+            max(self.violation(), bound - objective - 1e-14 * abs(bound)) <= self.options.eps
+            and np.linalg.norm(self.ascent.multipliers) <= 1.001 * self._largest_multipliers
+        )
+        return 0.0 if consistent and self.steps == self.options.max_outer else 2.0, measures
