@@ -178,6 +178,8 @@ def _owned_csr(value: AnyMatrix, name: str) -> AnyMatrix:
         copy = value.copy() if value.dtype == np.float64 else _widened(value)
         if copy.format in ("csr", "csc", "bsr"):
             copy.check_format(full_check=True)
+            if (np.diff(copy.indptr) < 0).any():
+                raise ValueError("indptr must not decrease")
     except ValueError as error:
         raise ValueError(f"{name} is not a valid sparse matrix: {error}") from None
     matrix = copy.tocsr()

@@ -3,10 +3,8 @@
 #        + sum(proximal_j * (x_j - centre_j)²) / 2,
 # with penalty = rho * row_weight and proximal = mu * variable_weight.
 
-cdef double STEP_DECAY = 0.98
-def _tune2(a):
-    global STEP_DECAY
-    STEP_DECAY = a
+# The estimate of the Lipschitz constant falls by this at each step, until one backtracks.
+cdef double STEP_DECAY = 0.96
 
 
 cdef struct StepSums:
@@ -78,8 +76,8 @@ cdef class AugmentedDescent(ProductWorkspace):
                 reached = not self.sums.stationarity > accuracy * accuracy * outer_step
         return steps, reached, sqrt(self.sums.primal_move), sqrt(self.sums.dual_move)
 
-    def step_multipliers(self, double beta, bint keep_momentum):
-        """The outer step, with momentum `beta`; publishes the point.
+    def step_multipliers(self, double beta):
+        """The outer step, with momentum `beta`; publishes the point. The inner momentum stays.
 
         Returns the step's product with the whole move, which is negative when momentum hurts.
         """
@@ -96,8 +94,6 @@ cdef class AugmentedDescent(ProductWorkspace):
                 self.y[i], self.last_y[i] = new + beta * (new - self.last_y[i]), new
             copy(self.centre, self.x.now, self.n)
             self.store_point(self.last_y)
-        if not keep_momentum:
-            self.momentum = 1.0
         return progress
 
 
