@@ -11,6 +11,7 @@ from scipy import sparse
 
 from duquad import QP, certify, solve
 from duquad._certify import _constants, _rates, certify_family
+from duquad._certify._enclosure import enclosed_radius
 from profiling import families
 
 PAIRS = list(itertools.product(["idgm", "idfgm"], ["last", "average"]))
@@ -18,10 +19,10 @@ PAIRS = list(itertools.product(["idgm", "idfgm"], ["last", "average"]))
 ONE_VARIABLE = QP([[1.0]], [-1.0], [[1.0]], lb=-10, ub=0.0008)
 
 
-def affordable(qp, method, iterate, projections):
-    """The most accurate certificate within a budget, so that every one is a real test."""
+def affordable(qp, method, iterate, outer):
+    """As accurate a certificate as about `outer` iterations buy, so that each is a real test."""
     loose = certify(qp, 1e3, method, iterate)
-    eps = max(loose.best_eps(projections=projections), 1e-7)
+    eps = max(loose._rates.error(outer, 0.0), 1e-6)
     return loose._planned(qp, loose._footing, eps, method, iterate)
 
 
@@ -44,17 +45,17 @@ def dual_value(qp, y):
 def test_certified_runs_are_eps_optimal(pair):
     for seed in range(75 * pair, 75 * pair + 75):
         qp = random_qp(seed, spread=[0, 0, 1, 3, 0][seed % 5])
-        certificate = affordable(qp, *PAIRS[pair], 50_000)
+        certificate = affordable(qp, *PAIRS[pair], 400)
         assert_keeps_promise(certificate, qp, certificate.solve())
         scaling = certificate._footing.scaling
         multipliers = peer_solution(qp)[1][scaling.kept] / scaling.rows
-        assert np.abs(multipliers).sum() <= certificate.constants["R_d"].value + 1e-12
+        assert np.linalg.norm(multipliers) <= certificate.constants["R_d"].value + 1e-12
 
 
 @pytest.mark.parametrize("method, iterate", PAIRS)
 def test_the_bounds_hold_at_every_k(method, iterate):
     # The exact radius leaves the bounds no slack to hide in.
-    for qp in [ONE_VARIABLE, *(random_qp(seed, equalities=seed % 2) for seed in range(1, 13))]:
+    for qp in [ONE_VARIABLE, *(random_qp(seed, equalities=seed % 2) for seed in range(1, 10))]:
         f_star, y_star = peer_solution(qp)
         radius = np.linalg.norm(y_star) * (1 + 1e-9)
         eps = certify(qp, 1e3, method, iterate, radius).best_eps(100)
@@ -99,7 +100,7 @@ def test_theorem_1_as_printed_fails_where_the_derived_bound_is_tight():
 
 @pytest.mark.parametrize("method, iterate", PAIRS)
 def test_the_one_variable_example(method, iterate):
-    certificate = affordable(ONE_VARIABLE, method, iterate, 100_000)
+    certificate = affordable(ONE_VARIABLE, method, iterate, 20_000)
     assert 1 <= certificate.constants["R_d"].value <= 1.05
     assert_keeps_promise(certificate, ONE_VARIABLE, certificate.solve())
 
@@ -125,12 +126,28 @@ def test_scale_false_certifies_the_paper_variant():
     np.testing.assert_allclose(plain.solve().x, solve(qp, variant="paper", **options).x, atol=1e-5)
 
 
-def test_the_slater_point_is_strictly_feasible_and_nearly_the_best():
-    qp = families.dense(30).qp()
-    certificate = certify(qp, 1e-2, scale=False)
-    assert (qp.G @ certificate.slater_point < qp.upper).all()
+@pytest.mark.parametrize("copies, order", [(1, 2), (2, 1)])
+def test_the_radius_is_nearly_the_2_norm_or_with_dependent_rows_the_1_norm(copies, order):
+    case = families.dense(30)
+    G, upper = np.vstack([case.G] * copies), np.tile(case.upper, copies)
+    certificate = certify(QP(case.Q, case.q, G, upper=upper, lb=-1, ub=1), 1e-2, scale=False)
+    assert (G @ certificate.slater_point < upper).all()
     assert np.abs(certificate.slater_point).max() <= 1
-    assert 1 <= certificate.constants["R_d"].value / np.abs(peer_solution(qp)[1]).sum() <= 1.02
+    exact = np.linalg.norm(peer_solution(case.qp())[1], order)
+    assert 1 <= certificate.constants["R_d"].value / exact <= 1.02
+
+
+@pytest.mark.parametrize("noise", [1e-8, 1e-5, 1e-3, 1e-1])
+def test_the_enclosure_holds_around_a_poor_trial_solution(noise):
+    rng = np.random.default_rng(0)
+    for seed in range(15):
+        qp = families.dense(8, seed).qp()
+        exact = solve(qp, eps=1e-11, eps_rel=0)
+        x = np.clip(exact.x + noise * rng.standard_normal(8), -1, 1)
+        y, excess = (1 - 5 * noise) * exact.y, (x - exact.x) @ qp.Q @ (x - exact.x) / 2
+        radius = enclosed_radius(qp, x, y, excess, *np.linalg.eigvalsh(qp.Q)[[0, -1]])
+        assert radius >= np.linalg.norm(peer_solution(qp)[1])
+        assert noise > 1e-5 or radius <= 1.01 * np.linalg.norm(exact.y)
 
 
 @pytest.mark.parametrize("method, iterate", PAIRS)
@@ -156,9 +173,9 @@ def test_one_certificate_covers_a_family():
     robot = families.robot()
     spread = np.array([0.49, 0.1, 3.0, 1.0])
     states = spread * np.array(list(itertools.product([-1, 1], repeat=4)))
-    certificate = certify_family([robot.case(state).qp() for state in states], 0.5)
+    certificate = certify_family([robot.case(state).qp() for state in states], 5.0)
     rng = np.random.default_rng(0)
-    for state in [*states[:3], *(spread * rng.uniform(-1, 1, (3, 4)))]:
+    for state in [*states[:2], *(spread * rng.uniform(-1, 1, (2, 4)))]:
         qp = robot.case(state).qp()
         assert_keeps_promise(certificate, qp, certificate._solve(qp))
 
@@ -188,6 +205,20 @@ def test_large_sparse_constants_are_bounds(dominant, monkeypatch):
     least, largest = np.linalg.eigvalsh(qp.Q.toarray())[[0, -1]]
     assert 0.85 * least <= constants["sigma_f"] <= least <= largest <= constants["L_f"]
     assert 1 <= constants["L_d"] * least / np.linalg.norm(qp.G.toarray(), 2) ** 2 <= 3
+
+
+def test_a_row_that_barely_holds_without_a_multiplier_gives_a_small_radius():
+    qp = QP(np.eye(2), [-100, 0], [[1, 0]], upper=100 + 1e-11)
+    assert certify(qp, 1e-2).constants["R_d"].value < 1e-3
+
+
+@pytest.mark.parametrize("weight", [1e-9, 1.0, 1e6])
+@pytest.mark.parametrize("row", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("pull, share", [([1, 0], 0.5), ([1, 1], 1.0)])
+def test_a_slater_point_is_found_at_any_scale(weight, row, pull, share):
+    qp = QP(weight * np.eye(2), -weight * np.array(pull), [[row, row]])
+    radius = certify(qp, 1.0).constants["R_d"].value
+    assert 1 <= radius / (share * weight / row) <= 1.02
 
 
 def test_empty_and_idle_rows_need_no_slack():

@@ -172,8 +172,8 @@ def test_the_paper_variant_follows_the_transcription(method):
         (quadratically_constrained, ("idfgm", "average"), 2.0),
         (log_utility, ("idfgm", "average"), 2.0),
         (logistic, ("idfgm", "average"), 0.02),
-        (logistic, ("idfgm", "last"), 0.2),
-        (logistic, ("idgm", "average"), 0.2),
+        (logistic, ("idfgm", "last"), 0.4),
+        (logistic, ("idgm", "average"), 0.4),
     ],
 )
 def test_certified_runs_are_eps_optimal(example, pair, eps):

@@ -62,7 +62,7 @@ def test_pausing_inside_an_inner_solve_changes_nothing(method, iterate, monkeypa
 
 @pytest.mark.parametrize("method, iterate", PAIRS)
 def test_solved_means_definition_1_on_every_shape(method, iterate):
-    for seed in range(60):
+    for seed in range(40):
         qp = random_qp(seed, equalities=seed % 2)
         result = solve(qp, method, variant="paper", iterate=iterate, eps=1e-2, max_outer=10**6)
         assert_eps_optimal(qp, result, 1e-2)

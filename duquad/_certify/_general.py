@@ -77,14 +77,14 @@ def _best_slater(problem: ConvexProblem, functions: Functions) -> _slater.Slater
 
     trial = solved(0.0, None)
     if trial.status is Status.infeasible:
-        raise _slater.Infeasible
+        raise _slater.Infeasible(_slater.INFEASIBLE)
     if not math.isfinite(trial.gap):
         raise NotFinite
     x, y, c_g = trial.x, trial.y, problem.c_g or 0.0
     values, gradient = functions.constraints(x), functions.lagrangian_gradient(x, y)
     floor, _ = functions.dual_bound(x, trial.objective + float(y @ values), gradient)
-    reach = c_g * norm(x)
     slope = norm(functions.gradient(x)) + c_g * norm(y)
+    reach = c_g * (norm(x) + slope / (problem.L_f or problem.sigma_f))
     floor -= _EVALUATION_ERROR * (abs(floor) + slope * (norm(x) + norm(gradient) / problem.sigma_f))
 
     def judged(x: np.ndarray) -> _slater.Slater | None:
@@ -92,7 +92,7 @@ def _best_slater(problem: ConvexProblem, functions: Functions) -> _slater.Slater
         slack = -float(functions.constraints(x).max()) - _EVALUATION_ERROR * c_g * norm(x)
         return _slater.slater(x, objective - floor + _EVALUATION_ERROR * abs(objective), slack)
 
-    inside = judged(x)
-    if inside is not None and not y.any():
+    inside, first_margin = judged(x), 1e-3 * reach or 1e-3
+    if inside is not None and inside.slack >= first_margin:
         return inside
-    return _slater.best_slater(lambda margin: judged(solved(margin, trial).x), 1e-3 * reach or 1e-3)
+    return _slater.best_slater(lambda margin: judged(solved(margin, trial).x), first_margin)

@@ -23,14 +23,14 @@ def footings(vertices: Sequence[QP], dual_radius: float | None, scale: bool) -> 
     _require_one_family(vertices)
     qp = vertices[0]
     binding = np.flatnonzero(np.any([_can_bind(vertex) for vertex in vertices], axis=0))
+    columns, sigma_f, L_f = _variable_scaling(qp, scale)
     if dual_radius is None:
         _refuse_equalities(vertices, binding)
-    columns, sigma_f, L_f = _variable_scaling(qp, scale)
     if not scale:
         whole = Scaling(columns, np.arange(qp.p), np.ones(qp.p))
         L_d = _constants.paper_dual_constant(qp.G, sigma_f.value)
         strict = Scaling(columns, binding, np.ones(binding.size))
-        radius = _radius(vertices, strict, sigma_f.value, dual_radius)
+        radius = _radius(vertices, strict, sigma_f.value, L_f.value, dual_radius)
         return [_footing(vertices, whole, sigma_f, L_f, L_d, *radius)]
 
     scalings = [Scaling(columns, binding, np.ones(binding.size))]
@@ -43,13 +43,13 @@ def footings(vertices: Sequence[QP], dual_radius: float | None, scale: bool) -> 
     found = []
     for scaling in scalings:
         try:
-            radius = _radius(vertices, scaling, sigma_f.value, dual_radius)
+            radius = _radius(vertices, scaling, sigma_f.value, L_f.value, dual_radius)
         except _slater.NoSlaterPoint:
             continue
         L_d = curvature.constant(scaling.rows, scaling.apply(qp).G)
         found.append(_footing(vertices, scaling, sigma_f, L_f, L_d, *radius))
     if not found:
-        raise _slater.NoSlaterPoint
+        raise _slater.NoSlaterPoint(_slater.NO_SLATER_POINT)
     return found
 
 
@@ -75,7 +75,7 @@ def _can_bind(qp: QP) -> np.ndarray:
     low, high = qp.lower - qp.g, qp.upper - qp.g
     empty = np.diff(G.indptr) == 0
     if (empty & ((low > _EMPTY_ROW_NOISE) | (high < -_EMPTY_ROW_NOISE))).any():
-        raise _slater.Infeasible
+        raise _slater.Infeasible(_slater.INFEASIBLE)
 
     def reaches(side: float, bound: Array) -> np.ndarray:
         entries = side * G.data
@@ -125,7 +125,7 @@ def _variable_scaling(qp: QP, scale: bool) -> tuple[Array, Constant, Constant]:
 
 
 def _radius(
-    vertices: Sequence[QP], scaling: Scaling, sigma_f: float, dual_radius: float | None
+    vertices: Sequence[QP], scaling: Scaling, sigma_f: float, L_f: float, dual_radius: float | None
 ) -> tuple[Constant, tuple[Array, ...]]:
     if dual_radius is not None:
         return given_radius(dual_radius), ()
@@ -135,13 +135,16 @@ def _radius(
     found = []
     for i, qp in enumerate(vertices):
         try:
-            found.append(_slater.qp_slater(scaling.apply(qp), sigma_f, family))
+            slater, enclosed = _slater.qp_slater(scaling.apply(qp), sigma_f, L_f, family)
         except _slater.Infeasible as error:
             error.args = (f"at vertex {i}, {error}",) if family else error.args
             raise
+        found.append(slater)
     source = "Slater points at the vertices" if family else "a Slater point and a trial solve"
     points = (scaling.user_point(qp, at.point) for qp, at in zip(vertices, found, strict=True))
-    return Constant(max(at.radius for at in found), source), tuple(points)
+    by_slack = Constant(max(at.radius for at in found), source)
+    by_enclosure = Constant(enclosed, "a trial solve's multipliers, widened by their proven error")
+    return min(by_slack, by_enclosure), tuple(points)
 
 
 def _footing(

@@ -16,23 +16,24 @@ from .._result import Status
 from .._spectrum import ROUNDING
 from .._types import Array
 from ..sets import Box
+from ._enclosure import enclosed_radius
 
-TRIAL_OUTER = 20_000
+_TRIAL_OUTER = 20_000
 _TRIAL_ACCURACY = 1e-8
+NO_SLATER_POINT = (
+    "no point was found that satisfies every constraint strictly (Slater's condition), so the "
+    "multipliers have no known bound. Supply dual_radius, a bound on the 2-norm of the optimal "
+    "multipliers, or widen the constraints"
+)
+INFEASIBLE = "the problem is infeasible, so no amount of work solves it"
 
 
 class NoSlaterPoint(ValueError):
-    def __init__(self) -> None:
-        super().__init__(
-            "no point was found that satisfies every constraint strictly (Slater's condition), "
-            "so the multipliers have no known bound. Supply dual_radius, a bound on the 2-norm of "
-            "the optimal multipliers, or widen the constraints"
-        )
+    pass
 
 
 class Infeasible(ValueError):
-    def __init__(self) -> None:
-        super().__init__("the problem is infeasible, so no amount of work solves it")
+    pass
 
 
 class Slater(NamedTuple):
@@ -60,7 +61,7 @@ def best_slater(attempt: Callable[[float], Slater | None], margin: float) -> Sla
             break
         margin /= 8
     else:
-        raise NoSlaterPoint
+        raise NoSlaterPoint(NO_SLATER_POINT)
     for factor in (0.25, 4.0, 0.5, 2.0):
         for _ in range(30):
             other = attempt(factor * best.slack)
@@ -111,8 +112,8 @@ class _Values:
         return float(value - error - self._rounding * (np.abs(y) @ np.abs(support)))
 
 
-def qp_slater(qp: QP, sigma_f: float, for_family: bool) -> Slater:
-    """The best point for a QP with g = 0.
+def qp_slater(qp: QP, sigma_f: float, L_f: float, for_family: bool) -> tuple[Slater, float]:
+    """The best point for a QP with g = 0, and a second bound on ‖y*‖₂, which may be infinite.
 
     A trial solve bounds f* from below. In a family the least value of f over all of space does,
     since only the excess over that is jointly convex in the point and q.
@@ -121,10 +122,10 @@ def qp_slater(qp: QP, sigma_f: float, for_family: bool) -> Slater:
     violations = np.maximum(np.maximum(qp.lower, -qp.upper), 0.0)
     size = float(max(np.abs(free).max(), violations.max(), np.abs(np.clip(0, qp.lb, qp.ub)).max()))
     eps = _TRIAL_ACCURACY * min(size, size * size, 1.0) or _TRIAL_ACCURACY
-    solver = Solver(qp, max(eps, 1e-14), _TRIAL_ACCURACY, max_outer=TRIAL_OUTER)
+    solver = Solver(qp, max(eps, 1e-14), _TRIAL_ACCURACY, max_outer=_TRIAL_OUTER)
     trial = solver.solve()
     if trial.status is Status.infeasible:
-        raise Infeasible
+        raise Infeasible(INFEASIBLE)
     floor = values.dual_below(free, np.zeros(qp.p), Box())
     if not for_family:
         floor = max(floor, values.dual_below(trial.x, trial.y, Box(qp.lb, qp.ub)))
@@ -139,8 +140,15 @@ def qp_slater(qp: QP, sigma_f: float, for_family: bool) -> Slater:
         solver.update(lower=lower, upper=upper)
         return judged(solver.solve().x)
 
-    inside = judged(trial.x)
-    if inside is not None and not for_family and not trial.y.any():
-        return inside
-    reach = float(np.abs(qp.G @ trial.x).max()) or size or 1.0
-    return best_slater(attempt, min(0.003 * reach, 0.4 * float((qp.upper - qp.lower).min())))
+    extent = np.maximum(np.abs(trial.x), np.abs(np.clip(free, qp.lb, qp.ub)))
+    reach = float((abs(qp.G) @ extent).max()) or float(abs(qp.G).max()) * (size or 1.0)
+    margin = min(0.003 * reach, 0.4 * float((qp.upper - qp.lower).min()))
+    best = judged(trial.x)
+    if for_family or best is None or best.slack < margin:
+        best = best_slater(attempt, margin)
+    # This is at least the Lagrangian at the trial point and y*, less f*.
+    penalty = best.radius * max(-values.slack_below(trial.x), 0.0)
+    excess = values.objective_above(trial.x) + penalty - floor
+    if for_family or not math.isfinite(excess):
+        return best, math.inf
+    return best, enclosed_radius(qp, trial.x, trial.y, excess, sigma_f, L_f)
