@@ -11,9 +11,13 @@ from ._options import Options
 from ._products import ProductScheme
 from ._saddle import Saddle
 from ._scaling import ones_for_zeros
+from ._scheme import Unsuitable
 
 # The inner error allowed, as a part of the last dual step.
-_ACCURACY = 0.5
+_ACCURACY = 0.4
+# Beyond this condition of the scaled Q an inner solve takes so many steps that adding the penalty
+# to it, as ALM does, is several times quicker.
+_EASY_CONDITION = 10.0
 
 
 class InexactDual(ProductScheme):
@@ -25,6 +29,9 @@ class InexactDual(ProductScheme):
     def prepare(self) -> Iterator[None]:
         instance = self.instance
         least, largest = yield from _convexity.require_strictly_convex(instance.Q)
+        options = self.options
+        if options.factorize and options.delta is None and largest > _EASY_CONDITION * least:
+            raise Unsuitable("the inner problem is ill-conditioned")
         yield from super().prepare()
         yield
         diagonal, folded = np.array(instance.Q.array.diagonal()), self.folded
@@ -52,7 +59,7 @@ class InexactDual(ProductScheme):
         )
         self.inner += inner
         self._outer += outer
-        if outer and step < 0.9 * self._shortest:
+        if outer and step < 0.5 * self._shortest:
             self._shortest, self._shortest_at = step, self._outer
         elif self._outer > 30 + 1.5 * self._shortest_at:
             # Momentum piles up the inner errors; when the steps stop shrinking, allow less.

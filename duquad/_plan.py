@@ -15,7 +15,7 @@ from ._inexact import InexactDual
 from ._kernels import Instance
 from ._newton import AugmentedNewton
 from ._options import Options
-from ._saddle import Saddle
+from ._saddle import Saddle, TooLarge
 from ._scheme import Scheme, Unsuitable
 
 # The exact oracle holds a dense square matrix with a row for each variable and each row of G.
@@ -42,10 +42,8 @@ class Plan:
             self._stages = (_general_convex,)
         elif options.variant == "paper":
             self._stages = (_paper,)
-        elif options.factorize is not False:
-            self._stages = _WITH_FACTORS
         else:
-            self._stages = (_first_products,)
+            self._stages = _ALL if options.factorize else _PRODUCTS
 
     def scheme(self, position: int, deadline: float) -> Scheme | None:
         """The scheme at `position`, set up. None if there is none, or if time ran out first."""
@@ -77,15 +75,18 @@ class Plan:
         return scheme, scheme.prepare()
 
     def _is_final(self, reason: Unsuitable) -> bool:
-        if len(self._stages) == 1:
-            return True
         if isinstance(reason, Semidefinite):
-            return self.method != "auto"
-        return self.options.factorize is True
+            return self.method != "auto" or len(self._stages) == 1
+        return isinstance(reason, TooLarge) and self.options.factorize is True
 
     @cached_property
     def saddle(self) -> Saddle:
         return Saddle(self.instance)
+
+    @property
+    def rival(self) -> Saddle | None:
+        """What products alone give way to, when it promises to be quicker."""
+        return self.saddle if self.options.factorize else None
 
     @property
     def dual_method(self) -> str:
@@ -121,17 +122,16 @@ def _exact(plan: Plan) -> Scheme | None:
     return None
 
 
-def _first_products(plan: Plan) -> Scheme | None:
-    """Products alone, for as long as they promise to be quicker than a factorization."""
-    factorize = plan.options.factorize
-    rival = plan.saddle if factorize else None
-    if plan.schemes:
+def _dual_products(plan: Plan) -> Scheme | None:
+    if plan.schemes or plan.method not in ("idgm", "idfgm"):
         return None
-    if plan.method in ("idgm", "idfgm"):
-        return InexactDual(plan.instance, plan.options, plan.method, rival)
-    if factorize is True:
+    return InexactDual(plan.instance, plan.options, plan.method, plan.rival)
+
+
+def _augmented_products(plan: Plan) -> Scheme | None:
+    if plan.schemes or plan.options.factorize is True:
         return None
-    return AugmentedProducts(plan.instance, plan.options, plan.augmented_method, rival)
+    return AugmentedProducts(plan.instance, plan.options, plan.augmented_method, plan.rival)
 
 
 def _first_newton(plan: Plan) -> Scheme | None:
@@ -161,4 +161,5 @@ def _last_products(plan: Plan) -> Scheme:
     return AugmentedProducts(plan.instance, plan.options, plan.augmented_method, None)
 
 
-_WITH_FACTORS = (_exact, _first_products, _first_newton, _barrier, _last_newton, _last_products)
+_PRODUCTS = (_dual_products, _augmented_products)
+_ALL = (_exact, *_PRODUCTS, _first_newton, _barrier, _last_newton, _last_products)

@@ -31,6 +31,10 @@ _LONG_WORK = 5 * BLOCK_WORK
 INACTIVE = 1e100
 
 
+class TooLarge(Unsuitable):
+    pass
+
+
 class Saddle:
     """Shared by the schemes of a plan. Nothing is computed until one of them asks."""
 
@@ -69,7 +73,7 @@ class Saddle:
         if self._ready:
             return
         if not (yield from self.costs_at_most(MAX_FACTOR_WORK)):
-            raise Unsuitable(
+            raise TooLarge(
                 "the problem is too large to factorize: the limits are "
                 f"{MAX_FACTOR_WORK:.0e} multiply-adds and {MAX_FACTOR_ENTRIES:.0e} entries "
                 'for a factor. Use factorize="auto" or False'

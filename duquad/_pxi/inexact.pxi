@@ -1,10 +1,7 @@
 # The tuned IDGM and IDFGM on products alone: dual steps around an inner accelerated projected
 # gradient, whose accuracy follows the length of those steps.
 
-cdef double LIPSCHITZ_DECAY = 0.99, LIPSCHITZ_MARGIN = 1.3
-def _tune(a, b):
-    global LIPSCHITZ_DECAY, LIPSCHITZ_MARGIN
-    LIPSCHITZ_DECAY, LIPSCHITZ_MARGIN = a, b
+cdef double LIPSCHITZ_DECAY = 0.99, LIPSCHITZ_MARGIN = 1.1
 
 
 @cython.final
