@@ -14,9 +14,10 @@ from . import _convexity, _kernels, _scaling
 from ._kernels import Instance
 from ._momentum import Momentum
 from ._options import Options
-from ._products import ProductScheme, pass_work
+from ._products import ProductScheme, as_matrix, mirrored, pass_work
 from ._saddle import Saddle
 from ._scheme import Unsuitable
+from ._screening import Screen
 from ._types import Array
 
 # A factorization that costs no more than these passes over the data, and this, is used at once.
@@ -58,20 +59,43 @@ class AugmentedProducts(ProductScheme):
             variables, self._row_weight = np.ones(instance.n), kept
         self._variable_weight = 1.0 / variables**2
         self._row_norm = kept / _scaling.ones_for_zeros(self._row_weight)
+        yield from self._build(self._all_rows())
+
+    def _all_rows(self) -> np.ndarray:
+        return np.arange(self.instance.p, dtype=np.int32)
+
+    def _build(self, rows: np.ndarray) -> Iterator[None]:
+        """A kernel that works on these rows."""
+        # The old one's memory is wanted for the new.
+        self.__dict__.pop("_kernel", None)
+        self._is_whole = False
+        G, weight = self.instance.G, self._row_weight[rows]
+        if rows.size < G.rows:
+            G = as_matrix(G.array[rows], G)
         yield
-        self._row_curvature = _kernels.weighted_squares(instance.G, self._row_weight, variables)[1]
+        self._row_curvature = _kernels.weighted_squares(G, weight, self._variable_weight)[1]
+        transposed = yield from mirrored(G)
         yield
         self._kernel = _kernels.AugmentedDescent(
-            instance, self.transposed, self._row_weight, self._variable_weight
+            self.instance, G, transposed, rows, weight, self._variable_weight
         )
+        self._is_whole = rows.size == self.instance.p
+
+    def _work_on(self, rows: np.ndarray | None) -> Iterator[None]:
+        """Start the kernel from the instance's point, on other rows if any are given."""
+        if rows is not None:
+            yield from self._build(rows)
+        self._kernel.start(self.folded.lb, self.folded.ub)
+        self._set_weights()
+        self._momentum = Momentum()
 
     def begin(self, warm: bool) -> None:
         if not (warm and self._balance):
             self._balance = self._first_balance()
         self._reach = _FIRST_REACH
-        self._kernel.start(self.folded.lb, self.folded.ub)
-        self._set_weights()
-        self._momentum, self._steps_inside = Momentum(), 0
+        self.chore = self._work_on(None if self._is_whole else self._all_rows())
+        self._screen = Screen(self.instance, self._row_weight)
+        self._steps_inside, self._rows_checked = 0, True
         self._residual = self._epoch_residual = math.inf
         self._epoch_start, self._epoch_point = 0, (self.instance.x.copy(), self.instance.y.copy())
 
@@ -90,6 +114,12 @@ class AugmentedProducts(ProductScheme):
         self._kernel.set_weights(rho, mu, self._curvature, self._row_curvature)
 
     def iterate(self, limit: int) -> int:
+        if not self._rows_checked:
+            self._rows_checked = True
+            rows = self._screen.revise(self.inner)
+            if rows is not None:
+                self.chore = self._work_on(rows)
+                return 0
         # No inner solve may take much of the run: the point is judged only between them.
         cap = min(self.options.max_inner, 100 + int(_EPOCH_SHARE * self.inner))
         left = max(cap - self._steps_inside, 1)
@@ -100,7 +130,7 @@ class AugmentedProducts(ProductScheme):
         self._steps_inside += steps
         if not reached and steps < left:
             return 0
-        self._steps_inside = 0
+        self._steps_inside, self._rows_checked = 0, False
         beta = self._momentum.advance() if self._accelerated else 0.0
         if self._kernel.step_multipliers(beta) < 0.0:
             self._momentum.restart()

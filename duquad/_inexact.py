@@ -8,7 +8,7 @@ import numpy as np
 from . import _convexity, _kernels
 from ._kernels import Instance
 from ._options import Options
-from ._products import ProductScheme
+from ._products import ProductScheme, mirrored
 from ._saddle import Saddle
 from ._scaling import ones_for_zeros
 from ._scheme import Unsuitable
@@ -33,14 +33,14 @@ class InexactDual(ProductScheme):
         if options.factorize and options.delta is None and largest > _EASY_CONDITION * least:
             raise Unsuitable("the inner problem is ill-conditioned")
         yield from super().prepare()
-        yield
+        transposed = yield from mirrored(instance.G)
         diagonal, folded = np.array(instance.Q.array.diagonal()), self.folded
         # diag(G Q⁻¹ G'), with Q's diagonal standing in for Q.
         response = _kernels.weighted_squares(instance.G, folded.kept, 1.0 / diagonal)[0]
         # Lanczos's estimate lies below the true norm.
         largest *= 1.0 if least == largest else 1.02
         self._kernel = _kernels.InexactAscent(
-            instance, self.transposed, folded.kept / ones_for_zeros(response),
+            instance, transposed, folded.kept / ones_for_zeros(response),
             largest * diagonal, largest / least, self._accelerated,
         )  # fmt: skip
 

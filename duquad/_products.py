@@ -1,20 +1,22 @@
-"""What the schemes that use products alone share: folded rows, G', block sizes and rays."""
+"""What the schemes that use products alone share: folded rows, block sizes, rays, giving way."""
 
 import math
 from collections.abc import Generator, Iterator
+from functools import partial
 
 from . import _inputs
+from ._background import Background
 from ._folding import FoldedRows
 from ._kernels import Instance, Matrix
 from ._options import Options
 from ._saddle import Saddle
 from ._scheme import BLOCK_WORK, Scheme
-from ._types import Array, Measures
+from ._types import AnyMatrix, Array, Measures
 
 # Rays are looked for whenever the work done has grown by this factor.
 _RAY_SPACING = 1.5
-_FIRST_REVIEW = 100.0
-FACTORIZATIONS_PER_SOLVE = 20
+_FIRST_REVIEW, _REVIEW_SPACING = 100.0, 1.4
+_FACTORIZATIONS_PER_SOLVE = 20
 
 
 class ProductScheme(Scheme):
@@ -24,17 +26,12 @@ class ProductScheme(Scheme):
         super().__init__(instance, options)
         self.rival = rival
         self.block = max(1, BLOCK_WORK // pass_work(instance))
+        # Work between two outer iterations that is long enough to need pauses.
+        self.chore: Iterator[None] | None = None
 
     def prepare(self) -> Iterator[None]:
-        G = self.instance.G
         self.folded = FoldedRows(self.instance)
-        self.transposed = None
-        if G.is_sparse:
-            yield
-            mirrored = G.array.T.tocsr()
-            yield
-            parts = mirrored.data, mirrored.indices, mirrored.indptr
-            self.transposed = Matrix(_inputs.frozen_csr(*parts, mirrored.shape), G.threads)
+        yield
 
     def start(self, warm: bool) -> None:
         self._dual_ray = self.folded.tighten()
@@ -42,10 +39,9 @@ class ProductScheme(Scheme):
         # A guess that is already optimal, or a conflict among the bounds, needs no step.
         self._check_first = warm or self._dual_ray is not None
         self._anchor: tuple[Array, Array] | None = None
-        self._next_anchor = 10.0
-        self._next_review = _FIRST_REVIEW
+        self._next_anchor, self._next_review = 10.0, _FIRST_REVIEW
         self._errors: list[tuple[int, float]] = []
-        self._review: Generator[None, None, bool] | None = None
+        self.chore = None
         self.begin(warm)
 
     def begin(self, warm: bool) -> None:
@@ -61,23 +57,21 @@ class ProductScheme(Scheme):
             self._check_first, self.has_point = False, True
             return 0
         self._dual_ray = self._primal_ray = None
-        if self._review is not None:
-            self.has_point = False
-            try:
-                next(self._review)
-            except StopIteration as verdict:
-                self._review, self.stalled = None, verdict.value
+        self.has_point = False
+        if self.chore is not None:
+            if next(self.chore, True):
+                self.chore = None
+            return 0
+        if self.rival is not None and self.inner >= self._next_review:
+            self._next_review = _REVIEW_SPACING * self.inner
+            self.chore = self._review(self.rival)
             return 0
         steps = self.iterate(limit)
-        self.has_point = steps > 0
         if steps:
+            self.has_point = True
             if self.inner >= self._next_anchor:
                 self._note_rays()
             self.folded.restore_multipliers()
-        if self.rival is not None and self.inner >= self._next_review:
-            self._next_review = 1.4 * self.inner
-            work = self._steps_to_go() * pass_work(self.instance)
-            self._review = self.rival.costs_at_most(work / FACTORIZATIONS_PER_SOLVE)
         return steps
 
     def assess(self) -> tuple[float, Measures]:
@@ -85,6 +79,10 @@ class ProductScheme(Scheme):
         if self.rival is not None and (not self._errors or error < self._errors[-1][1]):
             self._errors.append((self.inner, error))
         return error, measures
+
+    def _review(self, rival: Saddle) -> Iterator[None]:
+        work = self._steps_to_go() * pass_work(self.instance)
+        self.stalled = yield from rival.costs_at_most(work / _FACTORIZATIONS_PER_SOLVE)
 
     def _steps_to_go(self) -> float:
         """Extrapolated from the fall of the error over the second half of the run so far."""
@@ -112,3 +110,17 @@ class ProductScheme(Scheme):
 def pass_work(instance: Instance) -> int:
     """Multiply-adds in Qx, Gx and G'y, with the vector operations that go with them."""
     return instance.Q.entries + 2 * instance.G.entries + 10 * (instance.n + instance.p) + 100
+
+
+def as_matrix(array: AnyMatrix, like: Matrix) -> Matrix:
+    if like.is_sparse:
+        array = array.tocsr()
+        array = _inputs.frozen_csr(array.data, array.indices, array.indptr, array.shape)
+    return Matrix(array, like.threads)
+
+
+def mirrored(G: Matrix) -> Generator[None, None, Matrix | None]:
+    """A sparse G' in rows of its own, where G'y gathers as Gx does. A dense G needs none."""
+    if not G.is_sparse:
+        return None
+    return (yield from Background().run(partial(as_matrix, G.array.T, G), G.entries > 1_000_000))

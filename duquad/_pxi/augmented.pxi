@@ -29,9 +29,12 @@ cdef class AugmentedDescent(ProductWorkspace):
     cdef double* last_y  # the multipliers that the last outer step reached
     cdef double* estimate  # the multipliers that go with the extrapolated x
 
-    def __init__(self, Instance instance not None, Matrix transposed, row_weight, variable_weight):
-        cdef Py_ssize_t n = instance.n, p = instance.p
-        self.attach(instance, transposed, row_weight, 6, 2)
+    def __init__(
+        self, Instance instance not None, Matrix G not None, Matrix transposed, rows,
+        row_weight, variable_weight,
+    ):
+        cdef Py_ssize_t n = instance.n, p = G.rows
+        self.attach(instance, G, transposed, rows, row_weight, 6, 2)
         self.variable_weight = self.take_copy(variable_weight, n)
         self.variable_norm = self.take_reciprocal(self.variable_weight, n)
         self.metric, self.length = self.arena.take(n), self.arena.take(n)

@@ -27,7 +27,8 @@ cdef class InexactAscent(ProductWorkspace):
     ):
         """Q lies between the diagonal `metric` and that over `condition`."""
         cdef Py_ssize_t n = instance.n
-        self.attach(instance, transposed, row_weight, 7, 1)
+        rows = cnp.PyArray_Arange(0, instance.p, 1, cnp.NPY_INT)
+        self.attach(instance, instance.G, transposed, rows, row_weight, 7, 1)
         self.metric = self.take_copy(metric, n)
         self.length, self.pull = self.take_reciprocal(self.metric, n), self.arena.take(n)
         self.guess, self.guess_Qx = self.arena.take(n), self.arena.take(n)

@@ -63,12 +63,14 @@ cdef inline void shift(Trail* trail) noexcept nogil:
 
 
 cdef class ProductWorkspace:
-    """Holds x, Qx and Gx. A row of weight zero is left out."""
+    """Holds x, Qx and Gx. It works on some rows of the QP; one of weight zero takes no part."""
 
     cdef Instance instance
-    cdef Matrix transposed
+    cdef Matrix G, transposed
+    cdef cnp.ndarray rows
     cdef Arena arena
     cdef Py_ssize_t n, p
+    cdef const int* row
     cdef double* row_weight
     cdef double* row_norm  # its reciprocal, or zero
     cdef double* q
@@ -80,12 +82,17 @@ cdef class ProductWorkspace:
     cdef Trail x, Qx, Gx
 
     cdef int attach(
-        self, Instance instance, Matrix transposed, row_weight,
+        self, Instance instance, Matrix G, Matrix transposed, cnp.ndarray rows, row_weight,
         Py_ssize_t variable_vectors, Py_ssize_t row_vectors,
     ) except -1:
-        # `transposed` is G' as a matrix of its own, or None. The arena has room for more vectors.
-        cdef Py_ssize_t n = instance.n, p = instance.p
-        self.instance, self.transposed, self.n, self.p = instance, transposed, n, p
+        # G holds the instance's `rows` (int32), and `transposed` is G' as a matrix of its own, or
+        # None. The arena is left with room for the given numbers of further vectors.
+        cdef Py_ssize_t n = instance.n, p = G.rows
+        if rows.shape[0] != p or cnp.PyArray_TYPE(rows) != cnp.NPY_INT:
+            raise ValueError("expected an int32 index for each row of G")
+        self.instance, self.G, self.transposed, self.rows = instance, G, transposed, rows
+        self.n, self.p = n, p
+        self.row = integers(rows)
         variable_vectors += 9
         row_vectors += 8
         self.arena = Arena(variable_vectors * n + row_vectors * p, variable_vectors + row_vectors)
@@ -116,22 +123,25 @@ cdef class ProductWorkspace:
         copy(self.ub, vector_data(ub, self.n), self.n)
         with nogil:
             copy(self.q, self.instance.data.q, self.n)
-            copy(self.low, self.instance._low, self.p)
-            copy(self.high, self.instance._high, self.p)
             for i in range(self.p):
-                self.y[i] = self.instance._y[i] if self.row_weight[i] != 0.0 else 0.0
+                self.low[i] = self.instance._low[self.row[i]]
+                self.high[i] = self.instance._high[self.row[i]]
+                self.y[i] = self.instance._y[self.row[i]] if self.row_weight[i] != 0.0 else 0.0
             for j in range(self.n):
                 self.x.now[j] = self.x.old[j] = clip(self.instance._x[j], self.lb[j], self.ub[j])
             self.instance.Q.product(self.x.now, self.Qx.now)
-            self.instance.G.product(self.x.now, self.Gx.now)
+            self.G.product(self.x.now, self.Gx.now)
             copy(self.Qx.old, self.Qx.now, self.n)
             copy(self.Gx.old, self.Gx.now, self.p)
         return 0
 
     @cython.final
     cdef inline void store_point(self, const double* y) noexcept nogil:
+        cdef Py_ssize_t i
         copy(self.instance._x, self.x.now, self.n)
-        copy(self.instance._y, y, self.p)
+        clear(self.instance._y, self.instance.p)
+        for i in range(self.p):
+            self.instance._y[self.row[i]] = y[i]
 
     @cython.final
     cdef inline void multiply_Q(self, const double* x, double* out) noexcept nogil:
@@ -139,11 +149,11 @@ cdef class ProductWorkspace:
 
     @cython.final
     cdef inline void multiply_G(self, const double* x, double* out) noexcept nogil:
-        outlined_product(<void*>self.instance.G, x, out)
+        outlined_product(<void*>self.G, x, out)
 
     @cython.final
     cdef inline void multiply_Gt(self, const double* y, double* out) noexcept nogil:
         if self.transposed is None:
-            outlined_transposed_product(<void*>self.instance.G, y, out)
+            outlined_transposed_product(<void*>self.G, y, out)
         else:
             outlined_product(<void*>self.transposed, y, out)
