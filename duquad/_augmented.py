@@ -14,7 +14,7 @@ from . import _convexity, _kernels, _scaling
 from ._kernels import Instance
 from ._momentum import Momentum
 from ._options import Options
-from ._products import ProductScheme, as_matrix, mirrored, pass_work
+from ._products import ProductScheme, mirrored, pass_work, some_rows
 from ._saddle import Saddle
 from ._scheme import Unsuitable
 from ._screening import Screen
@@ -71,7 +71,7 @@ class AugmentedProducts(ProductScheme):
         self._is_whole = False
         G, weight = self.instance.G, self._row_weight[rows]
         if rows.size < G.rows:
-            G = as_matrix(G.array[rows], G)
+            G = some_rows(G, rows)
         yield
         self._row_curvature = _kernels.weighted_squares(G, weight, self._variable_weight)[1]
         transposed = yield from mirrored(G)

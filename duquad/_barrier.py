@@ -45,7 +45,7 @@ class Barrier(FactoredScheme):
         inequalities = sides.count - sides.equalities
         regularization = _FIRST_REGULARIZATION
         spent_steps = 0
-        for _ in range(_MAX_STEPS):
+        for step in range(_MAX_STEPS):
             product = sides.linearize()
             while True:
                 diagonals = sides.diagonals(
@@ -68,7 +68,8 @@ class Barrier(FactoredScheme):
             dx, dy, primal_move, dual_move = sides.step(
                 min(_TO_THE_BOUNDARY * primal, 1.0), min(_TO_THE_BOUNDARY * dual, 1.0)
             )
-            self.moves = dx, dy
+            # The first directions only undo the starting point.
+            self.moves = (dx, dy) if step > 2 else None
             yield True
             # Whichever side has further to go is held back less.
             if 0.0 < primal_move < math.inf and 0.0 < dual_move < math.inf:

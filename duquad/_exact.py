@@ -40,6 +40,8 @@ class ExactDual(Scheme):
         self._block = BLOCK_WORK // ((n + instance.p) * n) + 1
         self._first_repairs = 40 + n // 2
         self._crowd = 24 + n // 4
+        # The finish lets a row be this far outside its bounds.
+        self.slack = 1e-10 if options.eps > 1e-7 else 1e-3 * options.eps
 
     def prepare(self) -> Iterator[None]:
         instance = self.instance
@@ -51,9 +53,7 @@ class ExactDual(Scheme):
                 _saddle.require_convex(instance.Q)
                 raise _convexity.Semidefinite
             yield from self._fill()
-        # A row may be this far outside its bounds.
-        slack = min(1e-3 * self.options.eps, 1e-10)
-        self.finish = _kernels.Finish(gram, instance, slack)
+        self.finish = _kernels.Finish(gram, instance, self.slack)
 
     def _fill(self) -> Iterator[None]:
         n, p = self.instance.n, self.instance.p
@@ -62,12 +62,15 @@ class ExactDual(Scheme):
             yield
             self.gram.fill(first, min(first + panel, p))
 
+    def complete_oracle(self) -> None:
+        if not self.gram.complete:
+            self.gram.invert()
+            for _ in self._fill():
+                pass
+
     def ascent(self) -> _kernels.ExactAscent:
         if self._ascent is None:
-            if not self.gram.complete:
-                self.gram.invert()
-                for _ in self._fill():
-                    pass
+            self.complete_oracle()
             accelerated = self.name.startswith("idfgm")
             self._ascent = _kernels.ExactAscent(self.gram, self.instance, accelerated)
         return self._ascent

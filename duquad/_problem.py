@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from . import _inputs, _kernels
+from . import _inputs, _kernels, _matrices
 from ._types import AnyMatrix, Array
 
 VECTOR_NAMES = ("q", "g", "lower", "upper", "lb", "ub")
@@ -38,14 +38,16 @@ class QP:
         constant: float = 0.0,
     ) -> None:
         # On a small problem the general route would cost as much as the solve.
-        small = _kernels.check_small_dense(Q, G, _inputs.COMPRESSED_SIZE, _inputs.ASYMMETRY)
+        small = _kernels.check_small_dense(Q, G, _matrices.COMPRESSED_SIZE, _matrices.ASYMMETRY)
         if small is None:
-            self._Q = _inputs.owned_hessian(_no_cost(q) if Q is None else Q)
-            self._G = _owned_rows(G, self._Q.shape[0])
-            self._kernel_Q, self._kernel_G = map(_inputs.kernel_matrix, (self._Q, self._G))
+            Q = _no_cost(q) if Q is None else Q
+            self._kernel_Q = _kernels.Matrix(_matrices.owned_hessian(Q))
+            self._kernel_G = _kernels.Matrix(_owned_rows(G, self._kernel_Q.rows))
         else:
             self._kernel_Q, self._kernel_G = small
-            self._Q, self._G = small[0].array, small[1].array
+        # What reads back. A dense matrix that is held as a sparse one is expanded when asked for.
+        self._Q = self._kernel_Q.array if small or sparse.issparse(Q) else None
+        self._G = self._kernel_G.array if small or sparse.issparse(G) else None
         n, p = self._kernel_Q.rows, self._kernel_G.rows
         if G is None:
             for name, value in (("g", g), ("lower", lower), ("upper", upper)):
@@ -76,10 +78,14 @@ class QP:
 
     @property
     def Q(self) -> AnyMatrix:
+        if self._Q is None:
+            self._Q = _expanded(self._kernel_Q)
         return self._Q
 
     @property
     def G(self) -> AnyMatrix:
+        if self._G is None:
+            self._G = _expanded(self._kernel_G)
         return self._G
 
     @property
@@ -144,6 +150,12 @@ class QP:
         )
 
 
+def _expanded(matrix: _kernels.Matrix) -> Array:
+    array = matrix.array.toarray() if matrix.is_sparse else matrix.array
+    array.flags.writeable = False
+    return array
+
+
 def _no_cost(q: ArrayLike | None) -> AnyMatrix:
     if q is None:
         raise ValueError("Q and q are both None, so the number of variables is unknown")
@@ -152,9 +164,9 @@ def _no_cost(q: ArrayLike | None) -> AnyMatrix:
 
 def _owned_rows(value: AnyMatrix, n: int) -> AnyMatrix:
     if value is not None:
-        G = _inputs.owned_matrix(value, "G")
+        G = _matrices.owned_matrix(value, "G", compress=True)
         if G.shape[1] == n:
             return G
         if G.shape not in ((0, 0), (1, 0)):
             raise ValueError(f"G has shape {G.shape}, but must have {n} columns, one per variable")
-    return _inputs.owned_matrix(np.empty((0, n)), "G")
+    return _matrices.owned_matrix(np.empty((0, n)), "G")

@@ -4,14 +4,16 @@ import math
 from collections.abc import Generator, Iterator
 from functools import partial
 
-from . import _inputs
+import numpy as np
+
+from . import _kernels, _matrices
 from ._background import Background
 from ._folding import FoldedRows
 from ._kernels import Instance, Matrix
 from ._options import Options
 from ._saddle import Saddle
 from ._scheme import BLOCK_WORK, Scheme
-from ._types import AnyMatrix, Array, Measures
+from ._types import Array, Measures
 
 # Rays are looked for whenever the work done has grown by this factor.
 _RAY_SPACING = 1.5
@@ -112,15 +114,21 @@ def pass_work(instance: Instance) -> int:
     return instance.Q.entries + 2 * instance.G.entries + 10 * (instance.n + instance.p) + 100
 
 
-def as_matrix(array: AnyMatrix, like: Matrix) -> Matrix:
-    if like.is_sparse:
-        array = array.tocsr()
-        array = _inputs.frozen_csr(array.data, array.indices, array.indptr, array.shape)
-    return Matrix(array, like.threads)
+def some_rows(G: Matrix, rows: np.ndarray) -> Matrix:
+    array = G.array[rows]
+    if G.is_sparse:
+        array = _matrices.frozen_csr(*_matrices.parts_of(array), array.shape)
+    return Matrix(array, G.threads)
+
+
+def transposed(G: Matrix) -> Matrix:
+    """A sparse G' in rows of its own, where G'y gathers as Gx does."""
+    parts = _kernels.transpose_csr(*_matrices.parts_of(G.array), G.columns)
+    return Matrix(_matrices.frozen_csr(*parts, (G.columns, G.rows)), G.threads)
 
 
 def mirrored(G: Matrix) -> Generator[None, None, Matrix | None]:
-    """A sparse G' in rows of its own, where G'y gathers as Gx does. A dense G needs none."""
+    """`transposed`, with pauses. A dense G needs none."""
     if not G.is_sparse:
         return None
-    return (yield from Background().run(partial(as_matrix, G.array.T, G), G.entries > 1_000_000))
+    return (yield from Background().run(partial(transposed, G), G.entries > 1_000_000))

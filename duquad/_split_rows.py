@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from . import _inputs
+from . import _inputs, _matrices
 from ._types import AnyMatrix, Array
 
 
@@ -35,7 +35,7 @@ def _checked(
         raise ValueError(f"{given} is given without {missing}")
     if matrix is None:
         return np.empty((0, n)), np.empty(0)
-    matrix = _inputs.owned_matrix(matrix, name)[0]
+    matrix = _matrices.owned_matrix(matrix, name)
     if matrix.shape[1] != n:
         if 0 not in matrix.shape:
             raise ValueError(

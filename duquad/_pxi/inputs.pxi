@@ -131,40 +131,6 @@ def check_small_dense(Q, G, Py_ssize_t limit, double asymmetry):
     return Matrix(cost), Matrix(rows)
 
 
-def count_nonzeros(cnp.ndarray array, Py_ssize_t enough):
-    """The nonzeros of what `copy_dense` returned; the count stops soon after `enough`."""
-    cdef const double* entry = doubles(array)
-    cdef Py_ssize_t i, count = 0
-    for i in range(cnp.PyArray_SIZE(array)):
-        if entry[i] != 0.0:
-            count += 1
-            if count > enough:
-                break
-    return count
-
-
-def compress_dense(cnp.ndarray array, Py_ssize_t nonzeros):
-    """The CSR arrays (data, indices, indptr) of what `copy_dense` returned."""
-    cdef Py_ssize_t rows = array.shape[0], columns = array.shape[1], i, j, at = 0
-    cdef cnp.ndarray values = new_array(nonzeros, cnp.NPY_DOUBLE)
-    cdef cnp.ndarray indices = new_array(nonzeros, cnp.NPY_INT)
-    cdef cnp.ndarray starts = new_array(rows + 1, cnp.NPY_INT)
-    cdef const double* row = doubles(array)
-    cdef double* value = doubles(values)
-    cdef int* column = integers(indices)
-    cdef int* start = integers(starts)
-    with nogil:
-        for i in range(rows):
-            start[i] = at
-            for j in range(columns):
-                if row[j] != 0.0 and at < nonzeros:
-                    value[at], column[at] = row[j], j
-                    at += 1
-            row += columns
-        start[rows] = at
-    return values, indices, starts
-
-
 cdef enum:
     TILE = 32
 

@@ -84,7 +84,9 @@ def dense(sizes: Sequence[int]) -> Findings:
 
 
 def csr(sizes: Sequence[int]) -> Findings:
+    """Each side may store G' as it likes; ours is the form that the iterations use."""
     from duquad._kernels import Matrix
+    from duquad._products import transposed
 
     findings, rng = Findings(), np.random.default_rng(0)
     for n in sizes:
@@ -92,7 +94,7 @@ def csr(sizes: Sequence[int]) -> Findings:
         for name, kernel, A in (
             ("Qx", Matrix(case.Q).multiply, case.Q),
             ("Gx", Matrix(case.G).multiply, case.G),
-            ("G'y", Matrix(case.G).multiply_transposed, case.G.T),
+            ("G'y", transposed(Matrix(case.G)).multiply, case.G.T),
         ):
             x = rng.standard_normal(A.shape[1])
             products: dict[str, Product] = {

@@ -1,0 +1,159 @@
+"""Checked, read-only copies of the user's matrices: dense, or CSR in canonical form."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from . import _inputs, _kernels
+from ._types import AnyMatrix, Array
+
+MAX_DIMENSION = 500_000_000
+MAX_ENTRIES = 1_000_000_000
+# Measured on the sparse family: the checked data and the workspace of a solve.
+_BYTES_PER_DIMENSION = 250
+_BYTES_PER_SPARSE_ENTRY = 36
+# Single precision rounds at 6e-8, and a product of such numbers at a few times that.
+ASYMMETRY = 1e-6
+_NOISE = 1e-12
+# A dense matrix this large and this empty is held as a sparse one.
+COMPRESSED_SIZE = 10_000
+_COMPRESSED_DENSITY = 0.05
+
+
+def refuse_oversize(value: Any, name: str) -> None:
+    """Decided from the shape alone, before anything is copied."""
+    shape = getattr(value, "shape", ())
+    is_sparse = sparse.issparse(value)
+    entries = value.nnz if is_sparse else math.prod(shape)
+    if max(shape, default=0) > MAX_DIMENSION or entries > MAX_ENTRIES:
+        raise ValueError(
+            f"{name} is too large, with shape {shape} and {entries:,} stored entries: the limits "
+            f"are {MAX_DIMENSION:,} rows or columns and {MAX_ENTRIES:,} entries"
+        )
+    needed = _BYTES_PER_DIMENSION * max(shape, default=0)
+    needed += entries * (_BYTES_PER_SPARSE_ENTRY if is_sparse else 8)
+    if needed > 1 << 30 and needed > _physical_memory():
+        raise ValueError(
+            f"{name} is too large for this computer: a solve needs about {needed / 2**30:.0f} GiB"
+        )
+
+
+def _physical_memory() -> float:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):
+        return np.inf
+
+
+def owned_matrix(value: Any, name: str, compress: bool = False) -> AnyMatrix:
+    """A finite copy. With `compress`, a dense matrix of mostly zeros becomes sparse."""
+    refuse_oversize(value, name)
+    if sparse.issparse(value):
+        return _owned_csr(value, name)
+    array = _inputs.as_floats(value, name)
+    if array.ndim > 2:
+        raise ValueError(f"{name} has shape {array.shape}, but must be a matrix")
+    array = np.atleast_2d(array)
+    if compress and array.size >= COMPRESSED_SIZE:
+        parts = _kernels.compress_dense(array, int(_COMPRESSED_DENSITY * array.size))
+        if parts is not None and np.isfinite(parts[0]).all():
+            return frozen_csr(*parts, array.shape)
+    copy = _kernels.copy_dense(array)
+    if copy is None:
+        _inputs.require_finite(array, name)
+    return copy
+
+
+def _owned_csr(value: AnyMatrix, name: str) -> AnyMatrix:
+    _inputs.refuse_other_kinds(value.dtype, name)
+    if value.ndim > 2:
+        raise ValueError(f"{name} has shape {value.shape}, but must be a matrix")
+    if value.ndim == 1:
+        value = value.reshape(1, -1)
+    rows, columns = value.shape
+    if value.format == "csr" and _kernels.is_canonical(*parts_of(value), rows, columns):
+        return frozen_csr(value.data.copy(), value.indices.copy(), value.indptr.copy(), value.shape)
+    if value.format == "csc" and _kernels.is_canonical(*parts_of(value), columns, rows):
+        return frozen_csr(*_kernels.transpose_csr(*parts_of(value), rows), value.shape)
+    try:
+        copy = _double_copy(value)
+        if copy.format in ("csr", "csc", "bsr"):
+            copy.check_format(full_check=True)
+            if (np.diff(copy.indptr) < 0).any():
+                raise ValueError("indptr must not decrease")
+    except ValueError as error:
+        raise ValueError(f"{name} is not a valid sparse matrix: {error}") from None
+    matrix = copy.tocsr()
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    finite = np.isfinite(matrix.data)
+    if not finite.all():
+        at = finite.argmin()
+        row = np.searchsorted(matrix.indptr, at, side="right") - 1
+        raise _inputs.not_finite(name, (row, matrix.indices[at]), matrix.data[at])
+    return frozen_csr(*parts_of(matrix), matrix.shape)
+
+
+def _double_copy(value: AnyMatrix) -> AnyMatrix:
+    # Widened before duplicates are summed, which in small integers could overflow.
+    copy = value.tocsr() if value.format in ("dok", "lil") else value.copy()
+    copy.data = copy.data.astype(np.float64, copy=False)
+    return copy
+
+
+def parts_of(matrix: AnyMatrix) -> tuple[Array, Any, Any]:
+    return matrix.data, matrix.indices, matrix.indptr
+
+
+def frozen_csr(data: Array, indices: Any, indptr: Any, shape: tuple[int, ...]) -> AnyMatrix:
+    """Takes over the arrays of a canonical matrix."""
+    indices, indptr = (np.ascontiguousarray(part, np.int32) for part in (indices, indptr))
+    matrix = sparse.csr_array((np.ascontiguousarray(data), indices, indptr), shape=shape)
+    matrix.has_canonical_format = True
+    for part in parts_of(matrix):
+        part.flags.writeable = False
+    return matrix
+
+
+def owned_hessian(value: Any) -> AnyMatrix:
+    """`owned_matrix` for Q, made exactly symmetric."""
+    Q = owned_matrix(value, "Q", compress=True)
+    rows, columns = Q.shape
+    if rows != columns or not rows:
+        hint = "; for a diagonal Q pass scipy.sparse.diags(...)" if rows == 1 < columns else ""
+        raise ValueError(f"Q has shape {Q.shape}, but must be square and not empty{hint}")
+    is_sparse = sparse.issparse(Q)
+    if not is_sparse:
+        if _kernels.symmetrize_dense(Q, ASYMMETRY):
+            return Q
+        Q = np.atleast_2d(_inputs.as_floats(value, "Q"))
+    largest = np.abs(Q.data if is_sparse else Q).max(initial=0.0)
+    diagonal = Q.diagonal()
+    if diagonal.min() < -_NOISE * largest:
+        at = diagonal.argmin()
+        raise ValueError(
+            f"Q is indefinite: Q[{at}, {at}] = {diagonal[at]:g} is negative, "
+            "so the problem is not convex"
+        )
+    if is_sparse and all(
+        map(np.array_equal, parts_of(Q), _kernels.transpose_csr(*parts_of(Q), columns))
+    ):
+        return Q
+    _refuse_asymmetry(Q, np.sqrt(np.abs(diagonal)), largest)
+    return owned_matrix(0.5 * Q + 0.5 * Q.T, "Q")
+
+
+def _refuse_asymmetry(Q: AnyMatrix, root: Array, largest: float) -> None:
+    difference = sparse.coo_array(Q - Q.T)
+    allowed = ASYMMETRY * root[difference.row] * root[difference.col] + _NOISE * largest
+    excess = np.abs(difference.data) - allowed
+    if excess.max(initial=0.0) > 0.0:
+        i, j = sorted((difference.row[excess.argmax()], difference.col[excess.argmax()]))
+        one_triangle = not (sparse.triu(Q, 1).nnz and sparse.tril(Q, -1).nnz)
+        raise ValueError(
+            f"Q is not symmetric: Q[{i}, {j}] = {Q[i, j]} but Q[{j}, {i}] = {Q[j, i]}"
+            + ("; it holds one triangle only, so pass the full matrix" if one_triangle else "")
+        )
