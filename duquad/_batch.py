@@ -16,6 +16,7 @@ from ._driver import Solver
 from ._exact import ExactDual
 from ._problem import QP, VECTOR_NAMES
 from ._result import Result, Status
+from ._scheme import CLEARLY_SOLVED
 from ._solvers import make_solver
 from ._types import Array
 
@@ -254,7 +255,7 @@ class _Runner:
         objective, _, *residuals = measures.T[:5]
         batch.objective[:], batch.outer_iterations[:] = objective, steps
         batch.primal_residual[:], batch.dual_residual[:], batch.gap[:] = residuals
-        met = measures[:, 2:5] <= exact.eps + exact.eps_rel * measures[:, 5:]
+        met = measures[:, 2:5] <= CLEARLY_SOLVED * (exact.eps + exact.eps_rel * measures[:, 5:])
         return np.flatnonzero(~(met.all(axis=1) & np.isfinite(batch.gap)))
 
 

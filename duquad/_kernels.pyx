@@ -5,6 +5,7 @@
 cimport cython
 cimport numpy as cnp
 from cython.parallel cimport prange
+from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport uint64_t
 from libc.stdlib cimport calloc, free, malloc, qsort

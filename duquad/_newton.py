@@ -13,7 +13,13 @@ from ._options import Options
 from ._saddle import Saddle
 from ._types import Array
 
-T = dict(rho0=1e2, mu0=1e-4, up=10.0, rhomax=1e8, mumin=1e-10, acc=0.1, fast=0.02, warm=1e4, wmu=1e-6)
+# The penalty and the proximal weight, relative to the objective in the scaled variables.
+_COLD_WEIGHTS, _WARM_WEIGHTS, _LAST_WEIGHTS = (1e2, 1e-4), (1e4, 1e-6), (1e8, 1e-10)
+_WEIGHT_FACTOR = 10.0
+# The penalty grows unless an outer iteration leaves less than this of the violation.
+_FAST_FALL = 0.02
+# The inner residual allowed, as a part of the outer step.
+_ACCURACY = 0.1
 
 
 class AugmentedNewton(FactoredScheme):
@@ -37,7 +43,7 @@ class AugmentedNewton(FactoredScheme):
         x, multipliers = instance.x.copy(), instance.multipliers.copy()
         ahead, momentum = multipliers, Momentum()
         cost = self.cost_size()
-        rho, mu = (T["warm"], T["wmu"]) if warm else (T["rho0"], T["mu0"])
+        rho, mu = _WARM_WEIGHTS if warm else _COLD_WEIGHTS
         violation = 0.0
         while self.inner < self._patience:
             penalty = rho * cost * self.row_weight
@@ -56,9 +62,9 @@ class AugmentedNewton(FactoredScheme):
                 momentum.restart()
             before, violation = violation, math.sqrt((excess * excess * self.row_weight).max())
             if reached:
-                mu = max(mu / T["up"], T["mumin"])
-                if violation > T["fast"] * before and rho < T["rhomax"]:
-                    rho *= T["up"]
+                mu = max(mu / _WEIGHT_FACTOR, _LAST_WEIGHTS[1])
+                if violation > _FAST_FALL * before and rho < _LAST_WEIGHTS[0]:
+                    rho *= _WEIGHT_FACTOR
                     if fixed is None:
                         momentum.restart()
             beta = momentum.advance() if self._accelerated else 0.0
@@ -85,7 +91,7 @@ class AugmentedNewton(FactoredScheme):
             if steps:
                 outer_step = ((multipliers - ahead) ** 2 / penalty).sum()
                 outer_step += proximal @ (x - centre) ** 2
-                if (gradient * gradient / proximal).sum() <= T["acc"] ** 2 * outer_step:
+                if (gradient * gradient / proximal).sum() <= _ACCURACY**2 * outer_step:
                     return x, multipliers, True
             if steps == self.options.max_inner or self.inner >= self._patience:
                 return x, multipliers, False

@@ -62,7 +62,8 @@ class Proofs:
             return None
         ray = ray * ~self._is_bounded(ray, slice(instance.p, None))
         descent = -(q @ ray)
-        resistance = np.abs(instance.Q.multiply(ray)) @ np.maximum(np.abs(instance.x), 1.0)
+        bend = instance.Q.multiply(ray)
+        resistance = np.abs(bend).sum() + abs(bend @ instance.x)
         resistance += self._push(ray) @ np.maximum(np.abs(instance.y), 1.0)
         if not self._primal_promise * resistance < descent:
             return None

@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
+from ._kernels import Instance
 from ._options import Options
 from ._types import Array, Measures
 
 # The user recomputes the residuals with other rounding, and must still find them small enough.
 _MARGIN = 0.95
+# Residuals below this part of their tolerance show that rounding is far below it too.
+CLEARLY_SOLVED = 1e-3
 # Multiply-adds in a block between two returns to Python: some tens of milliseconds. Blocks are
 # sized by work, not by the clock, so that the same input gives the same bits.
 BLOCK_WORK = 20_000_000
@@ -68,7 +71,14 @@ class Scheme:
         gap /= eps + eps_rel * gap_scale
         # The largest of the three, or the gap if it is NaN, as any fault in the point makes it.
         residual = violation if violation > stationarity else stationarity
-        return residual if residual > gap else gap, measures
+        error = residual if residual > gap else gap
+        if CLEARLY_SOLVED < error <= 1.0 and type(self.instance) is Instance:
+            error = self._error_with_rounding(measures)
+        return error, measures
+
+    def _error_with_rounding(self, measures: Measures) -> float:
+        parts = zip(measures[2:5], self.instance.rounding(), measures[5:], strict=True)
+        return max((size + noise) / (self.eps + self.eps_rel * scale) for size, noise, scale in parts)
 
     def dual_ray(self) -> Array | None:
         """Row multipliers that may prove infeasibility. The driver checks them."""

@@ -187,6 +187,31 @@ cdef class Instance:
             primal_scale, dual_scale, gap_scale,
         )
 
+    def rounding(self):
+        """How far other rounding could move the violation, stationarity residual and gap."""
+        cdef cnp.ndarray work = new_array(self.n, cnp.NPY_DOUBLE)
+        cdef double* size = doubles(work)
+        cdef double violation = 0.0, stationarity = 0.0, gap = 0.0, row
+        cdef Py_ssize_t i, j, k
+        with nogil:
+            clear(size, self.n)
+            self.Q.add_magnitudes(self._x, size)
+            for j in range(self.n):
+                gap += fabs(self._x[j]) * (size[j] + fabs(self.data.q[j]) + fabs(self._z[j]))
+            self.G.add_magnitudes(self._y, size)
+            for j in range(self.n):
+                stationarity = larger(size[j], stationarity)
+            for i in range(self.p):
+                row = fabs(self.data.g[i])
+                gap += fabs(self._y[i]) * (row + fabs(self._values[i]))
+                for k in range(self.G.row_start(i), self.G.row_start(i + 1)):
+                    row += fabs(self.G.value[k] * self._x[self.G.column_at(i, k)])
+                row *= DBL_EPSILON
+                # A row well inside its bounds stays there.
+                if not self._low[i] + row < self._values[i] < self._high[i] - row:
+                    violation = larger(row, violation)
+        return violation, DBL_EPSILON * stationarity, DBL_EPSILON * gap
+
     def measure_dual_ray(self, ray, double rounding):
         """How near the row multipliers `ray` come to proving the rows and the box inconsistent.
 
