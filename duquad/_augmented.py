@@ -29,6 +29,8 @@ _SCALING_ROUNDS = 4
 _FIRST_REACH, _MAX_REACH, _REACH_FACTOR, _STALL = 3.0, 1000.0, 1.5, 0.95
 # The balance is revised when the residual has fallen by this, or after this part of the run.
 _EPOCH_FALL, _EPOCH_SHARE = 0.2, 0.15
+# It changes by at most this, or it would run away when only one of x and y still moves.
+_BALANCE_FACTOR = 2.0
 
 
 class AugmentedProducts(ProductScheme):
@@ -38,8 +40,6 @@ class AugmentedProducts(ProductScheme):
         super().__init__(instance, options, rival)
         self.name = method + "/products"
         self._accelerated = method == "falm"
-        # The inner residual allowed, as a part of the outer step. Momentum needs more care.
-        self._accuracy = 0.3 if self._accelerated else 1.0
         self._balance = 0.0
 
     def prepare(self) -> Iterator[None]:
@@ -93,6 +93,8 @@ class AugmentedProducts(ProductScheme):
         if not (warm and self._balance):
             self._balance = self._first_balance()
         self._reach = _FIRST_REACH
+        # The inner residual allowed, as a part of the outer step. Momentum needs more care.
+        self._accuracy = 0.3 if self._accelerated else 1.0
         self.chore = self._work_on(None if self._is_whole else self._all_rows())
         self._screen = Screen(self.instance, self._row_weight)
         self._steps_inside, self._rows_checked = 0, True
@@ -153,18 +155,19 @@ class AugmentedProducts(ProductScheme):
             self._residual < _EPOCH_FALL * self._epoch_residual
             or self.inner - self._epoch_start >= _EPOCH_SHARE * self.inner
         ):
-            self._rebalance()
+            # An inner solve that was cut short says nothing for a lower penalty.
+            self._rebalance(1.0 / _BALANCE_FACTOR if reached else 1.0)
             self._residual = self._epoch_residual = residual()
         if (self._balance, self._reach) != (balance, reach):
             self._set_weights()
 
-    def _rebalance(self) -> None:
+    def _rebalance(self, least: float) -> None:
         """Move halfway, on a log scale, to the ratio of the distances that y and x have gone."""
         x, y = self.instance.x.copy(), self.instance.y.copy()
         moved_x = _norm(x - self._epoch_point[0], self._variable_weight)
         moved_y = _norm(y - self._epoch_point[1], self._row_norm)
         if 0.0 < moved_x < math.inf and 0.0 < moved_y < math.inf:
-            change = math.sqrt(min(max(moved_y / moved_x / self._balance, 1e-4), 1e4))
+            change = min(max(math.sqrt(moved_y / moved_x / self._balance), least), _BALANCE_FACTOR)
             self._balance = min(max(change * self._balance, 1e-40), 1e40)
         self._epoch_start, self._epoch_point = self.inner, (x, y)
 

@@ -20,10 +20,14 @@ _WEIGHT_FACTOR = 10.0
 _FAST_FALL = 0.02
 # The inner residual allowed, as a part of the outer step.
 _ACCURACY = 0.1
+# Outer iterations at the last proximal weight after which only rounding is left.
+_IDLE_ITERATIONS = 30
 
 
 class AugmentedNewton(FactoredScheme):
     """Gives up after `patience` Newton steps."""
+
+    forgets_multipliers = False
 
     def __init__(
         self,
@@ -41,11 +45,13 @@ class AugmentedNewton(FactoredScheme):
     def iterations(self, warm: bool) -> Iterations:
         instance, fixed, p = self.instance, self.options.rho, self.instance.p
         x, multipliers = instance.x.copy(), instance.multipliers.copy()
+        if self.forgets_multipliers:
+            multipliers[:], warm = 0.0, False
         ahead, momentum = multipliers, Momentum()
         cost = self.cost_size()
         rho, mu = _WARM_WEIGHTS if warm else _COLD_WEIGHTS
-        violation = 0.0
-        while self.inner < self._patience:
+        violation, idle = 0.0, 0
+        while self.inner < self._patience and idle < _IDLE_ITERATIONS:
             penalty = rho * cost * self.row_weight
             if fixed is not None:
                 penalty[:p] = fixed
@@ -62,6 +68,7 @@ class AugmentedNewton(FactoredScheme):
                 momentum.restart()
             before, violation = violation, math.sqrt((excess * excess * self.row_weight).max())
             if reached:
+                idle += fixed is None and mu == _LAST_WEIGHTS[1]
                 mu = max(mu / _WEIGHT_FACTOR, _LAST_WEIGHTS[1])
                 if violation > _FAST_FALL * before and rho < _LAST_WEIGHTS[0]:
                     rho *= _WEIGHT_FACTOR

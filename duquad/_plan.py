@@ -25,7 +25,7 @@ _EXACT_VARIABLES = 2500
 _ALWAYS_EXACT_SIZE = 500
 _DENSE = 0.1
 _FIRST_NEWTON_STEPS = 30
-_LAST_NEWTON_STEPS = 500
+_LATER_NEWTON_STEPS = 300
 
 
 class Plan:
@@ -149,11 +149,18 @@ def _barrier(plan: Plan) -> Scheme | None:
     return Barrier(plan.instance, plan.options, plan.saddle, plan.augmented_method)
 
 
-def _last_newton(plan: Plan) -> Scheme:
-    return _newton(plan, _LAST_NEWTON_STEPS if plan.options.rho is None else math.inf)
+def _later_newton(plan: Plan) -> Scheme:
+    return _newton(plan, _LATER_NEWTON_STEPS if plan.options.rho is None else math.inf)
 
 
-def _newton(plan: Plan, steps: float) -> Scheme:
+def _fresh_newton(plan: Plan) -> Scheme:
+    """With no interior, the barrier's multipliers grow until rounding swamps the residuals."""
+    scheme = _newton(plan, _LATER_NEWTON_STEPS)
+    scheme.forgets_multipliers = True
+    return scheme
+
+
+def _newton(plan: Plan, steps: float) -> AugmentedNewton:
     return AugmentedNewton(plan.instance, plan.options, plan.saddle, plan.augmented_method, steps)
 
 
@@ -162,4 +169,5 @@ def _last_products(plan: Plan) -> Scheme:
 
 
 _PRODUCTS = (_dual_products, _augmented_products)
-_ALL = (_exact, *_PRODUCTS, _first_newton, _barrier, _last_newton, _last_products)
+_FACTORS = (_first_newton, _barrier, _later_newton, _fresh_newton)
+_ALL = (_exact, *_PRODUCTS, *_FACTORS, _last_products)

@@ -17,12 +17,12 @@ _ROUNDING = 1e-12
 # What is left beyond rounding must not matter for any point of this size.
 _RADIUS = 1e14
 # Projecting is costly, so a ray must hold this many times further out than the current point,
-# and each later one that many times further than the last that failed.
+# and each later one that many times further than the last that failed; that bar sinks slowly.
 _FIRST_PROMISE = 100.0
-_PROMISE_GROWTH = 30.0
+_PROMISE_GROWTH, _PROMISE_DECAY = 30.0, 1.3
 # Entries below these parts of the largest are tried as zeros, in turn.
 _NOISE_LEVELS = (1e-4, 1e-9, 1e-15)
-_PROJECTIONS = 4
+_PROJECTIONS = 8
 
 
 class Proofs:
@@ -43,10 +43,13 @@ class Proofs:
             sums = instance.measure_dual_ray(ray, _ROUNDING)
         if self._separates(ray, *sums):
             return ray / np.abs(ray).max()
-        total, _, reach, _ = sums
-        if not 0.0 < self._dual_promise * reach < -total:
+        total, terms, reach, _ = sums
+        # A narrow conflict is small beside its terms, however good the ray.
+        promise = max(-total, 1e-2 * terms) / reach if 0.0 < reach < -total else 0.0
+        if not promise > self._dual_promise:
+            self._dual_promise = max(self._dual_promise / _PROMISE_DECAY, _FIRST_PROMISE)
             return None
-        self._dual_promise = _PROMISE_GROWTH * -total / reach
+        self._dual_promise = _PROMISE_GROWTH * promise
         row_size = _row_sizes(instance.G.array)
         for noise in _NOISE_LEVELS:
             candidate = self._project_dual(_without_noise(ray, row_size, noise), row_size)
@@ -66,6 +69,7 @@ class Proofs:
         resistance = np.abs(bend).sum() + abs(bend @ instance.x)
         resistance += self._push(ray) @ np.maximum(np.abs(instance.y), 1.0)
         if not self._primal_promise * resistance < descent:
+            self._primal_promise = max(self._primal_promise / _PROMISE_DECAY, _FIRST_PROMISE)
             return None
         self._primal_promise = _PROMISE_GROWTH * descent / resistance if resistance else 1e6
         Q_size, G_size = abs(instance.Q.array), abs(instance.G.array)
