@@ -1,0 +1,1 @@
+"""The parts of `duquad.power`: reading a case, and its costs."""
