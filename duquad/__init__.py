@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from ._convex import ConvexProblem
     from ._export import export_c
     from ._files import read, write
-    from ._mpc import MPC
+    from ._mpc import MPC, MPCError
     from ._plot import plot_convergence
 
 __version__ = "0.1.0"
@@ -37,6 +37,7 @@ __all__ = [
     "BatchResult",
     "Certificate",
     "ConvexProblem",
+    "MPCError",
     "Progress",
     "Result",
     "Status",
@@ -60,6 +61,7 @@ _HOMES = {
     "read": "_files",
     "write": "_files",
     "MPC": "_mpc",
+    "MPCError": "_mpc",
     "plot_convergence": "_plot",
 }
 _SUBMODULES = ("compat", "cvxpy", "network", "power", "qpsolvers", "sets")

@@ -31,6 +31,8 @@ _FIRST_REACH, _MAX_REACH, _REACH_FACTOR, _STALL = 3.0, 1000.0, 1.5, 0.95
 _EPOCH_FALL, _EPOCH_SHARE = 0.2, 0.15
 # It changes by at most this, or it would run away when only one of x and y still moves.
 _BALANCE_FACTOR = 2.0
+# Warm solves begin within this factor of where the cold one ended, or their drifts would add up.
+_BALANCE_DRIFT = 10.0
 
 
 class AugmentedProducts(ProductScheme):
@@ -40,7 +42,7 @@ class AugmentedProducts(ProductScheme):
         super().__init__(instance, options, rival)
         self.name = method + "/products"
         self._accelerated = method == "falm"
-        self._balance = 0.0
+        self._balance = self._settled_balance = 0.0
 
     def prepare(self) -> Iterator[None]:
         instance = self.instance
@@ -90,8 +92,12 @@ class AugmentedProducts(ProductScheme):
         self._momentum = Momentum()
 
     def begin(self, warm: bool) -> None:
-        if not (warm and self._balance):
-            self._balance = self._first_balance()
+        if warm and self._balance:
+            settled = self._settled_balance = self._settled_balance or self._balance
+            least, most = settled / _BALANCE_DRIFT, settled * _BALANCE_DRIFT
+            self._balance = min(max(self._balance, least), most)
+        else:
+            self._balance, self._settled_balance = self._first_balance(), 0.0
         self._reach = _FIRST_REACH
         # The inner residual allowed, as a part of the outer step. Momentum needs more care.
         self._accuracy = 0.3 if self._accelerated else 1.0
@@ -166,7 +172,9 @@ class AugmentedProducts(ProductScheme):
         x, y = self.instance.x.copy(), self.instance.y.copy()
         moved_x = _norm(x - self._epoch_point[0], self._variable_weight)
         moved_y = _norm(y - self._epoch_point[1], self._row_norm)
-        if 0.0 < moved_x < math.inf and 0.0 < moved_y < math.inf:
+        # With no row active, the balance matters only once the reach can grow no further.
+        telling = moved_y > 0.0 or self._reach == _MAX_REACH
+        if telling and 0.0 < moved_x < math.inf and moved_y < math.inf:
             change = min(max(math.sqrt(moved_y / moved_x / self._balance), least), _BALANCE_FACTOR)
             self._balance = min(max(change * self._balance, 1e-40), 1e40)
         self._epoch_start, self._epoch_point = self.inner, (x, y)

@@ -113,7 +113,9 @@ class Barrier(FactoredScheme):
                 slack[inner] * scale[inner], dual[inner] / (cost * scale[inner]), ~far[inner]
             )
             slack[inner], dual[inner] = s / scale[inner], z * cost * scale[inner]
-        sides = BarrierSides(instance, row.astype(np.int32), sign, bound, equalities, self.row_weight)
+        sides = BarrierSides(
+            instance, row.astype(np.int32), sign, bound, equalities, self.row_weight
+        )
         sides.place(x, slack, dual)
         return sides
 

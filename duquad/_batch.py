@@ -102,7 +102,9 @@ def solve_batch(
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"executor must have a submit method, and {executor!r} has none")
     threads = _options.count(threads, "threads")
-    vectors, count = _checked(qp, dict(zip(VECTOR_NAMES, (q, g, lower, upper, lb, ub), strict=True)))
+    vectors, count = _checked(
+        qp, dict(zip(VECTOR_NAMES, (q, g, lower, upper, lb, ub), strict=True))
+    )
     if chunk_size is None:
         chunks = _REMOTE_CHUNKS if executor else 1 if threads == 1 else threads * _CHUNKS_PER_THREAD
         chunk_size = max(1, -(-count // chunks))
@@ -111,7 +113,9 @@ def solve_batch(
 
     runner = _Runner(qp, method, options)
     if executor is not None:
-        results = _solve_remotely(executor, partial(_solve_chunk, qp, method, options), parts, runner)
+        results = _solve_remotely(
+            executor, partial(_solve_chunk, qp, method, options), parts, runner
+        )
     elif threads > 1:
         with ThreadPoolExecutor(threads) as pool:
             try:
@@ -122,7 +126,10 @@ def solve_batch(
         results = [runner.solve(part) for part in parts]
     batch = results[0]
     if len(results) > 1:
-        batch = BatchResult(*(np.concatenate([getattr(r, name) for r in results]) for name in _STACKED))
+        stacked: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in results]) for name in _STACKED
+        }
+        batch = BatchResult(**stacked)
     batch.solve_time = perf_counter() - began
     return batch
 
@@ -145,14 +152,17 @@ def _checked(qp: QP, given: dict[str, Any]) -> tuple[Vectors, int]:
             arrays[name] = array
     counts = {name: len(array) for name, array in arrays.items() if array.ndim == 2}
     if not counts:
-        raise ValueError("give at least one of q, g, lower, upper, lb and ub with a row an instance")
+        raise ValueError(
+            "give at least one of q, g, lower, upper, lb and ub with a row an instance"
+        )
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
         raise ValueError(f"the numbers of instances differ: {listed}")
     for low, high in (("lower", "upper"), ("lb", "ub")):
         if low in arrays or high in arrays:
             sides = (arrays.get(name, getattr(qp, name)) for name in (low, high))
-            _inputs.require_ordered(*np.broadcast_arrays(*sides), low, high)
+            floor, ceiling = np.broadcast_arrays(*sides)
+            _inputs.require_ordered(floor, ceiling, low, high)
     count = max(counts.values())
     return {
         name: np.ascontiguousarray(np.broadcast_to(array, (count, getattr(qp, name).size)))
@@ -165,7 +175,9 @@ def _rows(vectors: Vectors, first: int, count: int) -> Vectors:
 
 
 def _solve_chunk(qp: QP, method: str, options: dict[str, Any], vectors: Vectors) -> BatchResult:
-    return _Runner(qp, method, options).solve(vectors)
+    # Arrays that came through a network buffer may be unaligned.
+    aligned = {name: _inputs.as_floats(array, name) for name, array in vectors.items()}
+    return _Runner(qp, method, options).solve(aligned)
 
 
 def _solve_remotely(
@@ -228,12 +240,15 @@ class _Runner:
             np.zeros(count, int), np.zeros(count, int),
             _filled(count, self._exact and self._exact.name), _filled(count, None),
         )  # fmt: skip
-        left = np.arange(count) if self._exact is None else self._finish(self._exact, vectors, batch)
+        left = (
+            np.arange(count) if self._exact is None else self._finish(self._exact, vectors, batch)
+        )
         for index in left:
             if self.cancelled.is_set():
                 break
             solver = self._solver()
-            solver.update(**{name: array[index] for name, array in vectors.items()})
+            row: dict[str, Any] = {name: array[index] for name, array in vectors.items()}
+            solver.update(**row)
             result = solver.solve()
             for name in _STACKED:
                 getattr(batch, name)[index] = getattr(result, name)
@@ -244,14 +259,16 @@ class _Runner:
         count, n, p = len(batch), self._qp.n, self._qp.p
         kernel = _kernels.BatchFinish(exact.gram, self._qp._instance(1), exact.slack)
         measures, steps = np.zeros((count, 8)), np.zeros(count)
-        budget = min(exact.options.max_outer, 40 + 2 * n)
+        outputs = batch.x, batch.y, batch.z, measures, steps
+        # An instance that needs more than this is better off with gradient steps first.
+        budget, crowd = min(exact.options.max_outer, 40 + 2 * n), 100 + n // 4
         size = max(1, _SLICE_WORK // (n * (n + p)))
         for first in range(0, count, size):
             if self.cancelled.is_set():
                 break
             part = _rows(vectors, first, size)
-            outputs = (out[first : first + size] for out in (batch.x, batch.y, batch.z, measures, steps))
-            kernel.run([part.get(name) for name in VECTOR_NAMES], *outputs, budget, 100 + n // 4)
+            inputs = [part.get(name) for name in VECTOR_NAMES]
+            kernel.run(inputs, [out[first : first + size] for out in outputs], budget, crowd)
         objective, _, *residuals = measures.T[:5]
         batch.objective[:], batch.outer_iterations[:] = objective, steps
         batch.primal_residual[:], batch.dual_residual[:], batch.gap[:] = residuals

@@ -58,7 +58,7 @@ def extreme_eigenvalues(
         product = Q.multiply(scale * vector)
         product *= scale
         product -= betas[-1] * previous
-        alphas.append(product @ vector)
+        alphas.append(float(product @ vector))
         product -= alphas[-1] * vector
         betas.append(math.sqrt(product @ product))
         steps = len(alphas)

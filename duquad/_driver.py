@@ -54,7 +54,9 @@ class Solver:
         if unknown:
             _options.refuse_unknown(unknown)
         if not hasattr(problem, "_instance"):
-            raise TypeError(f"problem must be a QP or a ConvexProblem, not {type(problem).__name__}")
+            raise TypeError(
+                f"problem must be a QP or a ConvexProblem, not {type(problem).__name__}"
+            )
         self._options = Options(
             eps, eps_rel, iterate, variant, delta, max_outer, max_inner, time_limit,
             factorize, history, verbose, callback, threads, f_star, rho,
@@ -231,10 +233,20 @@ class Solver:
         instance.measure()
         self._next = _WARM
 
+    def _forget(self) -> None:
+        self._next = _COLD
+
+    def _move_start(self, x: Array, y: Array, z: Array) -> None:
+        """Replace the warm start, unless the last solve left nothing worth starting from."""
+        with self._guard:
+            if self._next != _COLD:
+                self._instance.place(x, y, z)
+                self._next = _WARM
+
     def _fall_back(
         self, best: tuple[float, Measures, Point] | None, status: Status
     ) -> tuple[Measures, Point]:
-        """The point that an unsolved result carries. The next solve starts there if that is safe."""
+        """The point of an unsolved result. The next solve starts there if that is safe."""
         instance = self._instance
         if best is None:
             instance.place(None, None, None)
@@ -289,7 +301,8 @@ class Solver:
         problem, options, point = state
         Solver.__init__(self, problem, **options)
         if point is not None:
-            self._instance.place(*point)
+            # Arrays that came through a network buffer may be unaligned.
+            self._instance.place(*map(np.array, point))
             self._next = _WARM
 
     def __repr__(self) -> str:

@@ -21,7 +21,9 @@ _EASY_CONDITION = 10.0
 
 
 class InexactDual(ProductScheme):
-    def __init__(self, instance: Instance, options: Options, method: str, rival: Saddle | None) -> None:
+    def __init__(
+        self, instance: Instance, options: Options, method: str, rival: Saddle | None
+    ) -> None:
         super().__init__(instance, options, rival)
         self.name = method + "/products"
         self._accelerated = method == "idfgm"

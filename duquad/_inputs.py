@@ -21,7 +21,7 @@ def as_floats(value: Any, name: str) -> Array:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     refuse_other_kinds(array.dtype, name)
     try:
-        return np.require(array, np.float64, "CA")
+        return np.require(array, np.float64, ("C", "A", "E"))
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must hold real numbers: {error}") from None
 

@@ -24,9 +24,7 @@ class Monitor:
             print(f"duquad: {problem!r}, eps={options.eps:g}, eps_rel={options.eps_rel:g}")
             print(_HEADER, flush=True)
 
-    def observe(
-        self, scheme: Any, outer: int, inner: int, time: float, measures: Measures
-    ) -> bool:
+    def observe(self, scheme: Any, outer: int, inner: int, time: float, measures: Measures) -> bool:
         """Note the scheme's current point. True if the callback asks to stop."""
         if outer == self._latest.outer_iterations:
             return False

@@ -55,7 +55,9 @@ class AugmentedNewton(FactoredScheme):
             penalty = rho * cost * self.row_weight
             if fixed is not None:
                 penalty[:p] = fixed
-            solution = yield from self._minimize(x, ahead, penalty, mu * cost * self.variable_weight)
+            solution = yield from self._minimize(
+                x, ahead, penalty, mu * cost * self.variable_weight
+            )
             if solution is None:
                 return
             centre, last = x, multipliers

@@ -92,7 +92,7 @@ class Proofs:
         return bool(margin > 0.0 and margin > 0.1 * min(self._eps, 1e-9) * np.abs(ray).sum())
 
     def _is_bounded(self, direction: Array, part: slice) -> np.ndarray:
-        """Whether each of the stacked rows in `part` has a finite bound on the side it points to."""
+        """Whether each stacked row in `part` has a finite bound on the side it points to."""
         low, high = self._instance.low[part], self._instance.high[part]
         return np.where(direction > 0.0, high, -low) < np.inf
 

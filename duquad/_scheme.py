@@ -78,7 +78,9 @@ class Scheme:
 
     def _error_with_rounding(self, measures: Measures) -> float:
         parts = zip(measures[2:5], self.instance.rounding(), measures[5:], strict=True)
-        return max((size + noise) / (self.eps + self.eps_rel * scale) for size, noise, scale in parts)
+        return max(
+            (size + noise) / (self.eps + self.eps_rel * scale) for size, noise, scale in parts
+        )
 
     def dual_ray(self) -> Array | None:
         """Row multipliers that may prove infeasibility. The driver checks them."""

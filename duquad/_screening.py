@@ -26,7 +26,7 @@ class Screen:
         self._row_work = 2 * instance.G.entries / max(p, 1) + 10
         self._next_look = _FIRST_LOOK if self._work >= _WORTHWHILE_WORK and p else np.inf
         self._margin = _FIRST_MARGIN
-        self._earlier: Array | None = None
+        self._earlier = np.full(p, np.inf)
         self._move = 0.0
         self._left_out = np.zeros(p, dtype=bool)
         self._count_out = 0
@@ -40,7 +40,7 @@ class Screen:
         if steps < self._next_look:
             return None
         self._next_look = _LOOK_SPACING * steps
-        self._move = np.inf if self._earlier is None else self._largest_move()
+        self._move = self._largest_move()
         self._earlier = self._values.copy()
         far = self._is_far()
         saving = (np.count_nonzero(far) - self._count_out) * self._row_work
@@ -52,7 +52,8 @@ class Screen:
         return np.minimum(self._high - self._values, self._values - self._low)
 
     def _largest_move(self) -> float:
-        return float((np.abs(self._values - self._earlier) * self._scale).max())
+        with np.errstate(invalid="ignore"):
+            return float((np.abs(self._values - self._earlier) * self._scale).max())
 
     def _is_far(self) -> np.ndarray:
         if self._margin > _MAX_MARGIN:

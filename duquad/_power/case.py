@@ -64,7 +64,7 @@ class Table:
     def keep(self, chosen: NDArray[np.bool_]) -> None:
         self.rows = self.rows[chosen]
 
-    def spread(self, values: Array, absent: float) -> Array:
+    def spread(self, values: np.ndarray, absent: float) -> Array:
         """`values` in the case's own order, with `absent` for the rows that take no part."""
         full = np.full(len(self.array), absent)
         full[self.rows] = values

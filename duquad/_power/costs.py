@@ -25,7 +25,7 @@ class Block(NamedTuple):
     constant: float
 
 
-def cost_blocks(grid: Grid) -> tuple[Array, Array]:
+def cost_blocks(grid: Grid) -> tuple[np.ndarray, Array]:
     """Each block's generator, and a row for each field of `Block`, in MW and money per hour."""
     gen, gencost = grid.gen, grid.gencost
     low, high, model, count = gen["PMIN"], gen["PMAX"], gencost["MODEL"], gencost["NCOST"]

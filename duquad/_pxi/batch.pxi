@@ -36,11 +36,12 @@ cdef class BatchFinish:
         self.Gx = arena.take(BATCH_BLOCK * p)
         instance.Q.write_rows(0, n, self.dense_Q, n)
 
-    def run(self, vectors, x, y, z, measures, steps, Py_ssize_t budget, Py_ssize_t crowd):
-        """Finish each instance from a cold start; fill x, y, z, `Measures` and steps by rows.
+    def run(self, vectors, outputs, Py_ssize_t budget, Py_ssize_t crowd):
+        """Finish each instance from a cold start; the `outputs` are filled by rows.
 
         `vectors` has q, g, lower, upper, lb and ub: None, or checked with a row an instance.
         """
+        x, y, z, measures, steps = outputs
         cdef Py_ssize_t n = self.gram.n, p = self.gram.p, count = len(x), first = 0, k, size
         for k, size in enumerate((n, p, p, p, n, n)):
             self.source[k], self.stride[k] = NULL, size

@@ -185,10 +185,13 @@ cdef class Finish:
             self.factor.reciprocal[k] = 1.0 / row[k]
             self.factor.size += 1
 
+    cdef inline double* staged_row(self) noexcept nogil:
+        return self.factor.lower + self.factor.size * self.factor.stride
+
     cdef double stage(self, int row) noexcept nogil:
         # Write the row that the factor would gain. Returns its squared pivot, or 0 if dependent.
         cdef Py_ssize_t k, size = self.factor.size
-        cdef double* staged = self.factor.lower + size * self.factor.stride
+        cdef double* staged = self.staged_row()
         cdef const double* source = self.gram.row(row)
         for k in range(size):
             staged[k] = source[self.members[k]]
@@ -198,9 +201,8 @@ cdef class Finish:
 
     cdef inline double staged_excess(self, int row, double side) noexcept nogil:
         # The staged row's value minus its bound, were the set solved for.
-        cdef Py_ssize_t size = self.factor.size
         return self.free[row] - self.bound(row, side) - dot(
-            self.factor.lower + size * self.factor.stride, self.factor.half_solved, size
+            self.staged_row(), self.factor.half_solved, self.factor.size
         )
 
     cdef inline void append(self, int row, double side, double pivot, double excess) noexcept nogil:
@@ -300,7 +302,7 @@ cdef class Finish:
         cdef double reach, ratio, pivot = 0.0, noise = 1e-22 * self.gram.diagonal[entering]
         cdef int row
         while pivot == 0.0:
-            copy(change, self.factor.lower + self.factor.size * self.factor.stride, self.factor.size)
+            copy(change, self.staged_row(), self.factor.size)
             back_substitute(&self.factor, change)
             reach, blocking = INFINITY, -1
             for k in range(self.factor.size):

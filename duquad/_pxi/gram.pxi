@@ -177,7 +177,9 @@ cdef class Gram:
         add_transposed_product(self.T, self.stride, self.size, self.size, multipliers, -1.0, values)
 
 
-cdef void publish(Instance instance, const double* multipliers, const double* values) noexcept nogil:
+cdef void publish(
+    Instance instance, const double* multipliers, const double* values
+) noexcept nogil:
     # Make a dual point the instance's point. A variable whose bound pushes sits exactly on it.
     cdef Py_ssize_t i
     for i in range(instance.p, instance.p + instance.n):

@@ -61,6 +61,7 @@ cdef class Instance:
         if not store_vectors(self.data, self.n, self.p, q, g, lower, upper, lb, ub):
             return False
         self.stack_bounds()
+        self.release_open_sides()
         self.version += 1
         return True
 
@@ -107,20 +108,23 @@ cdef class Instance:
 
     def place(self, x, y, z):
         """Set the point; None stands for zeros. A multiplier on an open side becomes zero."""
-        cdef Py_ssize_t i
-        cdef double* multiplier = self._multipliers
         clear(self._x, self.n)
-        clear(multiplier, self.p + self.n)
+        clear(self._multipliers, self.p + self.n)
         if x is not None:
             copy(self._x, vector_data(x, self.n), self.n)
         if y is not None:
             copy(self._y, vector_data(y, self.p), self.p)
         if z is not None:
             copy(self._z, vector_data(z, self.n), self.n)
+        self.release_open_sides()
+        self.clip_to_box()
+
+    cdef inline void release_open_sides(self) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double* multiplier = self._multipliers
         for i in range(self.p + self.n):
             if support(multiplier[i], self._low[i], self._high[i]) == INFINITY:
                 multiplier[i] = 0.0
-        self.clip_to_box()
 
     cdef inline void clip_to_box(self) noexcept nogil:
         cdef Py_ssize_t j

@@ -1,0 +1,144 @@
+import multiprocessing
+import os
+import pickle
+import signal
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import random_qps
+from numpy.testing import assert_allclose, assert_array_equal
+
+from duquad import QP, Status, solve, solve_batch
+from profiling import families
+from profiling.check import broken_promises
+
+MASSES = families.masses()
+
+
+def scenarios(count):
+    states = MASSES.random_states(count)
+    states[1] = 9.0
+    rows = [MASSES.vectors(state) for state in states]
+    return dict(zip(("q", "lower", "upper"), map(np.array, zip(*rows, strict=True)), strict=True))
+
+
+def instance(qp, vectors, index):
+    return QP(**qp._arguments() | {name: array[index] for name, array in vectors.items()})
+
+
+def test_each_instance_is_solved_or_refused_on_its_own():
+    qp, vectors = MASSES.case().qp(), scenarios(150)
+    batch = solve_batch(qp, **vectors)
+    assert (len(batch), batch.x.shape, batch.y.shape) == (150, (150, qp.n), (150, qp.p))
+    assert batch.status[1] is Status.infeasible and batch[1].certificate.shape == (qp.p,)
+    assert batch.success.sum() > 140 and "infeasible=" in repr(batch)
+    for index in np.flatnonzero(batch.success):
+        assert not broken_promises(instance(qp, vectors, index), batch[index], 1e-6, 1e-6)
+    for index in (0, 77, 149):
+        expected = random_qps.peer_objective(instance(qp, vectors, index))
+        assert batch.objective[index] == pytest.approx(expected, rel=1e-6)
+    assert_array_equal(pickle.loads(pickle.dumps(batch)).status, batch.status)
+
+
+@pytest.mark.parametrize("options", [{}, {"factorize": False}, {"method": "alm"}, {"threads": 2}])
+@pytest.mark.parametrize("seed", range(8))
+def test_every_vector_can_vary(seed, options):
+    qp, rng = QP(**random_qps.solvable(seed, size=12)), np.random.default_rng(seed)
+    shift, slack = rng.standard_normal((9, qp.p)), rng.random((9, qp.n))
+    vectors = {
+        "g": qp.g + shift,
+        "lower": np.maximum(qp.lower + shift, -1e20),
+        "upper": qp.upper + shift,
+        "lb": qp.lb - slack,
+        "ub": qp.ub + slack,
+    }
+    if seed % 2:
+        vectors["q"] = rng.standard_normal((9, qp.n))
+    batch = solve_batch(qp, **vectors, **options)
+    for index, result in enumerate(batch):
+        assert result.success
+        assert not broken_promises(instance(qp, vectors, index), result, 1e-6, 1e-6)
+
+
+def test_a_single_vector_serves_all_and_a_batch_may_be_empty():
+    qp = QP(np.eye(2), [0, 0])
+    assert_allclose(solve_batch(qp, q=[[-3, 1], [2, -2]], ub=1).x, [[1, -1], [-2, 1]])
+    assert solve_batch(qp, q=np.empty((0, 2))).x.shape == (0, 2)
+    linear = solve_batch(QP(None, [1], lb=0), q=[1, -1, 2])
+    assert list(linear.status) == ["solved", "unbounded", "solved"]
+
+
+def test_limits_apply_to_each_instance():
+    qp, vectors = MASSES.case().qp(), scenarios(4)
+    batch = solve_batch(qp, **vectors, max_outer=2)
+    assert (
+        batch.status[0] == solve(instance(qp, vectors, 0), max_outer=2).status == "max_iterations"
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "at least one"),
+        ({"q": np.ones((3, 5))}, "q has shape .* 2 columns"),
+        ({"q": np.ones((3, 2)), "ub": np.ones((4, 2))}, "q has 3, ub has 4"),
+        ({"q": [[0, 0], [0, np.nan]]}, r"q\[1, 1\] is NaN"),
+        ({"ub": [[1, 1], [1, -2]]}, r"lb\[1, 1\] = -1.0 is greater than ub\[1, 1\]"),
+        ({"q": np.ones((3, 2)), "history": True}, "history"),
+        ({"q": np.ones((3, 2)), "chunk_size": 0}, "chunk_size"),
+    ],
+)
+def test_refused_batches(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        solve_batch(QP(np.eye(2), [0, 0], lb=-1), **arguments)
+
+
+def assert_same(batch, expected):
+    assert_array_equal(batch.status, expected.status)
+    assert_allclose(batch.x[batch.success], expected.x[batch.success], atol=1e-9)
+
+
+def test_threads_and_executors_agree():
+    qp, vectors = MASSES.case().qp(), scenarios(70)
+    expected = solve_batch(qp, **vectors)
+    assert_same(solve_batch(qp, **vectors, threads=2), expected)
+    with ThreadPoolExecutor(2) as pool:
+        assert_same(solve_batch(qp, **vectors, executor=pool, chunk_size=9), expected)
+
+
+def test_a_broken_pool_loses_nothing():
+    qp, vectors = MASSES.case().qp(), scenarios(20)
+    context = multiprocessing.get_context("spawn")
+    with (
+        ProcessPoolExecutor(1, context, os._exit, (1,)) as pool,
+        pytest.warns(RuntimeWarning, match="solved in this process"),
+    ):
+        batch = solve_batch(qp, **vectors, executor=pool, chunk_size=5)
+    assert_same(batch, solve_batch(qp, **vectors))
+
+
+@pytest.mark.filterwarnings("error:the executor lost")
+def test_dask_with_a_worker_killed_midway():
+    distributed = pytest.importorskip("distributed")
+    qp, vectors = MASSES.case().qp(), scenarios(1200)
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        victim, executor, futures = min(client.run(os.getpid).values()), client.get_executor(), []
+
+        class KillsAWorker:
+            def submit(self, *arguments):
+                futures.append(executor.submit(*arguments))
+                if len(futures) == 20:
+                    futures[0].result()
+                    os.kill(victim, signal.SIGKILL)
+                return futures[-1]
+
+        batch = solve_batch(qp, **vectors, executor=KillsAWorker(), chunk_size=30)
+        assert victim not in client.run(os.getpid, on_error="ignore").values()
+    assert len(futures) == 40 and all(future.exception() is None for future in futures)
+    assert_same(batch, solve_batch(qp, **vectors))
