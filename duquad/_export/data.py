@@ -1,0 +1,146 @@
+"""What the C templates need, computed from a QP, a controller or a certificate."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .. import _saddle
+from .._certify import Certificate
+from .._mpc import MPC
+from .._problem import QP
+from .._types import AnyMatrix, Array
+from .literals import Data
+
+# Every matrix is written out dense.
+MAX_ENTRIES = 2_000_000
+_MAX_COUNT = 2**31 - 1
+
+
+class Thresholds(NamedTuple):
+    eps: float
+    # The part of the tolerance by which a row may be violated without joining the set.
+    slack: float
+    # A row whose pivot is this small a part of its diagonal depends on the set.
+    dependent: float
+    # Parts of a dependency that are rounding, and how exact a proof of infeasibility must be.
+    noise: float
+    proof: float
+    # Below this eigenvalue of the scaled Q, it is shifted by `proximal` times its diagonal.
+    singular: float
+    proximal: float
+
+
+THRESHOLDS = {
+    "double": Thresholds(1e-6, 1e-3, 1e-12, 1e-11, 1e-9, 1e-10, 1e-5),
+    "float": Thresholds(1e-4, 0.1, 1e-5, 1e-5, 1e-4, 1e-5, 1e-2),
+}
+
+
+def bounds(qp: QP) -> Data:
+    if qp.n * (qp.n + qp.p) > MAX_ENTRIES:
+        raise ValueError(
+            f"the problem is too large to export: its matrices are written out dense, and "
+            f"variables * (variables + rows) is {qp.n * (qp.n + qp.p):,}, above {MAX_ENTRIES:,}"
+        )
+    return {"CONSTANT": qp.constant, "LOWER": qp.lower, "UPPER": qp.upper, "LB": qp.lb, "UB": qp.ub}
+
+
+def to_tolerance(
+    qp: QP, precision: str, eps: float, eps_rel: float, max_iterations: int | None
+) -> Data:
+    _saddle.require_convex(qp._kernel_Q)
+    Q, G, levels = _dense(qp.Q), _dense(qp.G), THRESHOLDS[precision]
+    typical = Q.diagonal().max() or np.abs(qp.q).max() or 1.0
+    diagonal = np.where(Q.diagonal() > 0.0, Q.diagonal(), typical)
+    scale = diagonal**-0.5
+    least = np.linalg.eigvalsh(scale[:, None] * Q * scale)[0]
+    proximal = bool(least < levels.singular)
+    shift = proximal * (levels.proximal - min(least, 0.0)) * diagonal
+    factor = linalg.cholesky(Q + np.diag(shift), lower=True)
+    M = linalg.solve_triangular(factor, np.vstack([G, np.eye(qp.n)]).T, lower=True).T
+    norms = np.linalg.norm(M, axis=1)
+    if max_iterations is None:
+        max_iterations = (10_000 if proximal else 100) + 10 * (qp.n + qp.p)
+    return {
+        "PROXIMAL": proximal,
+        "REFINEMENTS": 3,
+        "LIMIT": min(max_iterations, _MAX_COUNT),
+        "EPS": eps,
+        "RELATIVE": eps_rel,
+        "MARGIN": 0.9,
+        "ROUNDING": 4 * float(np.finfo(np.float32 if precision == "float" else float).eps),
+        "SLACK": levels.slack,
+        "DEPENDENT": levels.dependent,
+        "NOISE": levels.noise,
+        "PROOF": levels.proof,
+        "Q": Q,
+        "G": G,
+        "M": M,
+        "WEIGHT": 1.0 / np.where(norms > 0.0, norms, 1.0),
+    }
+
+
+def to_counts(certificate: Certificate, qp: QP, precision: str) -> Data:
+    outer, footing = certificate.outer_iterations, certificate._footing
+    if max(outer, certificate.inner_iterations) > _MAX_COUNT:
+        raise ValueError(
+            f"the certificate has {outer:,} outer iterations of {certificate.inner_iterations:,} "
+            "steps, more than a 32-bit counter holds; certify a larger eps"
+        )
+    scaling = footing.scaling
+    assert scaling is not None
+    scaled = scaling.apply(qp)
+    root = math.sqrt(footing.L_f.value / footing.sigma_f.value)
+    spread = certificate._rates.dual_spread(outer, certificate.delta)
+    return {
+        "OUTER": int(outer),
+        "INNER": int(certificate.inner_iterations),
+        "ACCELERATED": certificate.method == "idfgm",
+        "AVERAGED": certificate.iterate == "average",
+        "PROVEN": precision == "double",
+        "KEEP": scaling.kept.size,
+        "EPS": certificate.eps,
+        "RADIUS": min(1.001 * (footing.R_d.value + spread), 1e30),
+        "PRIMAL": 1.0 / footing.L_f.value,
+        "MOMENTUM": (root - 1.0) / (root + 1.0),
+        "DUAL": 0.5 / footing.L_d.value,
+        "Q": _dense(scaled.Q),
+        "G": _dense(scaled.G),
+        "COLUMN": scaling.columns,
+        "ROW": scaling.rows,
+        "KEPT": scaling.kept.astype(int),
+    }
+
+
+def tracking(controller: MPC) -> Data:
+    formulation, states = controller._formulation, len(controller._model.A)
+    pulls = [
+        controller._pull(formulation, np.tile(unit, (controller.horizon, 1)), None)
+        for unit in np.eye(states)
+    ]
+    return _parameters(controller, controller._map(formulation, *controller._references)) | {
+        "TRACKING": np.transpose(pulls)
+    }
+
+
+def region(coverage: Any) -> Data:
+    states, previous = coverage.states, coverage.previous_inputs
+    anything = np.full(coverage.controller._model.B.shape[1], np.inf)
+    facets = states.facets()
+    return _parameters(coverage.controller, coverage.parameter_map) | {
+        "LEAST": np.r_[states.low, previous.low if previous else -anything],
+        "MOST": np.r_[states.high, previous.high if previous else anything],
+        "CORNER": states.low,
+        "FACETS": len(facets),
+        "FACET": facets,
+    }
+
+
+def _parameters(controller: MPC, parameter_map: Array) -> Data:
+    return {"MAP": parameter_map, "PREVIOUS": np.clip(0.0, *controller._model.inputs)}
+
+
+def _dense(matrix: AnyMatrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
