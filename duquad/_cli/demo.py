@@ -1,0 +1,64 @@
+"""The two experiments of the paper, in a few seconds."""
+
+from argparse import Namespace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .._problem import QP
+from .._solvers import solve
+
+_VARIABLES, _ROWS = 150, 225
+_PAPER_EPS = 1e-2
+_ROBOT_STEPS = 200
+
+
+def demo(_options: Namespace) -> int:
+    succeeded = _random_qp()
+    _robot_loop()
+    return 0 if succeeded else 1
+
+
+def _random_qp() -> bool:
+    rng, n = np.random.default_rng(0), _VARIABLES
+    M, G = rng.standard_normal((n, n)), rng.standard_normal((_ROWS, n)) / np.sqrt(n)
+    upper = G @ rng.uniform(-0.5, 0.5, n) + rng.uniform(0.01, 1.0, _ROWS)
+    qp = QP(M.T @ M / n + 2 * np.eye(n), rng.standard_normal(n), G, upper=upper, lb=-1, ub=1)
+    print(f"A random QP with {qp.n} variables, {qp.p} rows and a box\n")
+    print(
+        f"{'variant':<9}{'eps':<8}{'method':<8}{'iterate':<9}{'status':<8}"
+        f"{'objective':>12}{'outer':>9}{'inner':>9}{'time':>12}"
+    )
+    results = []
+    variants = {"tuned": 1e-6, "paper": _PAPER_EPS}
+    for variant, method, iterate in product(variants, ("IDFGM", "IDGM"), ("last", "average")):
+        eps = variants[variant]
+        options: dict[str, Any] = {"variant": variant, "iterate": iterate, "max_outer": 10**6}
+        results.append(result := solve(qp, method, eps=eps, **options))
+        print(
+            f"{variant:<9}{eps:<8g}{method:<8}{iterate:<9}{result.status:<8}"
+            f"{result.objective:12.6f}{result.outer_iterations:9d}{result.inner_iterations:9d}"
+            f"{1e3 * (result.setup_time + result.solve_time):9.1f} ms",
+            flush=True,
+        )
+    return all(result.success for result in results)
+
+
+def _robot_loop() -> None:
+    from .. import _robot
+
+    print(
+        f"\nThe balancing robot: {_ROBOT_STEPS} steps of {1e3 * _robot.PERIOD:g} ms, "
+        f"tilted after every {_robot.TILT_PERIOD}\n"
+    )
+    print(
+        f"{'solver':<24}{'rate penalty':>13}{'largest tilt':>14}{'first inputs':>27}{'a solve':>13}"
+    )
+    solvers = {"tuned": {}, f"paper's IDGM, eps {_PAPER_EPS:g}": _robot.PAPER_SOLVER}
+    for (name, options), penalty in product(solvers.items(), (0.0, _robot.RATE_PENALTY)):
+        loop = _robot.closed_loop(_ROBOT_STEPS, penalty, **options)
+        tilt = np.abs(loop.states[:, _robot.ANGLE]).max()
+        inputs = "".join(f"{value:9.4f}" for value in loop.inputs[:3, 0])
+        seconds = np.median([result.solve_time for result in loop.results])
+        print(f"{name:<24}{penalty:13g}{tilt:10.2f} deg{inputs}{1e6 * seconds:10.1f} us")
