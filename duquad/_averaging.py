@@ -1,6 +1,6 @@
 """`iterate="average"` for the tuned schemes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 from ._scheme import Scheme
 from ._types import Array, Measures
@@ -25,7 +25,7 @@ class Averaged(Scheme):
         self._scheme.inner = 0
         self.stalled = self._scheme.stalled = False
 
-    def prepare(self) -> Iterator[None]:
+    def prepare(self) -> Iterable[None]:
         return self._scheme.prepare()
 
     def start(self, warm: bool) -> None:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from . import _inputs, _options
 from ._kernels import Guard
 from ._monitor import Monitor
-from ._options import Options
+from ._options import checked, remembered
 from ._plan import Plan
 from ._problem import QP, VECTOR_NAMES
 from ._proofs import Proofs
@@ -33,8 +33,8 @@ class Solver:
     def __init__(
         self,
         problem: Any,
-        eps: float = 1e-6,
-        eps_rel: float = 1e-6,
+        eps: float = _options.EPS,
+        eps_rel: float = _options.EPS,
         *,
         iterate: Literal["last", "average"] = "last",
         variant: Literal["tuned", "paper"] = "tuned",
@@ -57,12 +57,16 @@ class Solver:
             raise TypeError(
                 f"problem must be a QP or a ConvexProblem, not {type(problem).__name__}"
             )
-        self._options = Options(
-            eps, eps_rel, iterate, variant, delta, max_outer, max_inner, time_limit,
+        values = (
+            self._method, eps, eps_rel, iterate, variant, delta, max_outer, max_inner, time_limit,
             factorize, history, verbose, callback, threads, f_star, rho,
         )  # fmt: skip
-        self._options.check(self._method)
-        self._watched = bool(history) or callback is not None
+        try:
+            # The cache must not keep a callback alive, and cannot hold an unhashable value.
+            self._options = (remembered if callback is None else checked)(*values)
+        except TypeError:
+            self._options = checked(*values)
+        self._watched = True if history else callback is not None
         self._guard = Guard()
         self._set_up(problem)
 

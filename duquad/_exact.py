@@ -1,9 +1,9 @@
 """IDGM and IDFGM on the exact oracle, with the active-set finish."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from . import _convexity, _kernels, _saddle
-from ._kernels import Instance
+from ._kernels import Finish, Gram, Instance
 from ._options import Options
 from ._scheme import BLOCK_WORK, Scheme
 from ._types import Array
@@ -13,8 +13,6 @@ _OPTIMAL, _RAY, _CROWDED = map(
 )
 GRADIENT_BLOCK = 8
 _REFINEMENTS = 3
-# Up to this many variables a row of A Q⁻¹ A' takes microseconds, and waits until it is wanted.
-_LAZY_VARIABLES = 64
 # A pivot this small a part of its diagonal calls for a closer look at Q's condition.
 _SUSPECT_PIVOT = 1e-7
 # Multiply-adds in one piece of the set-up, which runs at the speed of matrix-matrix products.
@@ -34,7 +32,7 @@ class ExactDual(Scheme):
     _ray_found = False
 
     def __init__(self, instance: Instance, options: Options, method: str) -> None:
-        super().__init__(instance, options)
+        Scheme.__init__(self, instance, options)
         self.name = method + "/exact"
         n = instance.n
         self._block = BLOCK_WORK // ((n + instance.p) * n) + 1
@@ -43,17 +41,19 @@ class ExactDual(Scheme):
         # The finish lets a row be this far outside its bounds.
         self.slack = 1e-10 if options.eps > 1e-7 else 1e-3 * options.eps
 
-    def prepare(self) -> Iterator[None]:
+    def prepare(self) -> Iterable[None]:
         instance = self.instance
-        self.gram = gram = _kernels.Gram(instance.Q, instance.G)
-        pivot = gram.factor()
-        if pivot < _SUSPECT_PIVOT or instance.n > _LAZY_VARIABLES:
-            yield
-            if pivot < _convexity.SINGULAR or gram.invert() * _convexity.SINGULAR > 1.0:
-                _saddle.require_convex(instance.Q)
-                raise _convexity.Semidefinite
-            yield from self._fill()
-        self.finish = _kernels.Finish(gram, instance, self.slack)
+        self.gram = gram = Gram(instance.Q, instance.G)
+        self.finish = Finish(gram, instance, self.slack)
+        return () if gram.sweep() > _SUSPECT_PIVOT else self._check_and_fill()
+
+    def _check_and_fill(self) -> Iterator[None]:
+        definite = self.gram.factor()
+        yield
+        if not (definite and self.gram.invert() * _convexity.SINGULAR <= 1.0):
+            _saddle.require_convex(self.instance.Q)
+            raise _convexity.Semidefinite
+        yield from self._fill()
 
     def _fill(self) -> Iterator[None]:
         n, p = self.instance.n, self.instance.p
@@ -64,6 +64,7 @@ class ExactDual(Scheme):
 
     def complete_oracle(self) -> None:
         if not self.gram.complete:
+            self.gram.factor()
             self.gram.invert()
             for _ in self._fill():
                 pass

@@ -4,18 +4,21 @@ import difflib
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
+from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any, Literal
 
 from ._result import Progress
 
+EPS = 1e-6
 MAX_OUTER = 100_000
 MAX_INNER = 10_000
-_DEFAULT_CHOICES = (1, "last", "tuned", "auto")
 
 
 @dataclass(slots=True)
 class Options:
+    """Never changed once it is checked."""
+
     eps: float
     eps_rel: float
     iterate: Literal["last", "average"]
@@ -33,19 +36,7 @@ class Options:
     rho: float | None
 
     def check(self, method: str) -> None:
-        eps, eps_rel = self.eps, self.eps_rel
-        if not (type(eps) is type(eps_rel) is float and 0.0 < eps < 1.0 and 0.0 <= eps_rel < 1.0):
-            self.eps, self.eps_rel = number(eps, "eps", 0.0), number(eps_rel, "eps_rel", 0.0)
-        # Checking the rest takes a tenth of a small solve, so the defaults are let through.
-        if (
-            self.max_outer is MAX_OUTER
-            and self.max_inner is MAX_INNER
-            and self.time_limit is self.callback is self.delta is self.rho is self.f_star is None
-            and type(self.threads) is int
-            and (self.threads, self.iterate, self.variant, self.factorize) == _DEFAULT_CHOICES
-            and self.eps
-        ):
-            return
+        self.eps, self.eps_rel = number(self.eps, "eps", 0.0), number(self.eps_rel, "eps_rel", 0.0)
         self.max_outer = count(self.max_outer, "max_outer")
         self.max_inner = count(self.max_inner, "max_inner")
         self.threads = count(self.threads, "threads")
@@ -76,6 +67,16 @@ class Options:
                 raise ValueError('variant="paper" exists only for IDGM and IDFGM')
             if self.factorize is True:
                 raise ValueError('variant="paper" never factorizes; leave factorize out')
+
+
+def checked(method: str, *values: Any) -> Options:
+    options = Options(*values)
+    options.check(method)
+    return options
+
+
+# Checking takes a tenth of a small solve, so solvers with the same options share one object.
+remembered = lru_cache(maxsize=64, typed=True)(checked)
 
 
 def number(value: Any, name: str, least: float = -math.inf) -> float:

@@ -1,7 +1,7 @@
 """Which schemes to try on a problem, in order, and their set-up."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -31,12 +31,11 @@ _LATER_NEWTON_STEPS = 300
 class Plan:
     """A scheme that stalls, or finds the problem unsuitable, hands over to the next."""
 
-    _next_stage = 0
-    _paused: tuple[Scheme, Iterator[None]] | None = None
-
     def __init__(self, problem: Any, instance: Any, options: Options, method: str) -> None:
         self.problem, self.instance, self.options, self.method = problem, instance, options, method
         self.schemes: list[Scheme] = []
+        self._next_stage = 0
+        self._paused: tuple[Scheme, Iterable[None]] | None = None
         self._stages: tuple[Callable[[Plan], Scheme | None], ...]
         if type(instance) is not Instance:
             self._stages = (_general_convex,)
@@ -66,7 +65,7 @@ class Plan:
             self._next_stage += 1
         return schemes[position]
 
-    def _begin_stage(self) -> tuple[Scheme, Iterator[None]] | None:
+    def _begin_stage(self) -> tuple[Scheme, Iterable[None]] | None:
         scheme = self._stages[self._next_stage](self)
         if scheme is None:
             return None

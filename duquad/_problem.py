@@ -39,28 +39,28 @@ class QP:
     ) -> None:
         # On a small problem the general route would cost as much as the solve.
         small = _kernels.check_small_dense(Q, G, _matrices.COMPRESSED_SIZE, _matrices.ASYMMETRY)
+        # What reads back. A dense matrix may be held as a sparse one, and is made when asked for.
+        self._Q = self._G = None
         if small is None:
             Q = _no_cost(q) if Q is None else Q
             self._kernel_Q = _kernels.Matrix(_matrices.owned_hessian(Q))
             self._kernel_G = _kernels.Matrix(_owned_rows(G, self._kernel_Q.rows))
+            self._Q = self._kernel_Q.array if sparse.issparse(Q) else None
+            self._G = self._kernel_G.array if sparse.issparse(G) else None
         else:
             self._kernel_Q, self._kernel_G = small
-        # What reads back. A dense matrix that is held as a sparse one is expanded when asked for.
-        self._Q = self._kernel_Q.array if small or sparse.issparse(Q) else None
-        self._G = self._kernel_G.array if small or sparse.issparse(G) else None
         n, p = self._kernel_Q.rows, self._kernel_G.rows
         if G is None:
             for name, value in (("g", g), ("lower", lower), ("upper", upper)):
                 if value is not None and np.size(value):
                     raise ValueError(f"{name} is given without G; bounds on x are lb and ub")
-        given = (q, g, lower, upper, lb, ub)
-        vectors = _kernels.pack_vectors(n, p, *given)
+        vectors = _kernels.pack_vectors(n, p, q, g, lower, upper, lb, ub)
         if vectors is None:
             held = {"lower": np.full(p, -np.inf), "upper": np.full(p, np.inf)}
             held |= {"lb": np.full(n, -np.inf), "ub": np.full(n, np.inf)}
-            named = dict(zip(VECTOR_NAMES, given, strict=True))
+            named = dict(zip(VECTOR_NAMES, (q, g, lower, upper, lb, ub), strict=True))
             vectors = _kernels.pack_vectors(n, p, *_inputs.checked_vectors(n, p, named, held))
-        assert vectors is not None
+            assert vectors is not None
         self._vectors = vectors
         if type(constant) is not float or not math.isfinite(constant):
             constant = _inputs.as_finite_number(constant, "constant")

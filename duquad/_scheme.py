@@ -1,6 +1,6 @@
 """What the driver asks of a method, and the test that makes a point `solved`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 from ._kernels import Instance
@@ -45,9 +45,9 @@ class Scheme:
         self.eps = _MARGIN * options.eps + 1e-300
         self.eps_rel = _MARGIN * options.eps_rel
 
-    def prepare(self) -> Iterator[None]:
+    def prepare(self) -> Iterable[None]:
         """The set-up that depends on the matrices. It yields wherever the driver may pause it."""
-        return iter(())
+        return ()
 
     def start(self, warm: bool) -> None:
         """Start from the instance's point: a guess if `warm`, otherwise zeros."""

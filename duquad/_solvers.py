@@ -34,16 +34,27 @@ class FALM(Solver):
 _METHODS = {solver._method: solver for solver in (Solver, IDGM, IDFGM, ALM, FALM)}
 
 
-def make_solver(problem: Any, method: str = "auto", **options: Any) -> Solver:
+def _named(method: str) -> type[Solver]:
     solver = _METHODS.get(method.lower()) if isinstance(method, str) else None
     if solver is None:
         _options.choice(None if method is None else str(method), "method", tuple(_METHODS))
     assert solver is not None
-    return solver(problem, **options)
+    return solver
+
+
+def make_solver(problem: Any, method: str = "auto", **options: Any) -> Solver:
+    return _named(method)(problem, **options)
 
 
 def solve(
-    problem: Any, method: str = "auto", *, x0: Any = None, y0: Any = None, **options: Any
+    problem: Any,
+    method: str = "auto",
+    eps: float = _options.EPS,
+    eps_rel: float = _options.EPS,
+    *,
+    x0: Any = None,
+    y0: Any = None,
+    **options: Any,
 ) -> Result:
     """Solve once. `method` is "idgm", "idfgm", "alm", "falm", or "auto" to choose from the data."""
-    return make_solver(problem, method, **options).solve(x0, y0)
+    return _named(method)(problem, eps, eps_rel, **options).solve(x0, y0)

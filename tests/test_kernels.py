@@ -9,7 +9,7 @@ import qdldl
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from duquad import QP, _kernels, _matrices, _products, solve
+from duquad import IDFGM, QP, _kernels, _matrices, _products, solve
 from duquad._kernels import Matrix
 from profiling import families
 from profiling.check import broken_promises
@@ -148,3 +148,13 @@ def test_fill_estimate_is_near_the_factor(qp):
     entries = qdldl.Solver(sparse.csc_matrix(shifted), upper=True).factors()[0].nnz
     assert not estimate.remaining
     assert 0.7 * entries < estimate.entries < 1.5 * entries
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 7, 8, 9, 17, 33, 64, 65])
+def test_the_inverse_of_q(instruction_set, n):
+    rng = np.random.default_rng(n)
+    M, q, scale = rng.standard_normal((n, n)), rng.standard_normal(n), np.logspace(-3, 3, n)
+    Q = M.T @ M + np.eye(n)
+    result = IDFGM(QP(scale[:, None] * Q * scale, scale * q)).solve()
+    assert (result.method, result.outer_iterations) == ("idfgm/exact", 1)
+    assert_allclose(scale * result.x, -np.linalg.solve(Q, q), atol=1e-12)

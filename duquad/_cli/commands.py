@@ -56,6 +56,7 @@ def solve_file(options: Namespace) -> int:
             **limits,
         )
     report = {name: getattr(result, name) for name in _REPORTED.split()}
+    report["status"] = str(result.status)
     if result.status in (Status.infeasible, Status.unbounded):
         report["objective"] = math.inf if result.status is Status.infeasible else -math.inf
     try:
@@ -121,7 +122,7 @@ def _store(result: Result, report: dict[str, Any], path: Path) -> None:
             stored[name] = getattr(result, name)
     with replacing(path) as stream:
         if path.suffix.lower() == ".npz":
-            np.savez(stream, **dict(stored, status=str(result.status)))
+            np.savez(stream, **stored)
         else:
             stream.write(_json(stored).encode() + b"\n")
 

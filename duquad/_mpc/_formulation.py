@@ -192,4 +192,6 @@ def _condensed_form(model: Model, stagewise: Formulation) -> Formulation | None:
 
 def qp_at(qp: QP, parameter_map: Array, parameters: Array) -> QP:
     q, g = np.split(parameter_map @ parameters, [qp.n])
-    return QP(**dict(qp._arguments(), q=q, g=g))
+    arguments = qp._arguments()
+    arguments.update(q=q, g=g)
+    return QP(**arguments)

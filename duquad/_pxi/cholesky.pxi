@@ -4,8 +4,6 @@
 cdef enum:
     # The substitutions take this many rows at a time through the vector kernels.
     BAND = 8
-    # Up to this size LAPACK spends more on its calls than on arithmetic.
-    OWN_CHOLESKY = 64
 
 cdef int[BAND] BAND_ROWS = [0, 1, 2, 3, 4, 5, 6, 7]
 
@@ -20,25 +18,6 @@ cdef struct Cholesky:
     double* sine
 
 
-cdef bint factor_small(double* a, Py_ssize_t stride, Py_ssize_t n) noexcept nogil:
-    # a = cholesky(a), column by column, in the lower triangle. False if `a` is not definite.
-    cdef double[OWN_CHOLESKY] known
-    cdef Py_ssize_t i, j
-    cdef double* row
-    cdef double pivot, reciprocal
-    for j in range(n):
-        row = a + j * stride
-        dense_product(row, stride, n - j, j, row, known)
-        pivot = row[j] - known[0]
-        if not pivot > 0.0:
-            return False
-        row[j] = sqrt(pivot)
-        reciprocal = row[j] / pivot
-        for i in range(1, n - j):
-            row[i * stride + j] = (row[j + i] - known[i]) * reciprocal
-    return True
-
-
 cdef void forward_substitute(const Cholesky* factor, double* b) noexcept nogil:
     # b = solve(L, b)
     cdef Py_ssize_t first = 0, rows, i, j
@@ -48,9 +27,10 @@ cdef void forward_substitute(const Cholesky* factor, double* b) noexcept nogil:
     while first < factor.size:
         rows = min(BAND, factor.size - first)
         row = factor.lower + first * factor.stride
-        dense_product(row, factor.stride, rows, first, b, known)
+        if first:
+            dense_product(row, factor.stride, rows, first, b, known)
         for i in range(first, first + rows):
-            rest = b[i] - known[i - first]
+            rest = b[i] - known[i - first] if first else b[i]
             for j in range(first, i):
                 rest -= row[j] * b[j]
             b[i] = rest * factor.reciprocal[i]

@@ -1,6 +1,12 @@
 # The exact oracle. With the box among the rows, A = (G; I), the minimiser of the Lagrangian for
 # multipliers m has the stacked values  free - T m,  where T = A Q⁻¹ A' and free = -A Q⁻¹ q.
 
+cdef enum:
+    # Up to this size LAPACK spends more on its calls than on arithmetic, and a row of T takes so
+    # little time that it can wait until it is wanted.
+    SWEPT_VARIABLES = 64
+
+
 cdef void mirror_lower(
     double* a, Py_ssize_t stride, Py_ssize_t first, Py_ssize_t last, Py_ssize_t left_end
 ) noexcept nogil:
@@ -29,18 +35,18 @@ cdef void matrix_product(
 
 @cython.final
 cdef class Gram:
-    """T. After `factor` a row is computed when it is first wanted.
+    """T. After `sweep`, which suits a small Q, a row is computed when it is first wanted.
 
-    `invert`, then `fill` over all the rows of G in order, compute the whole at once.
+    `factor`, `invert`, then `fill` over all the rows of G in order, compute the whole at once.
     """
 
     cdef readonly bint complete
     cdef Matrix Q, G
     cdef Py_ssize_t n, p, size, stride
     cdef Arena arena
-    cdef Cholesky cholesky  # of Q
     cdef double* T
     cdef double* inverse  # Q⁻¹, the last block of T
+    cdef double* swept  # Q⁻¹ again, aligned, for the rows that are computed one by one
     cdef double* known  # not zero for a row that has been computed
     cdef double* diagonal
     cdef double* reciprocal  # of the diagonal: zero for an empty row, one for an unknown one
@@ -51,12 +57,11 @@ cdef class Gram:
     def __cinit__(self, Matrix Q not None, Matrix G not None):
         cdef Py_ssize_t n = Q.rows, size = n + G.rows, i
         cdef Py_ssize_t expanded = G.rows * n if G.is_sparse else 0
+        cdef Py_ssize_t swept = odd_stride(n) * n if n <= SWEPT_VARIABLES else 0
         self.Q, self.G, self.n, self.p, self.size = Q, G, n, G.rows, size
         self.stride = odd_stride(size)
-        self.cholesky.size, self.cholesky.stride = n, odd_stride(n)
-        cdef Arena arena = Arena((self.stride + 4) * size + (odd_stride(n) + 2) * n + expanded, 9)
-        self.arena, self.cholesky.lower = arena, arena.take_unset(odd_stride(n) * n)
-        self.cholesky.reciprocal, self.curvature = arena.take(n), arena.take(n)
+        cdef Arena arena = Arena((self.stride + 4) * size + n + swept + expanded, 8)
+        self.arena, self.swept, self.curvature = arena, arena.take(swept), arena.take(n)
         self.known, self.work = arena.take(size), arena.take(size)
         self.diagonal, self.reciprocal = arena.take(size), arena.take(size)
         self.T = arena.take_unset(self.stride * size)
@@ -65,24 +70,31 @@ cdef class Gram:
         for i in range(size):
             self.reciprocal[i] = 1.0
 
-    def factor(self):
-        """Factor Q. Returns the least pivot relative to its diagonal entry, or 0 on failure."""
-        cdef int n = self.n, stride = self.cholesky.stride, failed = 0, j
-        cdef double* lower = self.cholesky.lower
-        cdef double least = 1.0, root
+    cdef void load_cost(self, double* out, Py_ssize_t stride) noexcept nogil:
+        cdef Py_ssize_t j
+        self.Q.write_rows(0, self.n, out, stride)
+        for j in range(self.n):
+            self.curvature[j] = out[j * (stride + 1)]
+
+    def sweep(self):
+        """Returns Q's least pivot relative to its diagonal; 0 if Q is large or not definite."""
+        cdef Py_ssize_t n = self.n, stride = odd_stride(n)
+        cdef double least
+        if n > SWEPT_VARIABLES:
+            return 0.0
         with nogil:
-            self.Q.write_rows(0, n, lower, stride)
-            for j in range(n):
-                self.curvature[j] = lower[j * (stride + 1)]
-            if n <= OWN_CHOLESKY:
-                failed = not factor_small(lower, stride, n)
-            else:
-                dpotrf("U", &n, lower, &stride, &failed)
-            for j in range(0 if failed else n):
-                root = lower[j * (stride + 1)]
-                self.cholesky.reciprocal[j] = 1.0 / root
-                least = smaller(root * root / self.curvature[j], least)
-        return 0.0 if failed else least
+            self.load_cost(self.swept, stride)
+            least = sweep(self.swept, stride, n, self.curvature, self.work)
+        return least
+
+    def factor(self):
+        """Factor Q. False if it is not definite."""
+        cdef int n = self.n, stride = self.stride, failed = 0
+        with nogil:
+            clear(self.known, self.size)
+            self.load_cost(self.inverse, stride)
+            dpotrf("L", &n, self.inverse, &stride, &failed)
+        return not failed
 
     def invert(self):
         """Invert Q. Returns max(diag(Q) * diag(Q⁻¹)), a lower bound on its scaled condition."""
@@ -90,9 +102,6 @@ cdef class Gram:
         cdef Py_ssize_t i, j
         cdef double condition = 1.0
         with nogil:
-            for i in range(n):
-                for j in range(i + 1):
-                    self.inverse[j * stride + i] = self.cholesky.lower[i * self.cholesky.stride + j]
             dpotri("L", &n, self.inverse, &stride, &failed)
             for i in range(n):
                 for j in range(i):
@@ -143,18 +152,17 @@ cdef class Gram:
     cdef void compute_row(self, Py_ssize_t i) noexcept nogil:
         cdef double* row = self.T + i * self.stride
         if i < self.p:
-            self.G.write_rows(i, i + 1, row + self.p, 0)
+            self.G.write_rows(i, i + 1, self.work, 0)
+            self.respond(self.work, row)
         else:
-            clear(row + self.p, self.n)
-            row[i] = 1.0
-        self.respond(row)
+            copy(row + self.p, self.swept + (i - self.p) * odd_stride(self.n), self.n)
+            self.G.product(row + self.p, row)
         self.note_diagonal(i, i + 1)
         self.known[i] = 1.0
 
-    cdef void respond(self, double* stacked) noexcept nogil:
-        # stacked = A @ solve(Q, stacked[p:])
-        forward_substitute(&self.cholesky, stacked + self.p)
-        back_substitute(&self.cholesky, stacked + self.p)
+    cdef inline void respond(self, const double* force, double* stacked) noexcept nogil:
+        # stacked = A @ solve(Q, force)
+        dense_product(self.swept, odd_stride(self.n), self.n, self.n, force, stacked + self.p)
         self.G.product(stacked + self.p, stacked)
 
     cdef void subtract_response(self, const double* force, double* values) noexcept nogil:
@@ -165,8 +173,7 @@ cdef class Gram:
                 self.T + self.p * self.stride, self.stride, self.n, self.size, force, -1.0, values
             )
             return
-        copy(self.work + self.p, force, self.n)
-        self.respond(self.work)
+        self.respond(force, self.work)
         for i in range(self.size):
             values[i] -= self.work[i]
 

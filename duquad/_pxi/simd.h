@@ -118,6 +118,8 @@ DUQUAD_TARGETS(duquad_dense_product, (const double *, Py_ssize_t, Py_ssize_t, Py
                                       const double *, double *))
 DUQUAD_TARGETS(duquad_add_rows, (const double *, Py_ssize_t, Py_ssize_t, const int *,
                                  const double *, Py_ssize_t, double *))
+DUQUAD_AVX2 static double duquad_sweep_avx2(double *, Py_ssize_t, Py_ssize_t, const double *,
+                                            double *);
 DUQUAD_AVX2 static void duquad_augmented_step_avx2(void *);
 DUQUAD_AVX2 static double duquad_inner_step_avx2(void *);
 DUQUAD_AVX2 static void duquad_inexact_dual_step_avx2(void *);
