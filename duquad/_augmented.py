@@ -24,6 +24,8 @@ from ._types import Array
 _CHEAP_FACTOR_PASSES = 60
 _CHEAP_FACTOR_WORK = 500_000
 _SCALING_ROUNDS = 4
+# No variable's scaled curvature is more than this many times the median.
+_CURVATURE_SPREAD = 30.0
 # A longer reach means fewer outer iterations and harder inner ones. It grows when an outer
 # iteration leaves more than `_STALL` of the residual.
 _FIRST_REACH, _MAX_REACH, _REACH_FACTOR, _STALL = 3.0, 1000.0, 1.5, 0.95
@@ -55,6 +57,7 @@ class AugmentedProducts(ProductScheme):
         self._curvature = np.maximum(instance.Q.array.diagonal(), 0.0)
         if self.options.rho is None:
             _, variables = yield from _scaling.equilibrate(instance, kept, _SCALING_ROUNDS, False)
+            variables = _tempered(variables, self._curvature)
             lengths = _kernels.weighted_squares(instance.G, kept, variables**2)[0]
             self._row_weight = kept / _scaling.ones_for_zeros(lengths)
         else:
@@ -109,9 +112,9 @@ class AugmentedProducts(ProductScheme):
 
     def _first_balance(self) -> float:
         instance, p = self.instance, self.instance.p
-        cost = _norm(instance.q, 1.0 / self._variable_weight)
+        cost = _trimmed_norm(instance.q, 1.0 / self._variable_weight)
         ends = np.abs([instance.low[:p], instance.high[:p]])
-        bounds = _norm(np.where(ends < np.inf, ends, 0.0).max(axis=0), self._row_weight)
+        bounds = _trimmed_norm(np.where(ends < np.inf, ends, 0.0).max(axis=0), self._row_weight)
         return cost / bounds if cost > 1e-10 and bounds > 1e-10 else 1.0
 
     def _set_weights(self) -> None:
@@ -178,6 +181,26 @@ class AugmentedProducts(ProductScheme):
             change = min(max(math.sqrt(moved_y / moved_x / self._balance), least), _BALANCE_FACTOR)
             self._balance = min(max(change * self._balance, 1e-40), 1e40)
         self._epoch_start, self._epoch_point = self.inner, (x, y)
+
+
+def _tempered(scales: Array, curvature: Array) -> Array:
+    """A nearly empty column gets a huge scale. Where its variable has curvature, that limits it."""
+    scaled = curvature * scales * scales
+    curved = scaled[scaled > 0.0]
+    if not curved.size:
+        return scales
+    most = _CURVATURE_SPREAD * np.median(curved)
+    return scales * np.sqrt(most / np.maximum(scaled, most))
+
+
+def _trimmed_norm(vector: Array, weight: Array) -> float:
+    """Without the largest thousandth of the terms: a nearly empty column has a huge one."""
+    terms = vector * vector * weight
+    terms = terms[terms > 0.0]
+    kept = terms.size - terms.size // 1000
+    if kept < terms.size:
+        terms.partition(kept)
+    return math.sqrt(terms[:kept].sum())
 
 
 def _norm(vector: Array, weight: Array) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from . import _convexity, _kernels, _scaling
+from . import _convexity, _kernels, _matrices, _scaling
 from ._background import Background
 from ._kernels import Instance, Matrix
 from ._scheme import BLOCK_WORK, Unsuitable
@@ -26,6 +26,8 @@ MAX_FACTOR_ENTRIES = 2e8
 # Multiply-adds that LAPACK does in the time of one in a sparse loop.
 _DENSE_SPEEDUP = 12
 _REFINEMENTS = 8
+# With more entries even the estimate is costly, so a corner of the problem is tried first.
+_LARGE_ENTRIES = 1_000_000
 _LONG_WORK = 5 * BLOCK_WORK
 # The softness of a row that takes no part.
 INACTIVE = 1e100
@@ -46,6 +48,7 @@ class Saddle:
         )
         self._dense = self._dense and (not G.is_sparse or G.entries >= 0.1 * n * p)
         self._estimate: _kernels.FillEstimate | None = None
+        self._corner: _kernels.FillEstimate | None = None
         self._background = Background()
         self._ready = False
 
@@ -56,18 +59,23 @@ class Saddle:
         if self._dense:
             self.work = n * n * (n / 6 + p / 2) / _DENSE_SPEEDUP
             return self.work <= work
+        Q, G = self._instance.Q, self._instance.G
+        is_large = Q.entries + G.entries > _LARGE_ENTRIES
+        if is_large and self._estimate is None:
+            if self._corner is None:
+                self._corner = yield from self._background.run(partial(_corner_fill, Q, G), True)
+            if not (yield from _fits(self._corner, work)):
+                return False
+            self._corner = None
         if self._estimate is None:
-            self._parts = _kernels.assemble_saddle(self._instance.Q, self._instance.G)
+            assemble = partial(_kernels.assemble_saddle, Q, G)
+            self._parts = yield from self._background.run(assemble, is_large)
             yield
-            self._estimate = yield from self._background.run(
-                partial(_kernels.FillEstimate, *self._parts[1:]), self._parts[0].size > 1_000_000
-            )
-        estimate = self._estimate
-        while estimate.remaining and estimate.projected_flops <= work:
-            yield
-            estimate.run(work, BLOCK_WORK // 10)
-        self.work = estimate.projected_flops
-        return self.work <= work and estimate.entries <= MAX_FACTOR_ENTRIES
+            begin = partial(_kernels.FillEstimate, *self._parts[1:])
+            self._estimate = yield from self._background.run(begin, is_large)
+        fits = yield from _fits(self._estimate, work)
+        self.work = self._estimate.projected_flops
+        return fits
 
     def prepare(self) -> Generator[None, None, None]:
         if self._ready:
@@ -113,6 +121,23 @@ class Saddle:
             if error > 0.3 * before:
                 break
         return solution, error
+
+
+def _corner_fill(Q: Matrix, G: Matrix) -> _kernels.FillEstimate:
+    """For a third of the variables and rows. No factor of the whole is cheaper than theirs."""
+    n, p = Q.rows // 3, G.rows // 3
+    corners = (
+        Matrix(_matrices.owned_matrix(block, "a corner"))
+        for block in (Q.array[:n, :n], G.array[:p, :n])
+    )
+    return _kernels.FillEstimate(*_kernels.assemble_saddle(*corners)[1:])
+
+
+def _fits(estimate: _kernels.FillEstimate, work: float) -> Generator[None, None, bool]:
+    while estimate.remaining and estimate.projected_flops <= work:
+        yield
+        estimate.run(work, BLOCK_WORK // 10)
+    return estimate.projected_flops <= work and estimate.entries <= MAX_FACTOR_ENTRIES
 
 
 class _SparseFactor:

@@ -36,7 +36,9 @@ class Screen:
         if self._count_out and (self._left_out & (self._slack() < 0.0)).any():
             self._margin *= _MARGIN_GROWTH
             self._move = max(self._move, self._largest_move())
-            return self._leave_out(self._left_out & self._is_far())
+            far = self._left_out & self._is_far()
+            worthwhile = np.count_nonzero(far) * self._row_work > _LEAST_SAVING * self._work / 2
+            return self._leave_out(far & worthwhile)
         if steps < self._next_look:
             return None
         self._next_look = _LOOK_SPACING * steps

@@ -8,6 +8,9 @@ cdef enum:
     WINDOW = 1024
     SORTED_LENGTHS = 64
     CACHED_ENTRIES = 200000
+    # Past this, a product waits for x to come from memory, and a second copy is a burden.
+    SLICED_ENTRIES = 2000000
+    LOOK_AHEAD = 48
     # Fewer entries than this are multiplied before a second thread has woken.
     PARALLEL_ENTRIES = 100000
 
@@ -46,6 +49,21 @@ cdef void csr_product(
         out[row[SLICE * s + 1]] = s1
         out[row[SLICE * s + 2]] = s2
         out[row[SLICE * s + 3]] = s3
+
+
+cdef void huge_csr_product(
+    const int* start, const int* column, const double* value, Py_ssize_t first, Py_ssize_t last,
+    const double* x, double* out,
+) noexcept nogil:
+    # out[first:last] = A[first:last] @ x
+    cdef Py_ssize_t i, k, end = start[last] - 1
+    cdef double total
+    for i in range(first, last):
+        total = 0.0
+        for k in range(start[i], start[i + 1]):
+            prefetch(x + column[min(k + LOOK_AHEAD, end)])
+            total += value[k] * x[column[k]]
+        out[i] = total
 
 
 cdef void csr_transposed_product(
@@ -107,7 +125,10 @@ cdef class Matrix:
         self.start, self.column = integers(array.indptr), integers(array.indices)
         self.entries = self.start[self.rows]
         self.value = vector_data(array.data, self.entries)
-        self.cut_slices()
+        # The pointers outlive any rebinding of the array's attributes.
+        self.buffers = (array.data, array.indices, array.indptr)
+        if self.entries <= SLICED_ENTRIES:
+            self.cut_slices()
 
     cdef int cut_slices(self) except -1:
         cdef Py_ssize_t count = (self.rows + SLICE - 1) // SLICE, s, i, k, at, longest, total = 0
@@ -125,15 +146,11 @@ cdef class Matrix:
             for i in range(SLICE * s, SLICE * (s + 1)):
                 longest = max(longest, self.start[row[i] + 1] - self.start[row[i]])
             total += SLICE * longest
-            if total >= 2 ** 31:
-                raise ValueError("the matrix has too many entries for 32-bit indices")
             start[s + 1] = total
         # Short rows are padded with zeros in column 0.
         cdef cnp.ndarray columns = cnp.PyArray_ZEROS(1, <cnp.npy_intp*>&total, cnp.NPY_INT, 0)
         cdef cnp.ndarray values = cnp.PyArray_ZEROS(1, <cnp.npy_intp*>&total, cnp.NPY_DOUBLE, 0)
-        # The pointers outlive any rebinding of the array's attributes.
-        array = self.array
-        self.buffers = (array.data, array.indices, array.indptr, order, starts, columns, values)
+        self.buffers += (order, starts, columns, values)
         self.slices = Slices(count, row, start, integers(columns), doubles(values))
         with nogil:
             for i in range(SLICE * count):
@@ -156,11 +173,13 @@ cdef class Matrix:
     cdef inline void partial_product(
         self, int part, int parts, const double* x, double* out
     ) noexcept nogil:
-        cdef Py_ssize_t first = 0, last = self.slices.count if self.is_sparse else self.rows
+        cdef Py_ssize_t first = 0, last = self.slices.count or self.rows
         if parts > 1:
             first, last = last * part // parts, last * (part + 1) // parts
-        if self.is_sparse:
+        if self.slices.count:
             csr_product(&self.slices, first, last, x, out)
+        elif self.is_sparse:
+            huge_csr_product(self.start, self.column, self.value, first, last, x, out)
         else:
             dense_product(
                 self.value + first * self.columns, self.columns, last - first, self.columns,
