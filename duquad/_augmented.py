@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from . import _convexity, _kernels, _scaling
+from ._emphasis import RowWeights
 from ._kernels import Instance
 from ._momentum import Momentum
 from ._options import Options
@@ -59,11 +60,10 @@ class AugmentedProducts(ProductScheme):
             _, variables = yield from _scaling.equilibrate(instance, kept, _SCALING_ROUNDS, False)
             variables = _tempered(variables, self._curvature)
             lengths = _kernels.weighted_squares(instance.G, kept, variables**2)[0]
-            self._row_weight = kept / _scaling.ones_for_zeros(lengths)
+            self._rows = RowWeights(kept / _scaling.ones_for_zeros(lengths))
         else:
-            variables, self._row_weight = np.ones(instance.n), kept
+            variables, self._rows = np.ones(instance.n), RowWeights(kept)
         self._variable_weight = 1.0 / variables**2
-        self._row_norm = kept / _scaling.ones_for_zeros(self._row_weight)
         yield from self._build(self._all_rows())
 
     def _all_rows(self) -> np.ndarray:
@@ -73,12 +73,11 @@ class AugmentedProducts(ProductScheme):
         """A kernel that works on these rows."""
         # The old one's memory is wanted for the new.
         self.__dict__.pop("_kernel", None)
-        self._is_whole = False
-        G, weight = self.instance.G, self._row_weight[rows]
+        self._is_whole, self._weights_changed = False, True
+        G, weight = self.instance.G, self._rows.weight[rows]
         if rows.size < G.rows:
             G = some_rows(G, rows)
         yield
-        self._row_curvature = _kernels.weighted_squares(G, weight, self._variable_weight)[1]
         transposed = yield from mirrored(G)
         yield
         self._kernel = _kernels.AugmentedDescent(
@@ -90,11 +89,18 @@ class AugmentedProducts(ProductScheme):
         """Start the kernel from the instance's point, on other rows if any are given."""
         if rows is not None:
             yield from self._build(rows)
+        if self._weights_changed:
+            weight = self._rows.weight[self._kernel.rows]
+            self._kernel.reweigh(weight)
+            sums = _kernels.weighted_squares(self._kernel.G, weight, self._variable_weight)
+            self._row_curvature, self._weights_changed = sums[1], False
+            yield
         self._kernel.start(self.folded.lb, self.folded.ub)
         self._set_weights()
         self._momentum = Momentum()
 
     def begin(self, warm: bool) -> None:
+        self._weights_changed |= self._rows.restore()
         if warm and self._balance:
             settled = self._settled_balance = self._settled_balance or self._balance
             least, most = settled / _BALANCE_DRIFT, settled * _BALANCE_DRIFT
@@ -105,7 +111,7 @@ class AugmentedProducts(ProductScheme):
         # The inner residual allowed, as a part of the outer step. Momentum needs more care.
         self._accuracy = 0.3 if self._accelerated else 1.0
         self.chore = self._work_on(None if self._is_whole else self._all_rows())
-        self._screen = Screen(self.instance, self._row_weight)
+        self._screen = Screen(self.instance, self._rows.weight)
         self._steps_inside, self._rows_checked = 0, True
         self._residual = self._epoch_residual = math.inf
         self._epoch_start, self._epoch_point = 0, (self.instance.x.copy(), self.instance.y.copy())
@@ -114,7 +120,7 @@ class AugmentedProducts(ProductScheme):
         instance, p = self.instance, self.instance.p
         cost = _trimmed_norm(instance.q, 1.0 / self._variable_weight)
         ends = np.abs([instance.low[:p], instance.high[:p]])
-        bounds = _trimmed_norm(np.where(ends < np.inf, ends, 0.0).max(axis=0), self._row_weight)
+        bounds = _trimmed_norm(np.where(ends < np.inf, ends, 0.0).max(axis=0), self._rows.weight)
         return cost / bounds if cost > 1e-10 and bounds > 1e-10 else 1.0
 
     def _set_weights(self) -> None:
@@ -174,7 +180,10 @@ class AugmentedProducts(ProductScheme):
         """Move halfway, on a log scale, to the ratio of the distances that y and x have gone."""
         x, y = self.instance.x.copy(), self.instance.y.copy()
         moved_x = _norm(x - self._epoch_point[0], self._variable_weight)
-        moved_y = _norm(y - self._epoch_point[1], self._row_norm)
+        move = y - self._epoch_point[1]
+        if self.options.rho is None and self._rows.emphasise(move):
+            self._weights_changed, self.chore = True, self._work_on(None)
+        moved_y = _norm(move, self._rows.norm)
         # With no row active, the balance matters only once the reach can grow no further.
         telling = moved_y > 0.0 or self._reach == _MAX_REACH
         if telling and 0.0 < moved_x < math.inf and moved_y < math.inf:

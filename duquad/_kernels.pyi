@@ -123,6 +123,8 @@ class InexactAscent:
     ) -> tuple[int, int, float]: ...
 
 class AugmentedDescent:
+    G: Matrix
+    rows: np.ndarray
     def __init__(
         self,
         instance: Instance,
@@ -133,6 +135,7 @@ class AugmentedDescent:
         variable_weight: Array,
     ) -> None: ...
     def start(self, lb: Array, ub: Array) -> None: ...
+    def reweigh(self, row_weight: Array) -> None: ...
     def set_weights(
         self, rho: float, mu: float, curvature: Array, row_curvature: Array
     ) -> None: ...

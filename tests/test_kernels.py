@@ -158,3 +158,14 @@ def test_the_inverse_of_q(instruction_set, n):
     result = IDFGM(QP(scale[:, None] * Q * scale, scale * q)).solve()
     assert (result.method, result.outer_iterations) == ("idfgm/exact", 1)
     assert_allclose(scale * result.x, -np.linalg.solve(Q, q), atol=1e-12)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_matrix_too_large_to_slice(threads):
+    rng = np.random.default_rng(0)
+    starts = np.r_[0, np.cumsum(rng.integers(0, 22, 200_003))]
+    entries = rng.standard_normal(starts[-1]), rng.integers(5000, size=starts[-1]), starts
+    array = _matrices.frozen_csr(*entries, (200_003, 5000))
+    x = rng.standard_normal(5000)
+    assert array.nnz > 2_000_000
+    assert_allclose(_kernels.Matrix(array, threads).multiply(x), array @ x, atol=1e-12)

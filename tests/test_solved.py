@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from duquad import ALM, FALM, IDFGM, QP, _saddle, solve
+from duquad import ALM, FALM, IDFGM, QP, _emphasis, _saddle, solve
 from profiling import families
 from profiling.check import broken_promises
 
@@ -176,3 +176,38 @@ def test_maros_meszaros():
     for case in small:
         result = assert_solved(case.qp())
         assert result.objective == pytest.approx(case.optimum, rel=1e-5, abs=1e-5), case.name
+
+
+def test_a_corner_rules_out_a_factor_only_when_it_should(monkeypatch):
+    monkeypatch.setattr(_saddle, "_LARGE_ENTRIES", 0)
+    solver = ALM(families.sparse(12000).qp())
+    assert solver.solve().method == "alm/products" and solver._plan.saddle._estimate is None
+    n = 3000
+    rises = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
+    banded = QP(sparse.eye_array(n), np.sin(np.linspace(0, 9, n)), rises, lower=0)
+    assert assert_solved(banded).method == "alm/barrier"
+
+
+def test_a_few_weak_rows_do_not_slow_the_rest(monkeypatch):
+    case = families.sparse(3000)
+    # The second variable of each pair is fixed, so these rows hold the first by a thread.
+    weak = sparse.kron(sparse.eye_array(3), [[2e-3, 1.0]])
+    qp = QP(
+        sparse.block_diag([case.Q, sparse.eye_array(6)]),
+        np.r_[case.q, -np.ones(6)],
+        sparse.block_diag([case.G, weak]),
+        upper=np.r_[case.upper, 0, 0, 0],
+        lb=np.r_[case.lb, [-1, 0] * 3],
+        ub=np.r_[case.ub, [1, 0] * 3],
+    )
+    emphasised = assert_solved(qp, factorize=False)
+    monkeypatch.setattr(_emphasis, "_OUTLIER", np.inf)
+    assert emphasised.inner_iterations <= assert_solved(qp, factorize=False).inner_iterations
+
+
+def test_warm_solves_on_products_do_not_drift():
+    qp, rng = QP(**random_qps.solvable(7, size=12)), np.random.default_rng(7)
+    solver = ALM(qp, factorize=False, max_outer=2000)
+    for _ in range(30):
+        solver.update(q=rng.standard_normal(qp.n))
+        assert solver.solve().success

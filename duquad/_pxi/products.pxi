@@ -66,8 +66,9 @@ cdef class ProductWorkspace:
     """Holds x, Qx and Gx. It works on some rows of the QP; one of weight zero takes no part."""
 
     cdef Instance instance
-    cdef Matrix G, transposed
-    cdef cnp.ndarray rows
+    cdef readonly Matrix G
+    cdef readonly cnp.ndarray rows
+    cdef Matrix transposed
     cdef Arena arena
     cdef Py_ssize_t n, p
     cdef const int* row
@@ -96,13 +97,19 @@ cdef class ProductWorkspace:
         variable_vectors += 9
         row_vectors += 8
         self.arena = Arena(variable_vectors * n + row_vectors * p, variable_vectors + row_vectors)
-        self.row_weight = self.take_copy(row_weight, p)
-        self.row_norm = self.take_reciprocal(self.row_weight, p)
+        self.row_weight, self.row_norm = self.arena.take(p), self.arena.take(p)
+        self.reweigh(row_weight)
         self.q, self.lb, self.ub = self.arena.take(n), self.arena.take(n), self.arena.take(n)
         self.low, self.high, self.y = self.arena.take(p), self.arena.take(p), self.arena.take(p)
         self.x, self.Qx = take_trail(self.arena, n), take_trail(self.arena, n)
         self.Gx = take_trail(self.arena, p)
         return 0
+
+    def reweigh(self, row_weight):
+        cdef Py_ssize_t i
+        copy(self.row_weight, vector_data(row_weight, self.p), self.p)
+        for i in range(self.p):
+            self.row_norm[i] = 1.0 / self.row_weight[i] if self.row_weight[i] != 0.0 else 0.0
 
     cdef double* take_copy(self, array, Py_ssize_t size) except NULL:
         cdef double* vector = self.arena.take(size)
