@@ -19,7 +19,7 @@ from ._products import ProductScheme, mirrored, pass_work, some_rows
 from ._saddle import Saddle
 from ._scheme import Unsuitable
 from ._screening import Screen
-from ._types import Array
+from ._types import Array, Measures
 
 # A factorization that costs no more than these passes over the data, and this, is used at once.
 _CHEAP_FACTOR_PASSES = 60
@@ -34,6 +34,8 @@ _FIRST_REACH, _MAX_REACH, _REACH_FACTOR, _STALL = 3.0, 1000.0, 1.5, 0.95
 _EPOCH_FALL, _EPOCH_SHARE = 0.2, 0.15
 # It changes by at most this, or it would run away when only one of x and y still moves.
 _BALANCE_FACTOR = 2.0
+# It also falls while the stationarity residual, in tolerances, is this far behind the rest.
+_LAG = 5.0
 # Warm solves begin within this factor of where the cold one ended, or their drifts would add up.
 _BALANCE_DRIFT = 10.0
 
@@ -153,6 +155,17 @@ class AugmentedProducts(ProductScheme):
             self._momentum.restart()
         self._adapt(reached, primal_move, dual_move)
         return 1
+
+    def assess(self) -> tuple[float, Measures]:
+        error, measures = super().assess()
+        violation, stationarity, gap = (
+            size / (self.eps + self.eps_rel * scale)
+            for size, scale in zip(measures[2:5], measures[5:], strict=True)
+        )
+        if self.inner and self.options.rho is None and stationarity > _LAG * max(violation, gap):
+            self._balance, self._residual = max(self._balance / _BALANCE_FACTOR, 1e-30), math.inf
+            self._set_weights()
+        return error, measures
 
     def _adapt(self, reached: bool, primal_move: float, dual_move: float) -> None:
         balance, reach = self._balance, self._reach
