@@ -27,13 +27,14 @@ _LISTED = 12
 
 
 def tidy(svg: str) -> tuple[str, dict[str, float]]:
-    """The graph with readable names, and each kernel's percentage, its callees included."""
+    """The graph with readable names, and the percentage of each kernel's widest box."""
     shares: dict[str, float] = defaultdict(float)
 
     def rename(box: re.Match[str]) -> str:
         frame, share = readable_frame(box["frame"]), float(box["share"])
-        if re.search(r"\.(pxi|pyx)\b", frame):
-            shares[frame] += share
+        # A method's wrapper and its body are nested boxes of one name, so shares are not summed.
+        if re.search(r"\.(pxi|pyx)\b", frame) and "__pyx" not in frame.lower():
+            shares[frame] = max(share, shares[frame])
         room = int(share / 100 * _LETTERS_ACROSS)
         # A cut must not split an escape such as &lt;.
         label = re.sub(r"&\w*$", "", frame[:room]) if room > 2 else ""

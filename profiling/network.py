@@ -7,6 +7,7 @@ max(|f − f*|/(1 + |f*|), violation/(1 + largest load)) ≤ 1e-3.
 """
 
 import argparse
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -90,14 +91,21 @@ def _clarabel(cp: Any, data: Traffic, tolerance: float) -> np.ndarray | None:
     return rates.value
 
 
-def _climb(name: str, solve: Callable[[float], Any], error: Callable[[Any], float]) -> float:
-    """The time at the first tolerance that is enough, or infinity. Every try is printed."""
+def _climb(
+    name: str, solve: Callable[[float], Any], error: Callable[[Any], float]
+) -> tuple[float, bool]:
+    """The time at the first tolerance that is enough, else the quickest try's, and which it is."""
+    quickest = np.inf
     for tolerance in _LADDER:
         seconds, rates = timed(partial(solve, tolerance))
         print(f"| {name} | {tolerance:g} | {error(rates):.1e} | {seconds:.3g} s |", flush=True)
         if error(rates) <= _ERROR:
-            return seconds
-    return np.inf
+            return seconds, True
+        quickest = min(seconds, quickest)
+        # A solver that breaks down short of one tolerance does so short of a tighter one too.
+        if rates is None:
+            break
+    return quickest, False
 
 
 def main() -> None:
@@ -111,12 +119,12 @@ def main() -> None:
     print("| Solver | Tolerance | Error | Time |\n| --- | ---: | ---: | ---: |")
     with threadpool_limits(1):
         error = partial(_error, data, _optimum(data))
-        ours = _climb("duquad", partial(_duquad, data), error)
-        theirs = _climb("Clarabel through CVXPY", partial(_clarabel, cvxpy, data), error)
-    if np.isfinite([ours, theirs]).all():
-        print(f"\nRatio {ours / theirs:.2g}; the target is at most {_TARGET}.")
-    else:
-        print(f"\nNo ratio: a solver did not reach an error of {_ERROR:g}.")
+        ours, solved = _climb("duquad", partial(_duquad, data), error)
+        theirs, reached = _climb("Clarabel through CVXPY", partial(_clarabel, cvxpy, data), error)
+    if not solved:
+        sys.exit(f"duquad did not reach an error of {_ERROR:g}.")
+    against = "" if reached else " to Clarabel's quickest try, which fell short"
+    print(f"\nRatio {ours / theirs:.2g}{against}; the target is at most {_TARGET}.")
 
 
 if __name__ == "__main__":

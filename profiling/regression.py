@@ -21,8 +21,11 @@ from . import _scratch
 _SUITE = ("-m", "pytest", "profiling/test_speed.py", "-q", "--benchmark-quiet")
 _TIMING = ("--benchmark-disable-gc", "--benchmark-max-time=0.25", "--benchmark-columns=min,median")
 # A shared machine is slow for seconds at a time. A regression is slow on every try.
-_TRIES = 3
-_SLOWED_KERNEL, _SLOWED_TESTS = "csr_product", ("-k", "csr_product and 2000 or input_checks")
+_TRIES = 6
+_SLOWED_KERNEL, _SLOWED_TESTS = (
+    "csr_product",
+    ("-k", "csr_product and 2000 or dense_product and 150"),
+)
 _DELAY = '''
 cdef extern from * nogil:
     """

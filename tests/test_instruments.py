@@ -51,7 +51,8 @@ def test_only_a_lasting_slow_down_is_a_regression(tmp_path, monkeypatch):
     baseline = tmp_path / "baseline.json"
     baseline.write_text(json.dumps({"steady": 1.0, "noisy": 1.0, "slowed": 1.0}))
     runs = iter(
-        [{"steady": 1.2, "noisy": 2, "slowed": 2}, {"noisy": 1, "slowed": 2}, {"slowed": 1.3}]
+        [{"steady": 1.2, "noisy": 2, "slowed": 2}, {"noisy": 1, "slowed": 2}]
+        + [{"slowed": 1.3}] * 4
     )
     monkeypatch.setattr(regression, "_least_times", lambda *_: next(runs))
     assert regression.check(tmp_path, baseline, [], 0.25) == ["slowed"]
