@@ -191,18 +191,19 @@ class AugmentedProducts(ProductScheme):
 
     def _rebalance(self, least: float) -> None:
         """Move halfway, on a log scale, to the ratio of the distances that y and x have gone."""
-        x, y = self.instance.x.copy(), self.instance.y.copy()
-        moved_x = _norm(x - self._epoch_point[0], self._variable_weight)
-        move = y - self._epoch_point[1]
-        if self.options.rho is None and self._rows.emphasise(move):
+        x, y = self._epoch_point
+        # In place: on a huge problem this is where memory peaks.
+        x -= self.instance.x
+        y -= self.instance.y
+        if self.options.rho is None and self._rows.emphasise(y):
             self._weights_changed, self.chore = True, self._work_on(None)
-        moved_y = _norm(move, self._rows.norm)
+        moved_x, moved_y = _norm(x, self._variable_weight), _norm(y, self._rows.norm)
         # With no row active, the balance matters only once the reach can grow no further.
         telling = moved_y > 0.0 or self._reach == _MAX_REACH
         if telling and 0.0 < moved_x < math.inf and moved_y < math.inf:
             change = min(max(math.sqrt(moved_y / moved_x / self._balance), least), _BALANCE_FACTOR)
             self._balance = min(max(change * self._balance, 1e-40), 1e40)
-        self._epoch_start, self._epoch_point = self.inner, (x, y)
+        self._epoch_start, x[:], y[:] = self.inner, self.instance.x, self.instance.y
 
 
 def _tempered(scales: Array, curvature: Array) -> Array:

@@ -12,7 +12,7 @@ from ._types import AnyMatrix, Array
 
 MAX_DIMENSION = 500_000_000
 MAX_ENTRIES = 1_000_000_000
-# Measured on the sparse family: the checked data and the workspace of a solve.
+# Roughly what the checked data and the workspace of a solve take.
 _BYTES_PER_DIMENSION = 250
 _BYTES_PER_SPARSE_ENTRY = 36
 # Single precision rounds at 6e-8, and a product of such numbers at a few times that.

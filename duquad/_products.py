@@ -98,8 +98,9 @@ class ProductScheme(Scheme):
     def _note_rays(self) -> None:
         x, y = self.instance.x.copy(), self.instance.y.copy()
         if self._anchor is not None:
-            self._primal_ray = x - self._anchor[0]
-            self._dual_ray = self.folded.complete_ray(y - self._anchor[1])
+            old_x, old_y = self._anchor
+            self._primal_ray = np.subtract(x, old_x, out=old_x)
+            self._dual_ray = self.folded.complete_ray(np.subtract(y, old_y, out=old_y))
         self._anchor, self._next_anchor = (x, y), _RAY_SPACING * self.inner
 
     def dual_ray(self) -> Array | None:

@@ -28,6 +28,8 @@ _DENSE_SPEEDUP = 12
 _REFINEMENTS = 8
 # With more entries even the estimate is costly, so a corner of the problem is tried first.
 _LARGE_ENTRIES = 1_000_000
+# Its estimate is too large to keep, so it runs this far past the budget to answer later ones too.
+_CORNER_FORESIGHT = 30.0
 _LONG_WORK = 5 * BLOCK_WORK
 # The softness of a row that takes no part.
 INACTIVE = 1e100
@@ -48,7 +50,7 @@ class Saddle:
         )
         self._dense = self._dense and (not G.is_sparse or G.entries >= 0.1 * n * p)
         self._estimate: _kernels.FillEstimate | None = None
-        self._corner: _kernels.FillEstimate | None = None
+        self._corner_work, self._corner_is_done = 0.0, False
         self._background = Background()
         self._ready = False
 
@@ -61,12 +63,10 @@ class Saddle:
             return self.work <= work
         Q, G = self._instance.Q, self._instance.G
         is_large = Q.entries + G.entries > _LARGE_ENTRIES
-        if is_large and self._estimate is None:
-            if self._corner is None:
-                self._corner = yield from self._background.run(partial(_corner_fill, Q, G), True)
-            if not (yield from _fits(self._corner, work)):
-                return False
-            self._corner = None
+        if is_large and self._corner_work <= work and not self._corner_is_done:
+            yield from self._try_corner(_CORNER_FORESIGHT * work)
+        if self._corner_work > work:
+            return False
         if self._estimate is None:
             assemble = partial(_kernels.assemble_saddle, Q, G)
             self._parts = yield from self._background.run(assemble, is_large)
@@ -76,6 +76,12 @@ class Saddle:
         fits = yield from _fits(self._estimate, work)
         self.work = self._estimate.projected_flops
         return fits
+
+    def _try_corner(self, work: float) -> Generator[None, None, None]:
+        begin = partial(_corner_fill, self._instance.Q, self._instance.G)
+        corner = yield from self._background.run(begin, True)
+        yield from _fits(corner, work)
+        self._corner_work, self._corner_is_done = corner.projected_flops, not corner.remaining
 
     def prepare(self) -> Generator[None, None, None]:
         if self._ready:

@@ -43,7 +43,7 @@ class Screen:
             return None
         self._next_look = _LOOK_SPACING * steps
         self._move = self._largest_move()
-        self._earlier = self._values.copy()
+        self._earlier[:] = self._values
         far = self._is_far()
         saving = (np.count_nonzero(far) - self._count_out) * self._row_work
         if saving < _LEAST_SAVING * (self._work - self._count_out * self._row_work):
@@ -51,7 +51,8 @@ class Screen:
         return self._leave_out(far)
 
     def _slack(self) -> Array:
-        return np.minimum(self._high - self._values, self._values - self._low)
+        slack = self._high - self._values
+        return np.minimum(slack, self._values - self._low, out=slack)
 
     def _largest_move(self) -> float:
         with np.errstate(invalid="ignore"):

@@ -7,7 +7,8 @@ cdef enum:
     SLICE = 4
     WINDOW = 1024
     SORTED_LENGTHS = 64
-    CACHED_ENTRIES = 200000
+    # Longer matrices outgrow the second-level cache, and are prefetched.
+    CACHED_ENTRIES = 60000
     # Past this, a product waits for x to come from memory, and a second copy is a burden.
     SLICED_ENTRIES = 2000000
     LOOK_AHEAD = 48
