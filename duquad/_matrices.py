@@ -94,7 +94,7 @@ def _owned_csr(value: AnyMatrix, name: str) -> AnyMatrix:
         at = finite.argmin()
         row = np.searchsorted(matrix.indptr, at, side="right") - 1
         raise _inputs.not_finite(name, (row, matrix.indices[at]), matrix.data[at])
-    return frozen_csr(*parts_of(matrix), matrix.shape)
+    return frozen(matrix)
 
 
 def _double_copy(value: AnyMatrix) -> AnyMatrix:
@@ -116,6 +116,14 @@ def frozen_csr(data: Array, indices: Any, indptr: Any, shape: tuple[int, ...]) -
     for part in parts_of(matrix):
         part.flags.writeable = False
     return matrix
+
+
+def frozen(matrix: AnyMatrix) -> AnyMatrix:
+    return frozen_csr(*parts_of(matrix), matrix.shape)
+
+
+def dense(matrix: AnyMatrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def owned_hessian(value: Any) -> AnyMatrix:

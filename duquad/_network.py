@@ -34,7 +34,7 @@ class Network:
         max_rate: ArrayLike,
     ) -> None:
         self.links = _checked_routing(routing)
-        self.routes = _frozen(self.links.T.tocsr())
+        self.routes = _matrices.frozen(self.links.T.tocsr())
         p, n = self.links.shape
         self.capacities = _limits(capacities, p, "capacities", "link (row of routing)")
         self.weights = _inputs.as_finite_vector(weights, n, "weights", "flow")
@@ -84,7 +84,7 @@ class Network:
             )
         squares = instance.links
         if (self.links.data != 1.0).any():
-            squares = Matrix(_frozen(self.links.power(2)), options.threads)
+            squares = Matrix(_matrices.frozen(self.links.power(2)), options.threads)
         return _Pricing(instance, options, squares, "idgm" if method == "idgm" else "idfgm")
 
     def __repr__(self) -> str:
@@ -120,12 +120,8 @@ class _Pricing(Scheme):
         return error, measures
 
 
-def _frozen(matrix: AnyMatrix) -> AnyMatrix:
-    return _matrices.frozen_csr(matrix.data, matrix.indices, matrix.indptr, matrix.shape)
-
-
 def _checked_routing(routing: AnyMatrix) -> AnyMatrix:
-    matrix = _frozen(sparse.csr_array(_matrices.owned_matrix(routing, "routing")))
+    matrix = _matrices.frozen(sparse.csr_array(_matrices.owned_matrix(routing, "routing")))
     if not all(matrix.shape):
         raise ValueError(f"routing has shape {matrix.shape}, but needs a link and a flow")
     for at in np.flatnonzero(matrix.data < 0.0)[:1]:

@@ -118,7 +118,7 @@ def pass_work(instance: Instance) -> int:
 def some_rows(G: Matrix, rows: np.ndarray) -> Matrix:
     array = G.array[rows]
     if G.is_sparse:
-        array = _matrices.frozen_csr(*_matrices.parts_of(array), array.shape)
+        array = _matrices.frozen(array)
     return Matrix(array, G.threads)
 
 

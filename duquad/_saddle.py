@@ -18,7 +18,7 @@ from . import _convexity, _kernels, _matrices, _scaling
 from ._background import Background
 from ._kernels import Instance, Matrix
 from ._scheme import BLOCK_WORK, Unsuitable
-from ._types import AnyMatrix, Array
+from ._types import Array
 
 MAX_DENSE_VARIABLES = 10_000
 MAX_FACTOR_WORK = 1e11
@@ -179,7 +179,7 @@ class _DenseFactor:
     """Cholesky, by LAPACK, of the matrix that is left when dy is eliminated."""
 
     def __init__(self, instance: Instance) -> None:
-        self._Q, self._G = _dense(instance.Q.array), _dense(instance.G.array)
+        self._Q, self._G = _matrices.dense(instance.Q.array), _matrices.dense(instance.G.array)
         self._rows = instance.G
 
     def factorize(self, shift: Array, softness: Array) -> bool:
@@ -195,10 +195,6 @@ class _DenseFactor:
         reduced = top + self._rows.multiply_transposed(bottom / self._softness)
         dx = lapack.dpotrs(self._cholesky, reduced)[0]
         return np.concatenate((dx, (self._rows.multiply(dx) - bottom) / self._softness))
-
-
-def _dense(matrix: AnyMatrix) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def require_convex(Q: Matrix) -> None:

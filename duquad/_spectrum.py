@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Generator
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import eigvalsh_tridiagonal
 
 from . import _convexity
 from ._kernels import Matrix
+from ._matrices import dense
 from ._scheme import Unsuitable
 from ._types import AnyMatrix, Array
 
@@ -19,10 +19,6 @@ _MOST_LANCZOS_STEPS = 20_000
 _RISK = 1e-9
 
 Range = tuple[float, float]
-
-
-def dense(matrix: AnyMatrix) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def row_norms(matrix: AnyMatrix) -> Array:

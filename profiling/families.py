@@ -237,30 +237,20 @@ def robot() -> CondensedMPC:
 
     The terminal cost is Riccati's, since without it the robot drifts into its position limit.
     """
-    A = np.array(
-        [
-            [1, 0.0054, -2e-4, 1e-4],
-            [0, 0.4717, -0.0465, 0.0211],
-            [0, 0.03, 1.0049, 0.0068],
-            [0, 6.0742, 1.0721, 0.7633],
-        ]
-    )
-    B = np.array([[0.0002], [0.0448], [-0.0025], [-0.5147]])
-    state_weight, input_weight = np.diag([1.0, 1.0, 600.0, 1.0]), np.array([[2.0]])
+    from duquad import _robot
+
+    plant = _robot.A, _robot.B, _robot.Q, np.array([[_robot.R]])
     return CondensedMPC(
         "robot",
-        A,
-        B,
-        state_weight,
-        input_weight,
-        terminal_weight=scipy.linalg.solve_discrete_are(A, B, state_weight, input_weight),
-        horizon=10,
-        input_limit=12.0,
-        state_limits=np.array([0.5, np.inf, 15.0, np.inf]),
-        initial_state=np.array([0.0, 0.0, 0.5, -0.35]),
+        *plant,
+        terminal_weight=scipy.linalg.solve_discrete_are(*plant),
+        horizon=_robot.HORIZON,
+        input_limit=_robot.INPUT_LIMIT,
+        state_limits=_robot.STATE_LIMITS,
+        initial_state=_robot.INITIAL_STATE,
         state_spread=np.array([0.2, 0.1, 0.5, 0.5]),
-        kick=np.array([0.0, 0.0, 0.4, 0.0]),
-        kick_period=20,
+        kick=_robot.TILT * np.eye(4)[_robot.ANGLE],
+        kick_period=_robot.TILT_PERIOD,
     )
 
 

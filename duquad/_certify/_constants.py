@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .. import _convexity, _spectrum
+from .. import _convexity, _matrices, _spectrum
 from .._problem import QP
 from .._spectrum import ROUNDING
 from .._types import AnyMatrix, Array
@@ -34,7 +34,7 @@ def hessian_constants(qp: QP) -> tuple[Constant, Constant]:
         diagonal, source = Q.diagonal(), "the diagonal of Q"
         return Constant(float(diagonal.min()), source), Constant(float(diagonal.max()), source)
     if qp.n <= _DENSE_SIZE or not sparse.issparse(Q):
-        least, largest = _spectrum.eigenvalue_range(_spectrum.dense(Q))
+        least, largest = _spectrum.eigenvalue_range(_matrices.dense(Q))
         source = "the eigenvalues of Q, widened by their rounding error"
         return Constant(least, source), Constant(largest, source)
     sizes = abs(Q)
@@ -97,8 +97,8 @@ class DualCurvature:
         self._root = None
         small = qp.n <= _DENSE_SIZE and 0 < qp.n * qp.p <= _DENSE_ENTRIES
         if small and self._error < 0.1:
-            factor = linalg.cholesky(_spectrum.dense(qp.Q), lower=True)
-            self._root = linalg.solve_triangular(factor, _spectrum.dense(qp.G).T, lower=True).T
+            factor = linalg.cholesky(_matrices.dense(qp.Q), lower=True)
+            self._root = linalg.solve_triangular(factor, _matrices.dense(qp.G).T, lower=True).T
         self.row_norms = _spectrum.row_norms(qp.G if self._root is None else self._root)
 
     def constant(self, weights: Array, weighted_G: AnyMatrix) -> Constant:

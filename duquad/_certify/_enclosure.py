@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .. import _spectrum
+from .. import _matrices, _spectrum
 from .._problem import QP
 from .._spectrum import ROUNDING
 from .._types import Array
@@ -31,7 +31,7 @@ def enclosed_radius(qp: QP, x: Array, y: Array, excess: float, sigma_f: float, L
         return math.inf
     G, y = qp.G[active], y[active]
     block = G[:, free]
-    gram = _spectrum.dense(block @ block.T)
+    gram = _matrices.dense(block @ block.T)
     least = _spectrum.eigenvalue_range(gram)[0] - rounding * gram.trace()
     if not least > 0.0:
         return math.inf

@@ -4,13 +4,15 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from .. import _saddle
 from .._certify import Certificate
+from .._matrices import dense
 from .._mpc import MPC
 from .._problem import QP
-from .._types import AnyMatrix, Array
+from .._scaling import ones_for_zeros
+from .._types import Array
 from .literals import Data
 
 # Every matrix is written out dense.
@@ -51,7 +53,7 @@ def to_tolerance(
     qp: QP, precision: str, eps: float, eps_rel: float, max_iterations: int | None
 ) -> Data:
     _saddle.require_convex(qp._kernel_Q)
-    Q, G, levels = _dense(qp.Q), _dense(qp.G), THRESHOLDS[precision]
+    Q, G, levels = dense(qp.Q), dense(qp.G), THRESHOLDS[precision]
     typical = Q.diagonal().max() or np.abs(qp.q).max() or 1.0
     diagonal = np.where(Q.diagonal() > 0.0, Q.diagonal(), typical)
     scale = diagonal**-0.5
@@ -78,7 +80,7 @@ def to_tolerance(
         "Q": Q,
         "G": G,
         "M": M,
-        "WEIGHT": 1.0 / np.where(norms > 0.0, norms, 1.0),
+        "WEIGHT": 1.0 / ones_for_zeros(norms),
     }
 
 
@@ -106,8 +108,8 @@ def to_counts(certificate: Certificate, qp: QP, precision: str) -> Data:
         "PRIMAL": 1.0 / footing.L_f.value,
         "MOMENTUM": (root - 1.0) / (root + 1.0),
         "DUAL": 0.5 / footing.L_d.value,
-        "Q": _dense(scaled.Q),
-        "G": _dense(scaled.G),
+        "Q": dense(scaled.Q),
+        "G": dense(scaled.G),
         "COLUMN": scaling.columns,
         "ROW": scaling.rows,
         "KEPT": scaling.kept.astype(int),
@@ -140,7 +142,3 @@ def region(coverage: Any) -> Data:
 
 def _parameters(controller: MPC, parameter_map: Array) -> Data:
     return {"MAP": parameter_map, "PREVIOUS": np.clip(0.0, *controller._model.inputs)}
-
-
-def _dense(matrix: AnyMatrix) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
