@@ -75,6 +75,8 @@ def to_tolerance(
         "ROUNDING": 4 * float(np.finfo(np.float32 if precision == "float" else float).eps),
         "SLACK": levels.slack,
         "DEPENDENT": levels.dependent,
+        # A smaller pivot has lost too many digits to cancellation, and is found again.
+        "CANCELLED": math.sqrt(levels.dependent),
         "NOISE": levels.noise,
         "PROOF": levels.proof,
         "Q": Q,
