@@ -160,7 +160,8 @@ def _refuse_asymmetry(Q: AnyMatrix, root: Array, largest: float) -> None:
     excess = np.abs(difference.data) - allowed
     if excess.max(initial=0.0) > 0.0:
         i, j = sorted((difference.row[excess.argmax()], difference.col[excess.argmax()]))
-        one_triangle = not (sparse.triu(Q, 1).nnz and sparse.tril(Q, -1).nnz)
+        rows, columns = Q.nonzero()
+        one_triangle = not ((rows < columns).any() and (rows > columns).any())
         raise ValueError(
             f"Q is not symmetric: Q[{i}, {j}] = {Q[i, j]} but Q[{j}, {i}] = {Q[j, i]}"
             + ("; it holds one triangle only, so pass the full matrix" if one_triangle else "")

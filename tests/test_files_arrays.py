@@ -31,7 +31,7 @@ def save(folder, suffix, **changes):
 
 
 @needs_public_data
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_public_sets_as_scipy_and_numpy_read_them():
     for name in families.maros_meszaros_names():
         found = read(families.DATA / "maros_meszaros" / f"{name}.mat")

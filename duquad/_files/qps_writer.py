@@ -67,7 +67,7 @@ def _lines(qp: QP) -> Iterator[str]:
     for j, (lb, ub) in enumerate(zip(qp.lb.tolist(), qp.ub.tolist(), strict=True), 1):
         yield from _bounds(f"X{j}", lb, ub)
 
-    triangle = sparse.tril(qp.Q)
+    triangle = sparse.tril(sparse.coo_array(qp.Q))
     if triangle.nnz:
         yield "QUADOBJ"
         for j, column in enumerate(_columns(triangle), 1):
