@@ -216,6 +216,7 @@ def _tempered(scales: Array, curvature: Array) -> Array:
     return scales * np.sqrt(most / np.maximum(scaled, most))
 
 
+@np.errstate(over="ignore")
 def _trimmed_norm(vector: Array, weight: Array) -> float:
     """Without the largest thousandth of the terms: a nearly empty column has a huge one."""
     terms = vector * vector * weight

@@ -101,7 +101,7 @@ def solve_batch(
             raise ValueError(f"{name} follows one solve, and cannot be used in a batch")
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"executor must have a submit method, and {executor!r} has none")
-    threads = _options.count(threads, "threads")
+    threads = _options.thread_count(threads)
     vectors, count = _checked(
         qp, dict(zip(VECTOR_NAMES, (q, g, lower, upper, lb, ub), strict=True))
     )

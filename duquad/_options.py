@@ -2,6 +2,8 @@
 
 import difflib
 import math
+import os
+import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from functools import lru_cache
@@ -37,9 +39,10 @@ class Options:
 
     def check(self, method: str) -> None:
         self.eps, self.eps_rel = number(self.eps, "eps", 0.0), number(self.eps_rel, "eps_rel", 0.0)
-        self.max_outer = count(self.max_outer, "max_outer")
-        self.max_inner = count(self.max_inner, "max_inner")
-        self.threads = count(self.threads, "threads")
+        # The kernels count in machine integers, and no solve gets that far.
+        self.max_outer = min(count(self.max_outer, "max_outer"), sys.maxsize)
+        self.max_inner = min(count(self.max_inner, "max_inner"), sys.maxsize)
+        self.threads = thread_count(self.threads)
         choice(self.iterate, "iterate", ("last", "average"))
         choice(self.variant, "variant", ("tuned", "paper"))
         choice(self.factorize, "factorize", ("auto", True, False))
@@ -82,7 +85,10 @@ remembered = lru_cache(maxsize=64, typed=True)(checked)
 def number(value: Any, name: str, least: float = -math.inf) -> float:
     if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    result = float(value)
+    try:
+        result = float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for a double") from None
     if not (result >= least and math.isfinite(result)):
         bound = f" and at least {least:g}" if least > -math.inf else ""
         raise ValueError(f"{name} must be finite{bound}, not {value!r}")
@@ -104,6 +110,12 @@ def count(value: Any, name: str) -> int:
     if value < 1:
         raise ValueError(f"{name} must be at least 1, not {value}")
     return value
+
+
+def thread_count(value: Any) -> int:
+    """More threads than processors gain nothing, and OpenMP ends the process if it lacks one."""
+    threads = count(value, "threads")
+    return threads if threads == 1 else min(threads, os.cpu_count() or 1)
 
 
 def choice(value: Any, name: str, allowed: tuple) -> None:

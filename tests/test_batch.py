@@ -102,7 +102,8 @@ def assert_same(batch, expected):
 def test_threads_and_executors_agree():
     qp, vectors = MASSES.case().qp(), scenarios(70)
     expected = solve_batch(qp, **vectors)
-    assert_same(solve_batch(qp, **vectors, threads=2), expected)
+    for threads in (2, 10**30):
+        assert_same(solve_batch(qp, **vectors, threads=threads), expected)
     with ThreadPoolExecutor(2) as pool:
         assert_same(solve_batch(qp, **vectors, executor=pool, chunk_size=9), expected)
 

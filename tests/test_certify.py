@@ -249,6 +249,8 @@ def test_a_delta_below_rounding_is_refused_with_an_eps_that_works():
     with pytest.raises(ValueError, match="doubles can resolve") as refusal:
         certify(qp, 1e-10, iterate="last")
     assert certify(qp, float(re.search(r"eps of (\S+)", str(refusal.value))[1]), iterate="last")
+    with pytest.raises(ValueError, match="Supply a dual_radius below"):
+        certify(qp, 1e-2, dual_radius=1e300)
 
 
 @pytest.mark.parametrize(

@@ -196,6 +196,14 @@ def test_threads_option():
     assert_keeps_promise(ALM(families.dense(300).qp(), factorize=False, threads=2))
 
 
+@pytest.mark.parametrize("name", ["threads", "max_inner", "max_outer"])
+@pytest.mark.parametrize("options", [{"factorize": False}, {"variant": "paper", "eps": 0.1}])
+def test_a_huge_count_is_no_limit(name, options):
+    qp = families.dense(20).qp()
+    usual, unlimited = (solve(qp, "idfgm", **options, **more) for more in ({}, {name: 10**30}))
+    assert usual.success and np.array_equal(usual.x, unlimited.x)
+
+
 def test_one_solver_in_two_threads_raises():
     errors = []
 
@@ -222,6 +230,7 @@ def test_pickling_keeps_updates_and_the_warm_start(method, factorize):
     assert_allclose(again.x, result.x, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("error")
 def test_overflow_is_a_numerical_error():
     result = solve(QP([[1e-300]], [1e300]))
     assert result.status == "numerical_error" and np.isfinite(result.x).all()

@@ -241,6 +241,7 @@ def test_row_bounds_without_rows():
         ({"time_limit": -1}, ValueError, "time_limit"),
         ({"callback": 3}, TypeError, "callback"),
         ({"threads": 0}, ValueError, "threads"),
+        ({"eps": 10**400}, ValueError, "eps is too large"),
         ({"method": "idfgm", "rho": 1}, ValueError, "rho"),
         ({"method": "alm", "variant": "paper"}, ValueError, "IDGM and IDFGM"),
         ({"f_star": 0}, ValueError, "f_star"),

@@ -202,7 +202,7 @@ def test_a_few_weak_rows_do_not_slow_the_rest(monkeypatch):
     )
     emphasised = assert_solved(qp, factorize=False)
     monkeypatch.setattr(_emphasis, "_OUTLIER", np.inf)
-    assert emphasised.inner_iterations <= assert_solved(qp, factorize=False).inner_iterations
+    assert 2 * emphasised.inner_iterations < assert_solved(qp, factorize=False).inner_iterations
 
 
 def test_warm_solves_on_products_do_not_drift():

@@ -53,9 +53,12 @@ class Certificate:
         rates = Rates(method == "idfgm", iterate == "average", footing.L_d.value, footing.R_d.value)
         if not _resolved(rates, footing, eps):
             least = _least_eps(rates, footing)
+            remedy = f"an eps of {1.1 * least:.2g} or more"
+            if least == math.inf:
+                remedy = f"a dual_radius below {footing.R_d.value:.2g}, or better scaled data"
             raise ValueError(
                 f"eps = {eps:g} needs an inner accuracy δ, or an accuracy of the data, below what "
-                f"doubles can resolve on this problem. Supply an eps of {1.1 * least:.2g} or more"
+                f"doubles can resolve on this problem. Supply {remedy}"
                 + ("" if rates.averaged else ', or iterate="average", which needs far less')
             )
         outer = rates.outer_iterations(eps)
