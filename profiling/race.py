@@ -22,6 +22,10 @@ later step (update and solve) has its least time over the replays, and the mean 
 are taken over the steps. A peer's run is cut off past both 1.5 s and 1.5 times the fastest
 peer so far, and shown as "> cap".
 
+CVXPY. The time is that of `problem.solve` on a model that is compiled already, against PIQP,
+Clarabel and OSQP. The error is taken on the model's own objective and constraints, and f* is
+Clarabel's.
+
 Products. Dense ones are n by n, looped in C on both sides; out of cache means above 4 MiB. CSR
 ones are called from Python on both sides, against the better of SciPy's CSR and CSC.
 
@@ -49,7 +53,7 @@ from time import perf_counter
 from threadpoolctl import threadpool_limits
 
 from . import families
-from ._race import maros, products, report, scale, solves
+from ._race import maros, modelled, products, report, scale, solves
 from ._race.findings import Findings
 from .peers import ENTRANTS, OURS, SOLVERS
 
@@ -64,6 +68,7 @@ _GROUPS: dict[str, Callable[[Collection[str]], Findings]] = {
     "dense1500": lambda who: solves.random_family(families.dense, 1500, 0.4, who),
     "sparse2000": lambda who: solves.random_family(families.sparse, 2000, 0.05, who),
     "batch": lambda who: solves.batches(10_000, who),
+    "cvxpy": modelled.run,
     "dense-product": lambda _: products.dense([16, 32, 64, 150, 300, 500, 1000, 1500]),
     "csr-product": lambda _: products.csr([2000, 20_000, 100_000]),
     "threads": lambda _: products.threads(1500, 20_000),

@@ -2,80 +2,21 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy import sparse
 
 import duquad
 from profiling import families
 
 cp = pytest.importorskip("cvxpy")
+models = pytest.importorskip("profiling.models")
 DuQuad = duquad.cvxpy.DuQuad
 TIGHT = {"eps": 1e-9, "eps_rel": 1e-9}
 
 
-def portfolio(rng, size=1):
-    n, k = 60 * size, 6 * size
-    x, exposure = cp.Variable(n), cp.Variable(k)
-    F = sparse.random_array((n, k), density=0.5, rng=rng)
-    risk = cp.sum_squares(exposure) + cp.sum_squares(cp.multiply(0.1 + rng.random(n), x))
-    constraints = [exposure == F.T @ x, cp.sum(x) == 1, x >= 0, x <= 0.17]
-    return cp.Problem(cp.Maximize(rng.standard_normal(n) @ x - risk + 3), constraints)
-
-
-def markowitz(rng, size=1):
-    n = 40 * size
-    x, returns = cp.Variable(n, nonneg=True), 0.01 * rng.standard_normal((3 * n, n)) + 0.001
-    risk = cp.quad_form(x, np.cov(returns.T), assume_PSD=True)
-    target = np.quantile(returns.mean(0), 0.8)
-    return cp.Problem(cp.Minimize(1e4 * risk), [cp.sum(x) == 1, returns.mean(0) @ x >= target])
-
-
-def regression(rng, m, n):
-    A = rng.standard_normal((m, n))
-    return A, A @ (rng.standard_normal(n) * (rng.random(n) < 0.2)) + rng.standard_t(2, m)
-
-
-def lasso(rng, size=1):
-    A, b = regression(rng, 30 * size, 50 * size)
-    x = cp.Variable(50 * size)
-    weight = 0.2 * np.abs(A.T @ b).max()
-    return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + weight * cp.norm1(x)))
-
-
-def svm(rng, size=1):
-    A, b = regression(rng, 80 * size, 10 * size)
-    w, offset = cp.Variable(10 * size), cp.Variable()
-    hinge = cp.pos(1 - cp.multiply(np.sign(b), A @ w + offset))
-    return cp.Problem(cp.Minimize(cp.sum_squares(w) + cp.sum(hinge)))
-
-
-def huber(rng, size=1):
-    A, b = regression(rng, 80 * size, 10 * size)
-    x = cp.Variable(10 * size)
-    return cp.Problem(cp.Minimize(cp.sum(cp.huber(A @ x - b))))
-
-
-def mpc(rng, size=1):
-    plant, horizon = families.masses(), 10 * size
-    x, u = cp.Variable((12, horizon + 1)), cp.Variable((3, horizon))
-    state = cp.Parameter(12, name="state", value=plant.random_states(1)[0])
-    constraints = [x[:, 0] == state, x[:, 1:] == plant.A @ x[:, :-1] + plant.B @ u]
-    constraints += [cp.abs(u) <= 0.5, x[:6] <= 4, x[:6] >= -4]
-    return cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.sum_squares(u)), constraints)
-
-
-def linear_program(rng, size=1):
-    A, x = rng.random((15 * size, 25 * size)), cp.Variable(25 * size, bounds=[0, 1])
-    return cp.Problem(cp.Maximize(rng.random(25 * size) @ x), [A @ x <= 3 * size])
-
-
-def variable_attributes(rng, size=1):
+def variable_attributes(rng):
     x = cp.Variable((3, 4), bounds=[-rng.random((3, 4)), np.inf])
     y, S = cp.Variable(3, nonpos=True), cp.Variable((3, 3), symmetric=True)
     terms = [cp.sum_squares(v - rng.standard_normal(v.shape)) for v in (x, y, S)]
     return cp.Problem(cp.Minimize(sum(terms)), [x[:, :3] + S <= 0.3, cp.sum(x, axis=1) == y])
-
-
-MODELS = [portfolio, markowitz, lasso, svm, huber, mpc, linear_program, variable_attributes]
 
 
 def assert_agrees_with_clarabel(problem):
@@ -91,7 +32,7 @@ def assert_agrees_with_clarabel(problem):
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", [*models.ALL, variable_attributes])
 def test_models(model):
     problem = model(np.random.default_rng(0))
     problem.solve(solver=DuQuad(), **TIGHT)
@@ -166,7 +107,7 @@ def set_ups(monkeypatch):
 
 
 def test_a_new_state_keeps_the_set_up(set_ups):
-    problem = mpc(None)
+    problem = models.mpc(None)
     for state in families.masses().random_states(4, seed=1):
         problem.param_dict["state"].value = state
         problem.solve(solver=DuQuad(**TIGHT))
@@ -175,7 +116,7 @@ def test_a_new_state_keeps_the_set_up(set_ups):
 
 
 def test_warm_start_saves_iterations():
-    problem = svm(np.random.default_rng(0))
+    problem = models.svm(np.random.default_rng(0))
 
     def iterations(**options):
         problem.solve(solver=DuQuad(), **options)
@@ -220,7 +161,7 @@ def test_an_infeasible_solve_does_not_spoil_the_next():
 
 
 def test_options(capsys):
-    problem = lasso(np.random.default_rng(0))
+    problem = models.lasso(np.random.default_rng(0))
     for limit in ({"max_iter": 1}, {"max_outer": 1}, {"time_limit": 0}, {"callback": bool}):
         with pytest.warns(UserWarning, match="inaccurate"):
             problem.solve(solver=DuQuad(max_outer=500), warm_start=False, **limit)

@@ -62,7 +62,9 @@ def _fastest(times: dict[str, Time], but: Collection[str] = ()) -> str:
     return min(peers, key=lambda solver: _rank(times[solver]), default=_FASTEST)
 
 
-def _rows(work: str, times: dict[str, Time], targets: Sequence[tuple[str, float]]) -> list[Row]:
+def _rows(
+    work: str, times: dict[str, Time], targets: Sequence[tuple[str, float | None]]
+) -> list[Row]:
     rows = []
     for against, target in targets:
         peer = _fastest(times) if against == _FASTEST else against
@@ -78,6 +80,16 @@ def _record(findings: Findings, work: str, outcomes: dict[Entrant, Outcome]) -> 
     for entrant, found in outcomes.items():
         if found.failure not in ("", CUT_OFF, INACCURATE):
             findings.notes.append(f"{work}, {entrant.label}: {found.failure}")
+
+
+def against_fastest(
+    findings: Findings, work: str, outcomes: dict[Entrant, Outcome], steps: int = 1
+) -> None:
+    """Add a row with no target, for the mean time of a step."""
+    _record(findings, work, outcomes)
+    times = _best(outcomes, lambda seconds: seconds.sum() / steps)
+    findings.rows += _rows(work, times, [(_FASTEST, None)])
+    findings.notes.append(f"{work}: {', '.join(f'{who} {time}' for who, time in times.items())}")
 
 
 def loop(plant: CondensedMPC, steps: int, solvers: Collection[str]) -> Findings:
