@@ -70,6 +70,7 @@ class Barrier(FactoredScheme):
             )
             # The first directions only undo the starting point.
             self.moves = (dx, dy) if step > 2 else None
+            self.saddle.barrier_steps = self.inner
             yield True
             # Whichever side has further to go is held back less.
             if 0.0 < primal_move < math.inf and 0.0 < dual_move < math.inf:

@@ -22,6 +22,10 @@ _FAST_FALL = 0.02
 _ACCURACY = 0.1
 # Outer iterations at the last proximal weight after which only rounding is left.
 _IDLE_ITERATIONS = 30
+# Newton steps before the barrier takes over: in all, and for each of its own, which cost more.
+_FIRST_STEPS, _STEPS_PER_BARRIER_STEP = 30, 1.5
+# After a failure the first attempt is left out of 1, 2, 4, ... solves, up to this many.
+_LONGEST_REST = 16
 
 
 class AugmentedNewton(FactoredScheme):
@@ -127,3 +131,30 @@ class AugmentedNewton(FactoredScheme):
             change *= length * penalty
             above, below, same_piece = above + change, below + change, not switched
             yield False
+
+
+class FirstNewton(AugmentedNewton):
+    """Goes before the barrier, and wins if few bounds have changed sides since the last solve.
+
+    Nothing shows that in advance, so it goes by how the solves before have fared.
+    """
+
+    def __init__(self, instance: Instance, options: Options, saddle: Saddle, method: str) -> None:
+        super().__init__(instance, options, saddle, method, _FIRST_STEPS)
+        self._rest = self._rest_left = 0
+        self._has_failed = False
+
+    def start(self, warm: bool) -> None:
+        if self._patience:
+            self._rest = min(2 * self._rest or 1, _LONGEST_REST) if self._has_failed else 0
+            self._rest_left, self._has_failed = self._rest, False
+        if self._rest_left:
+            self._rest_left, self._patience = self._rest_left - 1, 0
+        else:
+            self._patience = min(_FIRST_STEPS, _STEPS_PER_BARRIER_STEP * self.saddle.barrier_steps)
+        super().start(warm)
+
+    def advance(self, limit: int) -> int:
+        done = super().advance(limit)
+        self._has_failed |= self.stalled and bool(self._patience)
+        return done

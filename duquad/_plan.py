@@ -13,7 +13,7 @@ from ._convexity import Semidefinite
 from ._exact import ExactDual
 from ._inexact import InexactDual
 from ._kernels import Instance
-from ._newton import AugmentedNewton
+from ._newton import AugmentedNewton, FirstNewton
 from ._options import Options
 from ._saddle import Saddle, TooLarge
 from ._scheme import Scheme, Unsuitable
@@ -24,7 +24,6 @@ _EXACT_VARIABLES = 2500
 # Up to this size that matrix is cheaper than any set-up that looks at sparsity.
 _ALWAYS_EXACT_SIZE = 500
 _DENSE = 0.1
-_FIRST_NEWTON_STEPS = 30
 _LATER_NEWTON_STEPS = 300
 
 
@@ -137,7 +136,7 @@ def _first_newton(plan: Plan) -> Scheme | None:
     """Newton's method is quickest near a solution, and the barrier far from one."""
     if plan.options.rho is not None:
         return None
-    scheme = _newton(plan, _FIRST_NEWTON_STEPS)
+    scheme = FirstNewton(plan.instance, plan.options, plan.saddle, plan.augmented_method)
     scheme.needs_guess = plan.method not in ("alm", "falm") or bool(plan.schemes)
     return scheme
 

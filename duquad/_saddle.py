@@ -53,6 +53,8 @@ class Saddle:
         self._corner_work, self._corner_is_done = 0.0, False
         self._background = Background()
         self._ready = False
+        # The factorizations of the barrier's last run.
+        self.barrier_steps = np.inf
 
     def costs_at_most(self, work: float) -> Generator[None, None, bool]:
         """Whether one factorization fits the limits and takes at most `work` multiply-adds."""

@@ -205,6 +205,24 @@ def test_a_few_weak_rows_do_not_slow_the_rest(monkeypatch):
     assert 2 * emphasised.inner_iterations < assert_solved(qp, factorize=False).inner_iterations
 
 
+def test_warm_solves_cost_little_more_than_cold_ones_when_much_changes():
+    rng = np.random.default_rng(0)
+    qp = QP(None, -rng.random(50), rng.random((30, 50)), upper=6, lb=0, ub=1)
+    solver, warm, cold = ALM(qp), [], []
+    for cost in -rng.random((20, qp.n)):
+        solver.update(q=cost)
+        result, fresh = solver.solve(), assert_solved(solver.problem)
+        assert result.success and result.objective == pytest.approx(fresh.objective, 1e-5)
+        warm.append(result.inner_iterations)
+        cold.append(fresh.inner_iterations)
+    assert sum(warm) < 1.7 * sum(cold)
+    # Once the changes are small, the warm start is used again.
+    for _ in range(20):
+        solver.update(q=cost * (1 + 1e-3 * rng.standard_normal(qp.n)))
+        result = solver.solve()
+    assert result.success and result.method == "alm/newton" and result.inner_iterations <= 4
+
+
 def test_warm_solves_on_products_do_not_drift():
     qp, rng = QP(**random_qps.solvable(7, size=12)), np.random.default_rng(7)
     solver = ALM(qp, factorize=False, max_outer=2000)
