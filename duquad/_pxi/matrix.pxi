@@ -7,8 +7,8 @@ cdef enum:
     SLICE = 4
     WINDOW = 1024
     SORTED_LENGTHS = 64
-    # Longer matrices outgrow the second-level cache, and are prefetched.
-    CACHED_ENTRIES = 60000
+    # Longer matrices are far beyond the second-level cache, and are prefetched.
+    CACHED_ENTRIES = 200000
     # Past this, a product waits for x to come from memory, and a second copy is a burden.
     SLICED_ENTRIES = 2000000
     LOOK_AHEAD = 48
@@ -19,26 +19,26 @@ cdef enum:
 cdef struct Slices:
     Py_ssize_t count
     int* row  # SLICE a slice; short of rows, the last slice repeats its first
+    int* run  # one a slice: its first row if the others follow it, or -1
     int* start  # one a slice, and the end
     int* column
     double* value
 
 
-cdef void csr_product(
+cdef inline void multiply_slices(
     const Slices* slices, Py_ssize_t first, Py_ssize_t last, const double* x, double* out,
+    bint prefetched,
 ) noexcept nogil:
-    # out = A @ x, for the rows of the slices first..last
-    cdef Py_ssize_t s, k = slices.start[first], end
+    cdef Py_ssize_t s, k = slices.start[first], end, run
     cdef const int* column = slices.column
     cdef const double* value = slices.value
     cdef const int* row = slices.row
     cdef double s0, s1, s2, s3
-    cdef bint streamed = slices.start[slices.count] > CACHED_ENTRIES
     for s in range(first, last):
         end = slices.start[s + 1]
         s0 = s1 = s2 = s3 = 0.0
         while k < end:
-            if streamed:
+            if prefetched:
                 prefetch(value + k + 256)
                 prefetch(column + k + 512)
             s0 += value[k] * x[column[k]]
@@ -46,10 +46,25 @@ cdef void csr_product(
             s2 += value[k + 2] * x[column[k + 2]]
             s3 += value[k + 3] * x[column[k + 3]]
             k += SLICE
-        out[row[SLICE * s]] = s0
-        out[row[SLICE * s + 1]] = s1
-        out[row[SLICE * s + 2]] = s2
-        out[row[SLICE * s + 3]] = s3
+        run = slices.run[s]
+        if run >= 0:
+            # These adjacent stores also lead the compiler to pair the sums above.
+            out[run], out[run + 1], out[run + 2], out[run + 3] = s0, s1, s2, s3
+        else:
+            out[row[SLICE * s]] = s0
+            out[row[SLICE * s + 1]] = s1
+            out[row[SLICE * s + 2]] = s2
+            out[row[SLICE * s + 3]] = s3
+
+
+cdef void csr_product(
+    const Slices* slices, Py_ssize_t first, Py_ssize_t last, const double* x, double* out,
+) noexcept nogil:
+    # out = A @ x, for the rows of the slices first..last. Two calls keep the test out of the loop.
+    if slices.start[slices.count] > CACHED_ENTRIES:
+        multiply_slices(slices, first, last, x, out, True)
+    else:
+        multiply_slices(slices, first, last, x, out, False)
 
 
 cdef void huge_csr_product(
@@ -135,7 +150,9 @@ cdef class Matrix:
         cdef Py_ssize_t count = (self.rows + SLICE - 1) // SLICE, s, i, k, at, longest, total = 0
         cdef cnp.ndarray order = new_array(SLICE * count, cnp.NPY_INT)
         cdef cnp.ndarray starts = new_array(count + 1, cnp.NPY_INT)
+        cdef cnp.ndarray runs = new_array(count, cnp.NPY_INT)
         cdef int* row = integers(order)
+        cdef int* run = integers(runs)
         cdef int* start = integers(starts)
         for i in range(0, self.rows, WINDOW):
             sort_window(self.start, i, min(i + WINDOW, self.rows), row + i)
@@ -143,16 +160,18 @@ cdef class Matrix:
             row[i] = row[SLICE * (count - 1)]
         start[0] = 0
         for s in range(count):
-            longest = 0
+            longest, run[s] = 0, row[SLICE * s]
             for i in range(SLICE * s, SLICE * (s + 1)):
+                if row[i] != row[SLICE * s] + i % SLICE:
+                    run[s] = -1
                 longest = max(longest, self.start[row[i] + 1] - self.start[row[i]])
             total += SLICE * longest
             start[s + 1] = total
         # Short rows are padded with zeros in column 0.
         cdef cnp.ndarray columns = cnp.PyArray_ZEROS(1, <cnp.npy_intp*>&total, cnp.NPY_INT, 0)
         cdef cnp.ndarray values = cnp.PyArray_ZEROS(1, <cnp.npy_intp*>&total, cnp.NPY_DOUBLE, 0)
-        self.buffers += (order, starts, columns, values)
-        self.slices = Slices(count, row, start, integers(columns), doubles(values))
+        self.buffers += (order, runs, starts, columns, values)
+        self.slices = Slices(count, row, run, start, integers(columns), doubles(values))
         with nogil:
             for i in range(SLICE * count):
                 at = start[i // SLICE] + i % SLICE
