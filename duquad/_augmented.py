@@ -56,7 +56,7 @@ class AugmentedProducts(ProductScheme):
             raise Unsuitable("a factorization is cheap")
         yield from _convexity.require_convex(instance.Q)
         yield from super().prepare()
-        kept = self.folded.kept
+        kept = self.folded.kept()
         self._curvature = np.maximum(instance.Q.array.diagonal(), 0.0)
         if self.options.rho is None:
             _, variables = yield from _scaling.equilibrate(instance, kept, _SCALING_ROUNDS, False)

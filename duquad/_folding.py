@@ -7,7 +7,7 @@ from ._types import Array
 
 
 class FoldedRows:
-    """`lb` and `ub` are the tightened box, and `kept` is 1 for each row that remains a row."""
+    """`lb` and `ub` are the tightened box."""
 
     def __init__(self, instance: Instance) -> None:
         self._instance = instance
@@ -23,8 +23,15 @@ class FoldedRows:
             self._columns = np.abs(G[self._rows]).argmax(axis=1)
             self._coefficients = G[self._rows, self._columns]
         self._empty = np.flatnonzero(entries == 0)
-        self.kept = (entries > 1).astype(float)
-        self.lb, self.ub = np.empty(instance.n), np.empty(instance.n)
+        self._remains = entries > 1
+        # With nothing to fold, views of the instance's own box serve, and save memory.
+        self.lb, self.ub = instance.low[instance.p :], instance.high[instance.p :]
+        if self._rows.size:
+            self.lb, self.ub = self.lb.copy(), self.ub.copy()
+
+    def kept(self) -> Array:
+        """1 for each row that remains a row, and 0 for the others."""
+        return self._remains.astype(float)
 
     def tighten(self) -> Array | None:
         """Fold the instance's current bounds. Returns row multipliers for the worst conflict."""

@@ -38,11 +38,12 @@ class InexactDual(ProductScheme):
         transposed = yield from mirrored(instance.G)
         diagonal, folded = np.array(instance.Q.array.diagonal()), self.folded
         # diag(G Q⁻¹ G'), with Q's diagonal standing in for Q.
-        response = _kernels.weighted_squares(instance.G, folded.kept, 1.0 / diagonal)[0]
+        kept = folded.kept()
+        response = _kernels.weighted_squares(instance.G, kept, 1.0 / diagonal)[0]
         # Lanczos's estimate lies below the true norm.
         largest *= 1.0 if least == largest else 1.02
         self._kernel = _kernels.InexactAscent(
-            instance, transposed, folded.kept / ones_for_zeros(response),
+            instance, transposed, kept / ones_for_zeros(response),
             largest * diagonal, largest / least, self._accelerated,
         )  # fmt: skip
 

@@ -94,7 +94,7 @@ class Proofs:
     def _is_bounded(self, direction: Array, part: slice) -> np.ndarray:
         """Whether each stacked row in `part` has a finite bound on the side it points to."""
         low, high = self._instance.low[part], self._instance.high[part]
-        return np.where(direction > 0.0, high, -low) < np.inf
+        return np.where(direction > 0.0, high < np.inf, low > -np.inf)
 
     def _push(self, direction: Array) -> Array:
         """How fast each row moves towards a finite bound."""
