@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from profiling import families
-from profiling._race import contest, maros, trials
+from profiling._race import contest, maros, modelled, trials
 from profiling._race.findings import Findings, Time, compare
 from profiling._race.isolation import CUT_OFF, deadline, isolated
 from profiling.check import broken_promises
-from profiling.peers import DAQP, ENTRANTS, PIQP_DENSE, PIQP_SPARSE
+from profiling.peers import DAQP, DUQUAD, ENTRANTS, PIQP_DENSE, PIQP_SPARSE
 
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="the race runs on Linux")
 needs_data = pytest.mark.skipif(not families.DATA.exists(), reason="needs the public problem sets")
@@ -163,6 +163,21 @@ def test_verdicts(ours, theirs, ratio, verdict):
 def test_maros_meszaros_counts():
     found = maros.run(["HS21", "QAFIRO"], ["PIQP"])
     assert "PIQP reaches error 1e-06 on 2 of 2" in found.notes
+
+
+def test_median_ratios_leave_failures_out():
+    (note,) = maros._median_ratios({"duquad": [1, 6, 3, np.inf, 1], "PIQP": [2, 2, 1.5, 1, np.inf]})
+    assert note.startswith("of the 3 that") and note.endswith("on 1; the median ratio is 2")
+
+
+def test_a_cvxpy_model_is_judged_in_its_own_terms():
+    cp = pytest.importorskip("cvxpy")
+    x, cap = cp.Variable(2, nonneg=True), cp.Parameter(name="cap")
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 2)), [cp.sum(x) <= cap])
+    sample = modelled.trial(problem, [{"cap": cap} for cap in (1.0, 3.0, 2.0)])(DUQUAD, 1e-9)()
+    assert sample.seconds.shape == (2,) and sample.error <= 1e-8
+    for x.value, error in (([1, 1], 0), ([0, 1], 3 / 3), ([2, 1], 1 / 3), (None, np.inf)):
+        assert modelled.error(problem, optimum=2.0) == pytest.approx(error)
 
 
 @needs_fork

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from math import inf
+from statistics import median
 from typing import Any
 
 from .. import families
@@ -108,6 +109,18 @@ def _summarize(findings: Findings, names: Sequence[str]) -> None:
         )
     if OURS in findings.raw:
         _count_false_claims(findings)
+        findings.notes += _median_ratios(findings.profile)
+
+
+def _median_ratios(profile: dict[str, list[float]]) -> Iterator[str]:
+    for label, theirs in profile.items():
+        pairs = zip(profile[OURS], theirs, strict=True)
+        ratios = [ours / other for ours, other in pairs if ours + other < inf]
+        if ratios and not label.startswith(OURS):
+            yield (
+                f"of the {len(ratios)} that both solve, {OURS} is quicker than {label} on "
+                f"{sum(ratio < 1 for ratio in ratios)}; the median ratio is {median(ratios):.2g}"
+            )
 
 
 def _count_false_claims(findings: Findings) -> None:
