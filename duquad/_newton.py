@@ -142,19 +142,15 @@ class FirstNewton(AugmentedNewton):
     def __init__(self, instance: Instance, options: Options, saddle: Saddle, method: str) -> None:
         super().__init__(instance, options, saddle, method, _FIRST_STEPS)
         self._rest = self._rest_left = 0
-        self._has_failed = False
 
-    def start(self, warm: bool) -> None:
-        if self._patience:
-            self._rest = min(2 * self._rest or 1, _LONGEST_REST) if self._has_failed else 0
-            self._rest_left, self._has_failed = self._rest, False
+    def iterations(self, warm: bool) -> Iterations:
         if self._rest_left:
             self._rest_left, self._patience = self._rest_left - 1, 0
-        else:
-            self._patience = min(_FIRST_STEPS, _STEPS_PER_BARRIER_STEP * self.saddle.barrier_steps)
-        super().start(warm)
+            return super().iterations(warm)
+        self._patience = min(_FIRST_STEPS, _STEPS_PER_BARRIER_STEP * self.saddle.barrier_steps)
+        longer_rest, self._rest = min(2 * self._rest or 1, _LONGEST_REST), 0
+        return self._attempt(warm, longer_rest)
 
-    def advance(self, limit: int) -> int:
-        done = super().advance(limit)
-        self._has_failed |= self.stalled and bool(self._patience)
-        return done
+    def _attempt(self, warm: bool, rest_after_stall: int) -> Iterations:
+        yield from super().iterations(warm)
+        self._rest = self._rest_left = rest_after_stall
