@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from duquad.network import maximize_utility
 
+from ._race.modelled import clarabel_keywords
 from ._race.trials import timed
 
 _ERROR = 1e-3
@@ -82,10 +83,9 @@ def _clarabel(cp: Any, data: Traffic, tolerance: float) -> np.ndarray | None:
     problem = cp.Problem(
         cp.Maximize(data.weights @ cp.log(rates)), [data.routing @ rates <= data.capacities]
     )
-    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
     try:
         with np.errstate(invalid="ignore"):
-            problem.solve("CLARABEL", max_threads=1, **tolerances)
+            problem.solve(**clarabel_keywords(tolerance))
     except cp.SolverError:
         return None
     return rates.value

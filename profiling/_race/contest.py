@@ -14,6 +14,7 @@ from .isolation import CUT_OFF, deadline, isolated
 from .trials import Run, Trial
 
 WANTED_ERROR = 1e-6
+REFERENCE_TOLERANCE = 1e-10
 LADDER = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
 INACCURATE = "inaccurate"
 

@@ -9,23 +9,26 @@ import numpy as np
 
 from .. import families
 from ..peers import CLARABEL, DUQUAD, OSQP, PIQP_SPARSE, Entrant
-from .contest import contest
+from .contest import REFERENCE_TOLERANCE, contest
 from .findings import Findings
 from .solves import against_fastest
 from .trials import Run, Sample, Trial, timed
 
 _ENTRANTS = (DUQUAD, PIQP_SPARSE, CLARABEL, OSQP)
-_REFERENCE_TOLERANCE = 1e-10
 _SIZES = (1, 10)
 _WARM_STEPS = 30
+
+
+def clarabel_keywords(tolerance: float) -> dict[str, Any]:
+    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+    return {"solver": "CLARABEL", "max_threads": 1, **tolerances}
 
 
 def _keywords(entrant: Entrant, tolerance: float) -> dict[str, Any]:
     from duquad.cvxpy import DuQuad
 
     if entrant is CLARABEL:
-        tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
-        return {"solver": "CLARABEL", "max_threads": 1, **tolerances}
+        return clarabel_keywords(tolerance)
     keywords: dict[str, Any] = {"eps_abs": tolerance, "eps_rel": tolerance, "max_iter": 10**9}
     if entrant is PIQP_SPARSE:
         keywords |= {"eps_duality_gap_abs": tolerance, "eps_duality_gap_rel": tolerance}
@@ -55,7 +58,7 @@ def trial(model: Any, steps: Sequence[dict[str, np.ndarray]] = ({},)) -> Trial:
 
     optima = []
     for step in steps:
-        solve(model, step, warm_start=False, **_keywords(CLARABEL, _REFERENCE_TOLERANCE))
+        solve(model, step, warm_start=False, **clarabel_keywords(REFERENCE_TOLERANCE))
         optima.append(model.value)
 
     def prepare(entrant: Entrant, tolerance: float) -> Run:
@@ -84,7 +87,7 @@ def _closed_loop(problem: Any) -> list[dict[str, np.ndarray]]:
     for _ in range(_WARM_STEPS + 1):
         steps.append({"state": state})
         problem.param_dict["state"].value = state
-        problem.solve(**_keywords(CLARABEL, _REFERENCE_TOLERANCE))
+        problem.solve(**clarabel_keywords(REFERENCE_TOLERANCE))
         state = problem.var_dict["states"].value[:, 1] + plant.kick * rng.uniform(-1, 1, state.size)
     return steps
 

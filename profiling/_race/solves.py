@@ -12,13 +12,12 @@ from .. import families
 from ..families import Case, CondensedMPC, Vectors
 from ..peers import CLARABEL, DAQP, DUQUAD, ENTRANTS, OURS, PIQP_DENSE, PIQP_SPARSE, Entrant
 from . import trials
-from .contest import INACCURATE, Outcome, contest
+from .contest import INACCURATE, REFERENCE_TOLERANCE, Outcome, contest
 from .findings import NOT_RUN, Findings, Row, Time, compare
 from .isolation import CUT_OFF
 
 _FASTEST = "fastest peer"
 _MOST_DENSE_ENTRIES = 2e7
-_REFERENCE_TOLERANCE = 1e-10
 
 
 def _suits(entrant: Entrant, case: Case) -> bool:
@@ -38,7 +37,7 @@ def entrants_for(case: Case, solvers: Collection[str]) -> list[Entrant]:
 
 
 def _with_optimum(case: Case, reference: Entrant) -> Case:
-    x = reference.prepare(case, _REFERENCE_TOLERANCE).solve()
+    x = reference.prepare(case, REFERENCE_TOLERANCE).solve()
     return replace(case, optimum=float(trials.objective(case, np.asarray(x))))
 
 
@@ -161,7 +160,7 @@ def quadruped(solvers: Collection[str]) -> Findings:
 
 def _instances(plant: CondensedMPC, count: int) -> list[Case]:
     cases: list[Any] = [plant.case(state) for state in plant.random_states(count)]
-    reference = DAQP.prepare(cases[0], _REFERENCE_TOLERANCE)
+    reference = DAQP.prepare(cases[0], REFERENCE_TOLERANCE)
     reference.start()
     points = (reference.step(*reference.translate(Vectors(c.q, c.lower, c.upper))) for c in cases)
     return [replace(c, optimum=trials.objective(c, x)) for c, x in zip(cases, points, strict=True)]
