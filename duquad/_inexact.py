@@ -36,9 +36,8 @@ class InexactDual(ProductScheme):
             raise Unsuitable("the inner problem is ill-conditioned")
         yield from super().prepare()
         transposed = yield from mirrored(instance.G)
-        diagonal, folded = np.array(instance.Q.array.diagonal()), self.folded
+        diagonal, kept = np.array(instance.Q.array.diagonal()), self.folded.kept()
         # diag(G Q⁻¹ G'), with Q's diagonal standing in for Q.
-        kept = folded.kept()
         response = _kernels.weighted_squares(instance.G, kept, 1.0 / diagonal)[0]
         # Lanczos's estimate lies below the true norm.
         largest *= 1.0 if least == largest else 1.02

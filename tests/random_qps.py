@@ -114,7 +114,7 @@ def peer_objective(qp: QP):
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     solution = clarabel.DefaultSolver(
-        sparse.csc_matrix(sparse.triu(qp.Q)),
+        sparse.csc_matrix(sparse.triu(sparse.coo_array(qp.Q))),
         np.array(qp.q),
         sparse.csc_matrix(sparse.vstack([A[equal], A[above], -A[below]])),
         np.concatenate([high[equal], high[above], -low[below]]),
