@@ -42,8 +42,8 @@ class BuildKernels(build_ext):
 kernels = Extension(
     "duquad._kernels",
     ["duquad/_kernels.pyx"],
-    include_dirs=[numpy.get_include(), os.path.join("duquad", "_pxi")],
+    include_dirs=[numpy.get_include(), os.path.join("duquad", "_hot_loops", "base")],
     define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
-    depends=["duquad/_pxi/simd.h"],
+    depends=["duquad/_hot_loops/base/simd.h"],
 )
 setup(ext_modules=cythonize([kernels]), cmdclass={"build_ext": BuildKernels})

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import sys
 from typing import TYPE_CHECKING, Any
 
 try:
@@ -13,12 +14,12 @@ except ModuleNotFoundError as error:
         "duquad's compiled kernels are not built. In the checkout, run: pip install -e ."
     ) from None
 
-from ._problem import QP
-from ._result import Progress, Result, Status
-from ._solvers import ALM, FALM, IDFGM, IDGM, solve
+from ._problem.qp import QP
+from ._problem.result import Progress, Result, Status
+from ._solver.methods import ALM, FALM, IDFGM, IDGM, solve
 
 if TYPE_CHECKING:
-    from ._batch import BatchResult, solve_batch
+    from ._batch.solve import BatchResult, solve_batch
     from ._certify import Certificate, certify
     from ._convex import ConvexProblem
     from ._export import export_c
@@ -79,6 +80,14 @@ def __getattr__(name: str) -> Any:
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
+
+# Pickles of version 0.1.0 name their classes' modules as they were then.
+for _old, _new in (
+    ("_result", "_problem.result"),
+    ("_solvers", "_solver.methods"),
+    ("_driver", "_solver.driver"),
+):
+    sys.modules[f"{__name__}.{_old}"] = sys.modules[f"{__name__}.{_new}"]
 
 if os.environ.get("DUQUAD_KERNELS"):
     _kernels.use_instruction_set(os.environ["DUQUAD_KERNELS"])

@@ -3,7 +3,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ._types import AnyMatrix, Array, Measures, Point
+from ._problem.types import AnyMatrix, Array, Measures, Point
 
 _Csr = tuple[Array, np.ndarray, np.ndarray]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._extras import import_extra
-from ._result import Result
+from ._problem.result import Result
 
 _CURVES = (("primal_residual", "-"), ("gap", "--"), ("dual_residual", ":"))
 

@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from . import _foreign, _inputs, _options
-from ._problem import QP
-from ._result import Status
-from ._solvers import solve
-from ._types import AnyMatrix, Array
+from ._adapters import foreign as _foreign
+from ._problem import inputs as _inputs
+from ._problem import options as _options
+from ._problem.qp import QP
+from ._problem.result import Status
+from ._problem.types import AnyMatrix, Array
+from ._solver.methods import solve
 
 __all__ = ["duquad"]
 

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from . import _foreign, _split_rows
-from ._driver import Solver
+from ._adapters import foreign as _foreign
+from ._adapters import split_rows as _split_rows
 from ._extras import import_extra
-from ._problem import QP
-from ._result import Result, Status
-from ._solvers import make_solver
-from ._types import AnyMatrix, Array
+from ._problem.qp import QP
+from ._problem.result import Result, Status
+from ._problem.types import AnyMatrix, Array
+from ._solver.driver import Solver
+from ._solver.methods import make_solver
 
 __all__ = ["DuQuad"]
 

@@ -6,12 +6,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from . import _inputs
-from ._network import Network
-from ._outcome import Outcome
-from ._result import Result
-from ._solvers import make_solver
-from ._types import AnyMatrix, Array
+from ._applications.network import Network
+from ._applications.outcome import Outcome
+from ._problem import inputs as _inputs
+from ._problem.result import Result
+from ._problem.types import AnyMatrix, Array
+from ._solver.methods import make_solver
 
 __all__ = ["Allocation", "maximize_utility"]
 

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ._outcome import Outcome
-from ._power.case import Grid
-from ._power.costs import cost_blocks
-from ._problem import QP
-from ._result import Result, Status
-from ._solvers import solve
-from ._types import AnyMatrix, Array
+from ._applications.outcome import Outcome
+from ._applications.power.case import Grid
+from ._applications.power.costs import cost_blocks
+from ._problem.qp import QP
+from ._problem.result import Result, Status
+from ._problem.types import AnyMatrix, Array
+from ._solver.methods import solve
 
 __all__ = ["PowerFlow", "dc_opf"]
 

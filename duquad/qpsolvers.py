@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _foreign, _inputs, _split_rows
+from ._adapters import foreign as _foreign
+from ._adapters import split_rows as _split_rows
 from ._extras import import_extra
-from ._problem import QP
-from ._result import Result
-from ._solvers import solve
-from ._types import AnyMatrix, Array
+from ._problem import inputs as _inputs
+from ._problem.qp import QP
+from ._problem.result import Result
+from ._problem.types import AnyMatrix, Array
+from ._solver.methods import solve
 
 __all__ = ["register", "solve_problem", "solve_qp"]
 

@@ -5,8 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _inputs, _kernels, _options
-from ._types import Array
+from . import _kernels
+from ._problem import inputs as _inputs
+from ._problem import options as _options
+from ._problem.types import Array
 
 __all__ = ["Ball", "Box", "SimpleSet", "Simplex"]
 

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from duquad import _robot
 from duquad._extras import import_extra
+from duquad._mpc import robot
 
-from . import families
+from .problems import families
 
 _REPLAYS = 30
 _SEEDS = range(10)
@@ -46,8 +46,8 @@ def daqp_controller() -> Callable[[np.ndarray], np.ndarray]:
 
 
 def step_race() -> None:
-    loop = _robot.closed_loop(400)
-    steps = {"duquad": _robot.controller().step, "DAQP": daqp_controller()}
+    loop = robot.closed_loop(400)
+    steps = {"duquad": robot.controller().step, "DAQP": daqp_controller()}
     least = {name: np.full(len(loop.inputs), np.inf) for name in steps}
     gc.disable()
     for _ in range(_REPLAYS):
@@ -73,11 +73,11 @@ def smoothing() -> None:
     print("| β | Σ(Δu)², relative to β = 0 |\n| ---: | ---: |")
 
     def over_seeds(penalty: float) -> np.ndarray:
-        loops = (_robot.closed_loop(200, penalty, seed, **_robot.PAPER_SOLVER) for seed in _SEEDS)
+        loops = (robot.closed_loop(200, penalty, seed, **robot.PAPER_SOLVER) for seed in _SEEDS)
         return np.array([roughness(loop) for loop in loops])
 
     plain = over_seeds(0.0)
-    for penalty in (_robot.RATE_PENALTY, 1.0, 10.0):
+    for penalty in (robot.RATE_PENALTY, 1.0, 10.0):
         ratios = over_seeds(penalty) / plain
         print(f"| {penalty:g} | {ratios.min():.3f} to {ratios.max():.3f} |")
 
@@ -85,9 +85,9 @@ def smoothing() -> None:
 def figure_5(path: Path) -> None:
     figure = import_extra("matplotlib.figure", "plot").Figure((9, 3.2), layout="constrained")
     angle, duty = figure.subplots(1, 2)
-    for penalty, style in ((0.0, "-"), (_robot.RATE_PENALTY, "--")):
-        loop = _robot.closed_loop(100, penalty, **_robot.PAPER_SOLVER)
-        angle.plot(loop.states[:, _robot.ANGLE], style, label=f"β = {penalty:g}")
+    for penalty, style in ((0.0, "-"), (robot.RATE_PENALTY, "--")):
+        loop = robot.closed_loop(100, penalty, **robot.PAPER_SOLVER)
+        angle.plot(loop.states[:, robot.ANGLE], style, label=f"β = {penalty:g}")
         duty.plot(loop.inputs, style, drawstyle="steps-post")
     for ax, label in ((angle, "angle (degrees)"), (duty, "input (duty cycle, %)")):
         ax.set(xlabel="step of 8 ms", ylabel=label)
@@ -101,12 +101,12 @@ def certified_work() -> None:
         "\n| States within ± | Outer × inner | Flops | To fit 8 ms |\n| --- | ---: | ---: | ---: |"
     )
     for spread in map(np.array, REGIONS):
-        found = _robot.controller().certify(1e-2, (-spread, spread))
+        found = robot.controller().certify(1e-2, (-spread, spread))
         assert found.flops is not None
         print(
             f"| {', '.join(f'{end:g}' for end in spread)} | {found.outer_iterations:,} × "
             f"{found.inner_iterations} | {found.flops:,} | "
-            f"{found.flops / _robot.PERIOD / 1e6:,.1f} Mflop/s |"
+            f"{found.flops / robot.PERIOD / 1e6:,.1f} Mflop/s |"
         )
 
 

@@ -20,11 +20,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from duquad import _robot, export_c
+from duquad import export_c
 from duquad._export.literals import declarations
+from duquad._mpc import robot
 
-from . import families
-from ._race.trials import error
+from .problems import families
+from .solver.trials import error
 
 CROSS_COMPILER = "arm-none-eabi-gcc"
 _CORTEX_M4 = (
@@ -132,7 +133,7 @@ def footprint(source: Any, precision: str, folder: Path) -> Footprint:
 
 
 def _build_ours(folder: Path) -> tuple[str, list[Any]]:
-    export_c(_robot.controller(), folder)
+    export_c(robot.controller(), folder)
     return _OUR_STEP, ["duquad.c"]
 
 
@@ -196,7 +197,7 @@ def main() -> None:
     argparse.ArgumentParser(prog="python -m profiling.embedded", description=__doc__).parse_args()
     if not shutil.which(CROSS_COMPILER):
         sys.exit("Install Debian's gcc-arm-none-eabi and libnewlib-arm-none-eabi.")
-    controller, spread = _robot.controller(), families.robot().state_spread
+    controller, spread = robot.controller(), families.robot().state_spread
     sources = {"tolerance": controller, "certified": controller.certify(1e-2, (-spread, spread))}
     print("| Stop | Precision | Flash (bytes) | RAM (bytes) |\n| --- | --- | ---: | ---: |")
     for stop, source in sources.items():

@@ -15,8 +15,9 @@ import numpy as np
 from duquad import QP, certify, solve
 from duquad._extras import import_extra
 
-from . import families, overestimate
+from . import overestimate
 from .overestimate import PAIRS, optimum
+from .problems import families
 
 EPS = 0.01
 SIZES = (10, 20, 50, 100, 200, 500)

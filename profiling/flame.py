@@ -13,9 +13,9 @@ import sysconfig
 from collections import defaultdict
 from pathlib import Path
 
-from . import _scratch
-from ._symbols import readable_frame
-from ._workloads import WORKLOADS
+from .kernels import scratch
+from .kernels.symbols import readable_frame
+from .kernels.workloads import WORKLOADS
 
 # One box of py-spy's graph: the tooltip, the rectangle and the label.
 _BOX = re.compile(
@@ -48,7 +48,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m profiling.flame", description=__doc__)
     parser.add_argument("workload", nargs="?", choices=WORKLOADS, default="paper")
     parser.add_argument("--seconds", type=float, default=10.0)
-    parser.add_argument("--output", type=Path, default=_scratch.ROOT / "build" / "flame.svg")
+    parser.add_argument("--output", type=Path, default=scratch.ROOT / "build" / "flame.svg")
     arguments = parser.parse_args()
     py_spy = shutil.which("py-spy", path=sysconfig.get_path("scripts")) or shutil.which("py-spy")
     if py_spy is None:
@@ -57,12 +57,12 @@ def main() -> None:
     output.parent.mkdir(parents=True, exist_ok=True)
     output.unlink(missing_ok=True)
     record = [py_spy, "record", "--native", "--nolineno", "--output", str(output), "--"]
-    program = [sys.executable, "-m", "profiling._workloads", arguments.workload]
+    program = [sys.executable, "-m", "profiling.kernels.workloads", arguments.workload]
     # py-spy's exit code says little: it can fail after the graph is written, as the child ends.
     run = subprocess.run(
         [*record, *program, str(arguments.seconds)],
-        cwd=_scratch.ROOT,
-        env=_scratch.environment(),
+        cwd=scratch.ROOT,
+        env=scratch.environment(),
         capture_output=True,
         text=True,
     )

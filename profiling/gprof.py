@@ -14,9 +14,9 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from . import _scratch
-from ._symbols import readable
-from ._workloads import WORKLOADS
+from .kernels import scratch
+from .kernels.symbols import readable
+from .kernels.workloads import WORKLOADS
 
 # A `cdef` function stays a function, under its own symbol. -fno-inline would also stop the
 # `cdef inline` helpers and the vector loops from being inlined, and so profile other code.
@@ -91,12 +91,12 @@ def _figure_3() -> str:
 
 
 def profile(name: str, seconds: float, folder: Path) -> str:
-    command = [sys.executable, "-m", "profiling._gmon", name, str(seconds)]
-    run = json.loads(_scratch.output_of(command, folder, PYTHONPATH=str(folder)))
+    command = [sys.executable, "-m", "profiling.kernels.gmon", name, str(seconds)]
+    run = json.loads(scratch.output_of(command, folder, PYTHONPATH=str(folder)))
     record = (folder / "gmon.out").replace(folder / f"{name}.gmon")
     gprof = ["gprof", "--brief", run["library"], str(record)]
-    (folder / f"{name}.txt").write_text(_scratch.output_of(gprof, folder, LC_ALL="C"))
-    costs = parse(_scratch.output_of([*gprof, "--flat-profile"], folder, LC_ALL="C"))
+    (folder / f"{name}.txt").write_text(scratch.output_of(gprof, folder, LC_ALL="C"))
+    costs = parse(scratch.output_of([*gprof, "--flat-profile"], folder, LC_ALL="C"))
     seen = sum(cost.seconds for cost in costs.values())
     if not seen or not any(cost.calls for cost in costs.values()):
         sys.exit(f"gprof saw no kernel run in {name!r}; give it more --seconds")
@@ -114,15 +114,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m profiling.gprof", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--seconds", type=float, default=5.0, help="for each workload")
-    parser.add_argument("--output", type=Path, default=_scratch.ROOT / "build" / "gprof")
+    parser.add_argument("--output", type=Path, default=scratch.ROOT / "build" / "gprof")
     arguments = parser.parse_args()
     if platform.libc_ver()[0] != "glibc":
         sys.exit("This needs Linux with glibc, whose C library holds gprof's runtime.")
     if not shutil.which("gprof"):
         sys.exit("gprof is not installed; Debian has it in the package binutils.")
     folder = arguments.output.resolve()
-    _scratch.copy_sources(folder)
-    _scratch.build(folder, _FLAGS)
+    scratch.copy_sources(folder)
+    scratch.build(folder, _FLAGS)
     for name in arguments.only:
         print(profile(name, arguments.seconds, folder), end="\n\n", flush=True)
     print(f"gprof's own reports, with call graphs, are {folder / '*.txt'}", file=sys.stderr)

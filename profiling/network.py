@@ -19,8 +19,8 @@ from threadpoolctl import threadpool_limits
 
 from duquad.network import maximize_utility
 
-from ._race.modelled import clarabel_keywords
-from ._race.trials import timed
+from .solver.modelled import clarabel_keywords
+from .solver.trials import timed
 
 _ERROR = 1e-3
 _TARGET = 0.1

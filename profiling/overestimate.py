@@ -12,7 +12,7 @@ import numpy as np
 
 from duquad import QP, Certificate, Progress, certify, solve
 
-from . import families
+from .problems import families
 
 PAIRS = [("idgm", "last"), ("idgm", "average"), ("idfgm", "last"), ("idfgm", "average")]
 EPS = 0.01

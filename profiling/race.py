@@ -52,10 +52,10 @@ from time import perf_counter
 
 from threadpoolctl import threadpool_limits
 
-from . import families
-from ._race import maros, modelled, products, report, scale, solves
-from ._race.findings import Findings
-from .peers import ENTRANTS, OURS, SOLVERS
+from .problems import families
+from .solver import maros, modelled, products, report, scale, solves
+from .solver.findings import Findings
+from .solver.peers import ENTRANTS, OURS, SOLVERS
 
 _GROUPS: dict[str, Callable[[Collection[str]], Findings]] = {
     "robot": lambda who: solves.loop(families.robot(), 400, who),

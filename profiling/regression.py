@@ -16,9 +16,9 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from . import _scratch
+from .kernels import scratch
 
-_SUITE = ("-m", "pytest", "profiling/test_speed.py", "-q", "--benchmark-quiet")
+_SUITE = ("-m", "pytest", "profiling/kernels/test_speed.py", "-q", "--benchmark-quiet")
 _TIMING = ("--benchmark-disable-gc", "--benchmark-max-time=0.25", "--benchmark-columns=min,median")
 # A shared machine is slow for seconds at a time. A regression is slow on every try.
 _TRIES = 6
@@ -39,7 +39,7 @@ def _least_times(root: Path, selection: Sequence[str]) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         report = Path(folder, "report.json")
         command = [sys.executable, *_SUITE, *_TIMING, f"--benchmark-json={report}", *selection]
-        if subprocess.run(command, cwd=root, env=_scratch.environment()).returncode:
+        if subprocess.run(command, cwd=root, env=scratch.environment()).returncode:
             sys.exit("The suite itself failed.")
         benchmarks = json.loads(report.read_text(encoding="utf-8"))["benchmarks"]
     return {entry["name"]: entry["stats"]["min"] for entry in benchmarks}
@@ -78,7 +78,7 @@ def check(root: Path, baseline: Path, selection: Sequence[str], tolerance: float
 
 def _slow_down(root: Path, kernel: str) -> None:
     header = re.compile(rf"^cdef void {kernel}\([^:]*:\n", re.MULTILINE)
-    for path in (root / "duquad" / "_pxi").glob("*.pxi"):
+    for path in (root / "duquad" / "_hot_loops").rglob("*.pxi"):
         text, found = header.subn(r"\g<0>    waste_time()\n", path.read_text(encoding="utf-8"))
         if found:
             path.write_text(_DELAY + text, encoding="utf-8")
@@ -89,14 +89,14 @@ def _slow_down(root: Path, kernel: str) -> None:
 def demo(tolerance: float) -> bool:
     with tempfile.TemporaryDirectory() as folder:
         root, baseline = Path(folder), Path(folder, "baseline.json")
-        _scratch.copy_sources(root)
-        _scratch.build(root)
+        scratch.copy_sources(root)
+        scratch.build(root)
         save(root, baseline, _SLOWED_TESTS)
         print("\nUnchanged:", flush=True)
         false_alarms = check(root, baseline, _SLOWED_TESTS, tolerance)
         print(f"\nWith a busy loop in {_SLOWED_KERNEL}:", flush=True)
         _slow_down(root, _SLOWED_KERNEL)
-        _scratch.build(root)
+        scratch.build(root)
         caught = check(root, baseline, _SLOWED_TESTS, tolerance)
     return not false_alarms and any(_SLOWED_KERNEL in name for name in caught)
 
@@ -108,15 +108,13 @@ def main() -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("action", choices=("save", "check", "demo"))
-    parser.add_argument(
-        "--baseline", type=Path, default=_scratch.ROOT / ".benchmarks/baseline.json"
-    )
+    parser.add_argument("--baseline", type=Path, default=scratch.ROOT / ".benchmarks/baseline.json")
     parser.add_argument("--tolerance", type=float, default=0.25, help="0.25 allows 25%% more time")
     arguments, selection = parser.parse_known_args()
     if arguments.action == "save":
-        save(_scratch.ROOT, arguments.baseline, selection)
+        save(scratch.ROOT, arguments.baseline, selection)
     elif arguments.action == "check":
-        sys.exit(bool(check(_scratch.ROOT, arguments.baseline, selection, arguments.tolerance)))
+        sys.exit(bool(check(scratch.ROOT, arguments.baseline, selection, arguments.tolerance)))
     elif demo(arguments.tolerance):
         print("\nThe check passed the unchanged kernels and failed the slowed one.")
     else:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from . import _inputs, _matrices
-from ._types import AnyMatrix, Array
+from .._problem import inputs as _inputs
+from .._problem import matrices
+from .._problem.types import AnyMatrix, Array
 
 
 def joined(G: AnyMatrix, h: Any, A: AnyMatrix, b: Any, n: int) -> tuple[AnyMatrix, Array, Array]:
@@ -35,7 +36,7 @@ def _checked(
         raise ValueError(f"{given} is given without {missing}")
     if matrix is None:
         return np.empty((0, n)), np.empty(0)
-    matrix = _matrices.owned_matrix(matrix, name)
+    matrix = matrices.owned_matrix(matrix, name)
     if matrix.shape[1] != n:
         if 0 not in matrix.shape:
             raise ValueError(

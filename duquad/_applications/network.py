@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from . import _inputs, _matrices
-from ._kernels import INFINITE_BOUND, Matrix, NetworkAscent, NetworkInstance
-from ._options import Options
-from ._scheme import BLOCK_WORK, Scheme
-from ._types import AnyMatrix, Array, Measures
+from .._kernels import INFINITE_BOUND, Matrix, NetworkAscent, NetworkInstance
+from .._problem import inputs as _inputs
+from .._problem import matrices
+from .._problem.options import Options
+from .._problem.scheme import BLOCK_WORK, Scheme
+from .._problem.types import AnyMatrix, Array, Measures
 
 # No rate can exceed its narrowest link. The inner problem needs a bound too, and one that is
 # never active at the solution takes no share of the prices.
@@ -34,7 +35,7 @@ class Network:
         max_rate: ArrayLike,
     ) -> None:
         self.links = _checked_routing(routing)
-        self.routes = _matrices.frozen(self.links.T.tocsr())
+        self.routes = matrices.frozen(self.links.T.tocsr())
         p, n = self.links.shape
         self.capacities = _limits(capacities, p, "capacities", "link (row of routing)")
         self.weights = _inputs.as_finite_vector(weights, n, "weights", "flow")
@@ -84,7 +85,7 @@ class Network:
             )
         squares = instance.links
         if (self.links.data != 1.0).any():
-            squares = Matrix(_matrices.frozen(self.links.power(2)), options.threads)
+            squares = Matrix(matrices.frozen(self.links.power(2)), options.threads)
         return _Pricing(instance, options, squares, "idgm" if method == "idgm" else "idfgm")
 
     def __repr__(self) -> str:
@@ -121,7 +122,7 @@ class _Pricing(Scheme):
 
 
 def _checked_routing(routing: AnyMatrix) -> AnyMatrix:
-    matrix = _matrices.frozen(sparse.csr_array(_matrices.owned_matrix(routing, "routing")))
+    matrix = matrices.frozen(sparse.csr_array(matrices.owned_matrix(routing, "routing")))
     if not all(matrix.shape):
         raise ValueError(f"routing has shape {matrix.shape}, but needs a link and a flow")
     for at in np.flatnonzero(matrix.data < 0.0)[:1]:

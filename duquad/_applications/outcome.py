@@ -1,6 +1,6 @@
 """The base of an application's answer, which holds the solver's own."""
 
-from ._result import Result, Status
+from .._problem.result import Result, Status
 
 
 class Outcome:

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from .. import _options
 from .._convex import ConvexProblem
-from .._problem import QP
+from .._problem import options as _options
+from .._problem.qp import QP
 from . import _general, _quadratic
 from ._certificate import Certificate
 from ._rates import Rates

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._spectrum import ROUNDING
-from .._types import Array
+from .._linalg.spectrum import ROUNDING
+from .._problem.types import Array
 from ._scaling import Scaling
 
 

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .. import _options, _printed
-from .._result import Progress, Result
-from .._solvers import make_solver
-from .._types import Array
+from .._problem import options as _options
+from .._problem.result import Progress, Result
+from .._problem.types import Array
+from .._schemes import printed as _printed
+from .._solver.methods import make_solver
 from . import _rates
-from ._footing import Constant, Footing
+from ._assumptions import Constant, Footing
 from ._rates import Bounds, Rates
 from ._run import CertifiedProblem
 

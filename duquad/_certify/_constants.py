@@ -7,11 +7,12 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .. import _convexity, _matrices, _spectrum
-from .._problem import QP
-from .._spectrum import ROUNDING
-from .._types import AnyMatrix, Array
-from ._footing import Constant
+from .._linalg import convexity, spectrum
+from .._linalg.spectrum import ROUNDING
+from .._problem import matrices
+from .._problem.qp import QP
+from .._problem.types import AnyMatrix, Array
+from ._assumptions import Constant
 
 _DENSE_SIZE = 2500
 _DENSE_ENTRIES = 50_000_000
@@ -30,11 +31,11 @@ def completed(steps: Generator[None, None, T]) -> T:
 def hessian_constants(qp: QP) -> tuple[Constant, Constant]:
     """σ_f and L_f. If the first is not positive, no proof was found."""
     Q = qp._kernel_Q.array
-    if _convexity.is_diagonal(qp._kernel_Q):
+    if convexity.is_diagonal(qp._kernel_Q):
         diagonal, source = Q.diagonal(), "the diagonal of Q"
         return Constant(float(diagonal.min()), source), Constant(float(diagonal.max()), source)
     if qp.n <= _DENSE_SIZE or not sparse.issparse(Q):
-        least, largest = _spectrum.eigenvalue_range(_matrices.dense(Q))
+        least, largest = spectrum.eigenvalue_range(matrices.dense(Q))
         source = "the eigenvalues of Q, widened by their rounding error"
         return Constant(least, source), Constant(largest, source)
     sizes = abs(Q)
@@ -56,7 +57,7 @@ def _factored_bound(qp: QP) -> Constant:
     if width * qp.n > _DENSE_ENTRIES:
         return failure
     try:
-        shift = 0.999 * completed(_spectrum.hessian_range(qp._kernel_Q))[0]
+        shift = 0.999 * completed(spectrum.hessian_range(qp._kernel_Q))[0]
         band = np.zeros((width, qp.n), order="F")
         band[lower.row - lower.col, lower.col] = lower.data
         band[0] -= shift
@@ -81,7 +82,7 @@ def paper_dual_constant(G: AnyMatrix, sigma_f: float) -> Constant:
     if not G.shape[0] or not abs(G).max():
         return Constant(1.0, "no row can bind, so any value will do")
     if min(G.shape) <= _DENSE_SIZE or not sparse.issparse(G):
-        return Constant(_spectrum.dense_squared_norm(G) / sigma_f, "‖G‖²/σ_f")
+        return Constant(spectrum.dense_squared_norm(G) / sigma_f, "‖G‖²/σ_f")
     sizes = abs(G)
     bound = _perron_bound(sizes, sizes.T)
     return Constant(bound / sigma_f, "‖G‖²/σ_f, with the Collatz-Wielandt bound on |G|")
@@ -97,13 +98,13 @@ class DualCurvature:
         self._root = None
         small = qp.n <= _DENSE_SIZE and 0 < qp.n * qp.p <= _DENSE_ENTRIES
         if small and self._error < 0.1:
-            factor = linalg.cholesky(_matrices.dense(qp.Q), lower=True)
-            self._root = linalg.solve_triangular(factor, _matrices.dense(qp.G).T, lower=True).T
-        self.row_norms = _spectrum.row_norms(qp.G if self._root is None else self._root)
+            factor = linalg.cholesky(matrices.dense(qp.Q), lower=True)
+            self._root = linalg.solve_triangular(factor, matrices.dense(qp.G).T, lower=True).T
+        self.row_norms = spectrum.row_norms(qp.G if self._root is None else self._root)
 
     def constant(self, weights: Array, weighted_G: AnyMatrix) -> Constant:
         plain = paper_dual_constant(weighted_G, self._sigma_f)
         if self._root is None:
             return plain
-        norm = _spectrum.dense_squared_norm(weights[:, None] * self._root) / (1 - 2 * self._error)
+        norm = spectrum.dense_squared_norm(weights[:, None] * self._root) / (1 - 2 * self._error)
         return min(plain, Constant(norm, "‖G Q⁻¹ G'‖, widened by its rounding error"))

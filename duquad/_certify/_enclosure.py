@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from .. import _matrices, _spectrum
-from .._problem import QP
-from .._spectrum import ROUNDING
-from .._types import Array
+from .._linalg import spectrum
+from .._linalg.spectrum import ROUNDING
+from .._problem import matrices
+from .._problem.qp import QP
+from .._problem.types import Array
 
 _MOST_ROWS = 2500
 
@@ -23,7 +24,7 @@ def enclosed_radius(qp: QP, x: Array, y: Array, excess: float, sigma_f: float, L
     distance = 1.001 * energy / math.sqrt(sigma_f) + rounding * np.linalg.norm(x)
     rows = qp.G @ x
     slack = np.minimum(qp.upper - rows, rows - qp.lower)
-    active = np.flatnonzero(slack <= distance * _spectrum.row_norms(qp.G))
+    active = np.flatnonzero(slack <= distance * spectrum.row_norms(qp.G))
     free = np.flatnonzero(np.minimum(qp.ub - x, x - qp.lb) > distance)
     if not active.size:
         return 0.0
@@ -31,8 +32,8 @@ def enclosed_radius(qp: QP, x: Array, y: Array, excess: float, sigma_f: float, L
         return math.inf
     G, y = qp.G[active], y[active]
     block = G[:, free]
-    gram = _matrices.dense(block @ block.T)
-    least = _spectrum.eigenvalue_range(gram)[0] - rounding * gram.trace()
+    gram = matrices.dense(block @ block.T)
+    least = spectrum.eigenvalue_range(gram)[0] - rounding * gram.trace()
     if not least > 0.0:
         return math.inf
     noise = rounding * (abs(qp.Q) @ np.abs(x) + np.abs(qp.q) + abs(G).T @ np.abs(y))

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._convex import ConvexProblem
 from .._convex._functions import Functions, NotFinite, norm
-from .._result import Result, Status
-from .._solvers import solve
-from .._spectrum import ROUNDING
+from .._linalg.spectrum import ROUNDING
+from .._problem.result import Result, Status
+from .._solver.methods import solve
 from . import _slater
-from ._footing import Constant, Footing, Sizes, given_radius
+from ._assumptions import Constant, Footing, Sizes, given_radius
 
 _NEEDED = {
     "L_f": "the Lipschitz constant of the gradient of f on U",

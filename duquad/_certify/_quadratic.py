@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from .. import _convexity
-from .._problem import QP
-from .._spectrum import ROUNDING
-from .._types import AnyMatrix, Array
+from .._linalg import convexity
+from .._linalg.spectrum import ROUNDING
+from .._problem.qp import QP
+from .._problem.types import AnyMatrix, Array
 from ..sets import Box
 from . import _constants, _slater
-from ._footing import Constant, Costs, Footing, Sizes, given_radius
+from ._assumptions import Constant, Costs, Footing, Sizes, given_radius
 from ._scaling import Scaling
 
 # An empty row that misses its bound by no more than this is rounding in the data.
@@ -101,8 +101,8 @@ def _refuse_equalities(vertices: Sequence[QP], rows: np.ndarray) -> None:
 def _variable_scaling(qp: QP, scale: bool) -> tuple[Array, Constant, Constant]:
     """The columns' factors, 1 or those that give Q a unit diagonal, with σ_f and L_f."""
     try:
-        _constants.completed(_convexity.require_strictly_convex(qp._kernel_Q))
-    except _convexity.Semidefinite:
+        _constants.completed(convexity.require_strictly_convex(qp._kernel_Q))
+    except convexity.Semidefinite:
         raise ValueError(
             "a certificate needs a strongly convex objective, but Q is only positive "
             "semidefinite. Add a multiple of the identity to Q"

@@ -7,10 +7,10 @@ import numpy as np
 from .._convex._functions import StallsOnNaN
 from .._convex._inner import FixedInner
 from .._convex._paper import ConvexAscent
-from .._options import Options
-from .._paper import Idfom, qp_ascent
-from .._types import Array, Measures
-from ._footing import Footing
+from .._problem.options import Options
+from .._problem.types import Array, Measures
+from .._schemes.paper import Idfom, qp_ascent
+from ._assumptions import Footing
 
 
 class _Opaque:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._problem import QP
-from .._types import AnyMatrix, Array
+from .._problem.qp import QP
+from .._problem.types import AnyMatrix, Array
 
 
 def scaled_matrix(matrix: AnyMatrix, rows: Array, columns: Array) -> AnyMatrix:

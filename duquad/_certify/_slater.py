@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import cg
 
-from .._driver import Solver
-from .._problem import QP
-from .._result import Status
-from .._spectrum import ROUNDING
-from .._types import Array
+from .._linalg.spectrum import ROUNDING
+from .._problem.qp import QP
+from .._problem.result import Status
+from .._problem.types import Array
+from .._solver.driver import Solver
 from ..sets import Box
 from ._enclosure import enclosed_radius
 

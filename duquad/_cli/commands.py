@@ -16,7 +16,7 @@ import duquad
 
 from .._extras import import_extra
 from .._files.storage import replacing
-from .._result import Progress, Result, Status
+from .._problem.result import Progress, Result, Status
 
 EXIT_CODES = {
     Status.solved: 0,

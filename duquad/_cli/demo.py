@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._problem import QP
-from .._solvers import solve
+from .._problem.qp import QP
+from .._solver.methods import solve
 
 _VARIABLES, _ROWS = 150, 225
 _PAPER_EPS = 1e-2
@@ -46,19 +46,19 @@ def _random_qp() -> bool:
 
 
 def _robot_loop() -> None:
-    from .. import _robot
+    from .._mpc import robot
 
     print(
-        f"\nThe balancing robot: {_ROBOT_STEPS} steps of {1e3 * _robot.PERIOD:g} ms, "
-        f"tilted after every {_robot.TILT_PERIOD}\n"
+        f"\nThe balancing robot: {_ROBOT_STEPS} steps of {1e3 * robot.PERIOD:g} ms, "
+        f"tilted after every {robot.TILT_PERIOD}\n"
     )
     print(
         f"{'solver':<24}{'rate penalty':>13}{'largest tilt':>14}{'first inputs':>27}{'a solve':>13}"
     )
-    solvers = {"tuned": {}, f"paper's IDGM, eps {_PAPER_EPS:g}": _robot.PAPER_SOLVER}
-    for (name, options), penalty in product(solvers.items(), (0.0, _robot.RATE_PENALTY)):
-        loop = _robot.closed_loop(_ROBOT_STEPS, penalty, **options)
-        tilt = np.abs(loop.states[:, _robot.ANGLE]).max()
+    solvers = {"tuned": {}, f"paper's IDGM, eps {_PAPER_EPS:g}": robot.PAPER_SOLVER}
+    for (name, options), penalty in product(solvers.items(), (0.0, robot.RATE_PENALTY)):
+        loop = robot.closed_loop(_ROBOT_STEPS, penalty, **options)
+        tilt = np.abs(loop.states[:, robot.ANGLE]).max()
         inputs = "".join(f"{value:9.4f}" for value in loop.inputs[:3, 0])
         seconds = np.median([result.solve_time for result in loop.results])
         print(f"{name:<24}{penalty:13g}{tilt:10.2f} deg{inputs}{1e6 * seconds:10.1f} us")

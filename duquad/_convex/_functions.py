@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dasum
 
-from .. import _inputs, _spectrum
-from .._scheme import Scheme
-from .._types import AnyMatrix, Array
+from .._linalg import spectrum
+from .._problem import inputs as _inputs
+from .._problem.scheme import Scheme
+from .._problem.types import AnyMatrix, Array
 from ..sets import SimpleSet
 
 if TYPE_CHECKING:
@@ -114,7 +115,7 @@ class Functions:
     def row_norms(self, x: Array) -> Array | None:
         if self.problem.jacobian is not None:
             matrix = self._jacobian(x)
-            return _spectrum.row_norms(
+            return spectrum.row_norms(
                 sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
             )
         if self.p > _MOST_PROBED_ROWS:

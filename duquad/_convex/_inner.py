@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from .._spectrum import ROUNDING
-from .._types import Array
+from .._linalg.spectrum import ROUNDING
+from .._problem.types import Array
 from ._functions import Functions, NotFinite, Overflow, norm
 
 # Steps between two returns to the driver.

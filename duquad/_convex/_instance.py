@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._types import Array, Measures, Point
+from .._problem.types import Array, Measures, Point
 from ._functions import Functions, NotFinite
 
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._options import Options
-from .._paper import StoppedIdfom
-from .._types import Array
+from .._problem.options import Options
+from .._problem.types import Array
+from .._schemes.paper import StoppedIdfom
 from ._functions import StallsOnNaN, norm
 from ._inner import BLOCK_STEPS, AdaptiveInner, Inner
 from ._instance import ConvexInstance

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _inputs, _options
-from .._options import Options
-from .._scheme import Scheme
-from .._types import Array
+from .._problem import inputs as _inputs
+from .._problem import options as _options
+from .._problem.options import Options
+from .._problem.scheme import Scheme
+from .._problem.types import Array
 from ..sets import Box, SimpleSet
 from ._functions import Functions, NotFinite
 from ._instance import ConvexInstance

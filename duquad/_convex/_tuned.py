@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._options import Options
-from .._scheme import Scheme
-from .._spectrum import ROUNDING
-from .._types import Array
+from .._linalg.spectrum import ROUNDING
+from .._problem.options import Options
+from .._problem.scheme import Scheme
+from .._problem.types import Array
 from ._functions import StallsOnNaN, norm
 from ._inner import AdaptiveInner, grown, next_momentum
 from ._instance import ConvexInstance

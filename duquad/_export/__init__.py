@@ -7,11 +7,11 @@ from pathlib import Path
 from string import Template
 from typing import Any, Literal
 
-from .. import _options
 from .._certify import Certificate
 from .._files.storage import replacing
 from .._mpc import MPC
-from .._problem import QP
+from .._problem import options as _options
+from .._problem.qp import QP
 from . import data
 from .literals import Data, declarations
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .. import _saddle
 from .._certify import Certificate
-from .._matrices import dense
+from .._linalg import kkt
+from .._linalg.scaling import ones_for_zeros
 from .._mpc import MPC
-from .._problem import QP
-from .._scaling import ones_for_zeros
-from .._types import Array
+from .._problem.matrices import dense
+from .._problem.qp import QP
+from .._problem.types import Array
 from .literals import Data
 
 # Every matrix is written out dense.
@@ -52,7 +52,7 @@ def bounds(qp: QP) -> Data:
 def to_tolerance(
     qp: QP, precision: str, eps: float, eps_rel: float, max_iterations: int | None
 ) -> Data:
-    _saddle.require_convex(qp._kernel_Q)
+    kkt.require_convex(qp._kernel_Q)
     Q, G, levels = dense(qp.Q), dense(qp.G), THRESHOLDS[precision]
     typical = Q.diagonal().max() or np.abs(qp.q).max() or 1.0
     diagonal = np.where(Q.diagonal() > 0.0, Q.diagonal(), typical)

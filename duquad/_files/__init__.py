@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import _options
-from .._problem import QP
+from .._problem import options as _options
+from .._problem.qp import QP
 from . import mat, npz, qps_reader, qps_writer
 from .reading import MAX_BYTES, Reading
 from .storage import contents, replacing

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .. import _inputs, _matrices
-from .._problem import QP
-from .._types import AnyMatrix, Array
+from .._problem import inputs as _inputs
+from .._problem import matrices
+from .._problem.qp import QP
+from .._problem.types import AnyMatrix, Array
 from .reading import LAYOUT_VERSION, Reading, quoted
 
 # The plain arrays have g folded into the bounds, which rounds. These keep what was written.
@@ -88,7 +89,7 @@ def matrix(parts: Parts, name: str, shape: tuple[int, int], sized_by: str) -> An
         raise ValueError(f"{name} is missing, though {sized_by} call for a matrix of shape {shape}")
     if (1, 1, *part.shape)[-max(part.ndim, 2) :] != shape:
         raise ValueError(f"{name} has shape {part.shape}, but {sized_by} call for {shape}")
-    return _matrices.owned_matrix(part, name)
+    return matrices.owned_matrix(part, name)
 
 
 def compressed(
@@ -101,7 +102,7 @@ def compressed(
         and indices.dtype.kind in "iu"
         and starts.dtype.kind in "iu"
         and 0 <= rows == starts.size - 1
-        and 0 <= columns <= _matrices.MAX_DIMENSION
+        and 0 <= columns <= matrices.MAX_DIMENSION
         and starts[0] == 0
         and (starts[:-1] <= starts[1:]).all()
         and starts[-1] <= min(values.size, indices.size)

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from .. import _inputs
-from .._problem import QP
-from .._types import AnyMatrix, Array
+from .._problem import inputs as _inputs
+from .._problem.qp import QP
+from .._problem.types import AnyMatrix, Array
 from . import arrays, mat_container
 from .reading import Reading
 

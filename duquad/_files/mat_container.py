@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from .._types import AnyMatrix
+from .._problem.types import AnyMatrix
 from .arrays import Parts, compressed
 from .reading import Reading
 

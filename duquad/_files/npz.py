@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from .. import _inputs, _split_rows
-from .._problem import QP
-from .._types import AnyMatrix, Array
+from .._adapters import split_rows
+from .._problem import inputs as _inputs
+from .._problem.qp import QP
+from .._problem.types import AnyMatrix, Array
 from . import arrays, npz_container
 from .arrays import Parts
 from .reading import Reading
@@ -41,7 +42,7 @@ def load(data: bytes, reading: Reading) -> QP:
     if exact and rows is not None:
         lower, upper, g = exact
     else:
-        (rows, lower, upper), g = _split_rows.joined(G, h, A, b, n), None
+        (rows, lower, upper), g = split_rows.joined(G, h, A, b, n), None
     constant = arrays.number(parts, "r", 0.0)
     return QP(Q, q, rows, g, lower=lower, upper=upper, lb=lb, ub=ub, constant=constant)
 
@@ -96,7 +97,7 @@ def _rows_as_written(
         return None
     _, first = np.unique(np.concatenate([sources, equalities]), return_index=True)
     all_signs = np.concatenate([signs, np.ones(b.size)])
-    rows = _signed_rows(_split_rows.stacked(G, A), first, all_signs[first])
+    rows = _signed_rows(split_rows.stacked(G, A), first, all_signs[first])
     changed = sparse.csr_array(_signed_rows(rows, sources, signs)) != sparse.csr_array(G)
     return None if changed.nnz else rows
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from .._kernels import INFINITE_BOUND
-from .._problem import QP
-from .._types import AnyMatrix, Array
+from .._problem.qp import QP
+from .._problem.types import AnyMatrix, Array
 from . import qps_rows
 from .qps_text import LineError
 from .reading import Reading, quoted

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 
-from .._problem import QP
+from .._problem.qp import QP
 from . import qps_text
 from .qps_model import Model
 from .qps_rows import NOTE

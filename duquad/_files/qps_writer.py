@@ -6,8 +6,8 @@ from itertools import islice
 
 from scipy import sparse
 
-from .._problem import QP
-from .._types import AnyMatrix
+from .._problem.qp import QP
+from .._problem.types import AnyMatrix
 from . import qps_rows
 from .qps_rows import NOTE
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from .._types import AnyMatrix
+from .._problem.types import AnyMatrix
 
 MAX_BYTES = 500_000_000
 # Of what this package adds to the public formats.

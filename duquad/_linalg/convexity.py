@@ -6,9 +6,9 @@ from collections.abc import Generator
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from ._kernels import Matrix
-from ._scheme import Unsuitable
-from ._types import Array
+from .._kernels import Matrix
+from .._problem.scheme import Unsuitable
+from .._problem.types import Array
 
 # An eigenvalue this far below zero, relative to the largest, is what printing a semidefinite
 # matrix to six digits, or storing it in single precision, can do.

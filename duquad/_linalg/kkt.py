@@ -14,11 +14,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from . import _convexity, _kernels, _matrices, _scaling
-from ._background import Background
-from ._kernels import Instance, Matrix
-from ._scheme import BLOCK_WORK, Unsuitable
-from ._types import Array
+from .. import _kernels
+from .._kernels import Instance, Matrix
+from .._problem import matrices
+from .._problem.scheme import BLOCK_WORK, Unsuitable
+from .._problem.types import Array
+from . import convexity, scaling
+from .background import Background
 
 MAX_DENSE_VARIABLES = 10_000
 MAX_FACTOR_WORK = 1e11
@@ -97,7 +99,7 @@ class Saddle:
         instance = self._instance
         self._is_long = self.work > _LONG_WORK or instance.n + instance.p > 100_000
         yield from self._background.run(partial(require_convex, instance.Q), self._is_long)
-        rows, variables = yield from _scaling.equilibrate(instance, np.ones(instance.p), 6)
+        rows, variables = yield from scaling.equilibrate(instance, np.ones(instance.p), 6)
         # The squared factors that scale the stacked rows (G; I).
         self.row_weight = np.concatenate((rows, 1.0 / variables)) ** 2
         self.variable_weight = self.row_weight[instance.p :]
@@ -135,7 +137,7 @@ def _corner_fill(Q: Matrix, G: Matrix) -> _kernels.FillEstimate:
     """For a third of the variables and rows. No factor of the whole is cheaper than theirs."""
     n, p = Q.rows // 3, G.rows // 3
     corners = (
-        Matrix(_matrices.owned_matrix(block, "a corner"))
+        Matrix(matrices.owned_matrix(block, "a corner"))
         for block in (Q.array[:n, :n], G.array[:p, :n])
     )
     return _kernels.FillEstimate(*_kernels.assemble_saddle(*corners)[1:])
@@ -181,7 +183,7 @@ class _DenseFactor:
     """Cholesky, by LAPACK, of the matrix that is left when dy is eliminated."""
 
     def __init__(self, instance: Instance) -> None:
-        self._Q, self._G = _matrices.dense(instance.Q.array), _matrices.dense(instance.G.array)
+        self._Q, self._G = matrices.dense(instance.Q.array), matrices.dense(instance.G.array)
         self._rows = instance.G
 
     def factorize(self, shift: Array, softness: Array) -> bool:
@@ -201,16 +203,16 @@ class _DenseFactor:
 
 def require_convex(Q: Matrix) -> None:
     """Refuse a Q that cannot be factored after a shift at the level of rounding."""
-    if _convexity.is_diagonal(Q):
+    if convexity.is_diagonal(Q):
         return
-    diagonal = _convexity.floored_diagonal(Q)
+    diagonal = convexity.floored_diagonal(Q)
     scale = diagonal**-0.5
     norm = (scale * (abs(Q.array) @ scale)).max()
-    shift = _convexity.NEGATIVE_ROUNDING * norm * diagonal
+    shift = convexity.NEGATIVE_ROUNDING * norm * diagonal
     if Q.is_sparse:
         factor = _SparseFactor(*_kernels.assemble_saddle(Q, Matrix(np.empty((0, Q.rows)))))
         convex = factor.factorize(shift, np.empty(0)) and factor.is_definite()
     else:
         convex = _kernels.factor_in_place((Q.array + np.diag(shift)).T)
     if not convex:
-        raise _convexity.indefinite()
+        raise convexity.indefinite()

@@ -4,9 +4,9 @@ from collections.abc import Generator
 
 import numpy as np
 
-from . import _kernels
-from ._kernels import Instance
-from ._types import Array
+from .. import _kernels
+from .._kernels import Instance
+from .._problem.types import Array
 
 
 def equilibrate(

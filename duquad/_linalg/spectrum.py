@@ -6,11 +6,11 @@ from collections.abc import Callable, Generator
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from . import _convexity
-from ._kernels import Matrix
-from ._matrices import dense
-from ._scheme import Unsuitable
-from ._types import AnyMatrix, Array
+from .._kernels import Matrix
+from .._problem.matrices import dense
+from .._problem.scheme import Unsuitable
+from .._problem.types import AnyMatrix, Array
+from . import convexity
 
 ROUNDING = 2.0**-53
 _DENSE_SIZE = 600
@@ -84,18 +84,18 @@ def _symmetric_range(Q: Matrix, scale: Array) -> Generator[None, None, Range]:
 
 def hessian_range(Q: Matrix) -> Generator[None, None, Range]:
     """σ_f and L_f. Raises unless Q is definite."""
-    yield from _convexity.require_strictly_convex(Q)
+    yield from convexity.require_strictly_convex(Q)
     diagonal = Q.array.diagonal()
-    if _convexity.is_diagonal(Q):
+    if convexity.is_diagonal(Q):
         return float(diagonal.min()), float(diagonal.max())
     least, largest = yield from _symmetric_range(Q, np.ones(Q.rows))
     if least <= 0.0:
         # Weights of very different sizes hide the least eigenvalue, but not the scaled matrix's.
         least, scaled_largest = yield from _symmetric_range(Q, diagonal**-0.5)
         if least < -0.02 * scaled_largest:
-            raise _convexity.indefinite()
+            raise convexity.indefinite()
         if least <= 0.0 and Q.rows <= _DENSE_SIZE:
-            raise _convexity.Semidefinite
+            raise convexity.Semidefinite
         if least <= 0.0:
             raise Unsuitable(
                 "Q is semidefinite, or too ill-conditioned for products to bound its least "

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from .._certify import Certificate, certify_family
 from .._certify._slater import Infeasible
-from .._problem import QP
-from .._result import Result
-from .._solvers import solve
-from .._types import Array
+from .._problem.qp import QP
+from .._problem.result import Result
+from .._problem.types import Array
+from .._solver.methods import solve
 from . import _region
 from ._controller import MPC
 from ._formulation import Formulation, formulate, qp_at

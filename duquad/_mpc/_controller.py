@@ -7,11 +7,13 @@ import numpy as np
 from numpy import count_nonzero, ndarray
 from numpy.typing import ArrayLike
 
-from .. import _inputs, _kernels, _options
-from .._problem import QP
-from .._result import Result, Status
-from .._solvers import make_solver
-from .._types import AnyMatrix, Array
+from .. import _kernels
+from .._problem import inputs as _inputs
+from .._problem import options as _options
+from .._problem.qp import QP
+from .._problem.result import Result, Status
+from .._problem.types import AnyMatrix, Array
+from .._solver.methods import make_solver
 from . import _model
 from ._formulation import Formulation, formulate
 from ._simulation import MPCError, Trajectory

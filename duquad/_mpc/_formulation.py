@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._problem import QP
-from .._types import AnyMatrix, Array
+from .._problem.qp import QP
+from .._problem.types import AnyMatrix, Array
 from ._model import Model
 
 # Beyond these the dense matrices of the condensed form cost more than the states do as variables.

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .. import _inputs, _kernels, _matrices, _options
-from .._types import Array
+from .. import _kernels
+from .._problem import inputs as _inputs
+from .._problem import matrices
+from .._problem import options as _options
+from .._problem.types import Array
 
 
 class Limits(NamedTuple):
@@ -94,7 +97,7 @@ def weight(value: Any, size: int, name: str, per: str) -> Array:
             f"{name} has shape {matrix.shape}, but must be {size} by {size}, one row per {per}"
         )
     largest, asymmetry = np.abs(matrix).max(), np.abs(matrix - matrix.T)
-    if asymmetry.max() > _matrices.ASYMMETRY * largest:
+    if asymmetry.max() > matrices.ASYMMETRY * largest:
         i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
         raise ValueError(
             f"{name} is not symmetric: {name}[{i}, {j}] = {matrix[i, j]} "

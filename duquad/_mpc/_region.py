@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import ConvexHull, QhullError
 
-from .. import _inputs
-from .._problem import QP
-from .._solvers import solve
-from .._types import Array
+from .._problem import inputs as _inputs
+from .._problem.qp import QP
+from .._problem.types import Array
+from .._solver.methods import solve
 from ..sets import Box
 
 MOST_VERTICES = 4096

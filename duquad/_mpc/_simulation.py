@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._extras import import_extra
-from .._result import Result, Status
-from .._types import Array
+from .._problem.result import Result, Status
+from .._problem.types import Array
 from ._model import Model
 
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ._mpc import MPC, Trajectory
-from ._types import Array
+from .._problem.types import Array
+from . import MPC, Trajectory
 
 A = np.array(
     [

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from . import _kernels
-from ._types import Array
+from .. import _kernels
+from .types import Array
 
 
 def as_floats(value: Any, name: str) -> Array:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from . import _inputs, _kernels
-from ._types import AnyMatrix, Array
+from .. import _kernels
+from . import inputs as _inputs
+from .types import AnyMatrix, Array
 
 MAX_DIMENSION = 500_000_000
 MAX_ENTRIES = 1_000_000_000

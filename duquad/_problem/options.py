@@ -10,7 +10,7 @@ from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any, Literal
 
-from ._result import Progress
+from .result import Progress
 
 EPS = 1e-6
 MAX_OUTER = 100_000

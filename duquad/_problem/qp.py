@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from . import _inputs, _kernels, _matrices
-from ._types import AnyMatrix, Array
+from .. import _kernels
+from . import inputs as _inputs
+from . import matrices
+from .types import AnyMatrix, Array
 
 VECTOR_NAMES = ("q", "g", "lower", "upper", "lb", "ub")
 
@@ -38,12 +40,12 @@ class QP:
         constant: float = 0.0,
     ) -> None:
         # On a small problem the general route would cost as much as the solve.
-        small = _kernels.check_small_dense(Q, G, _matrices.COMPRESSED_SIZE, _matrices.ASYMMETRY)
+        small = _kernels.check_small_dense(Q, G, matrices.COMPRESSED_SIZE, matrices.ASYMMETRY)
         # What reads back. A dense matrix may be held as a sparse one, and is made when asked for.
         self._Q = self._G = None
         if small is None:
             Q = _no_cost(q) if Q is None else Q
-            self._kernel_Q = _kernels.Matrix(_matrices.owned_hessian(Q))
+            self._kernel_Q = _kernels.Matrix(matrices.owned_hessian(Q))
             self._kernel_G = _kernels.Matrix(_owned_rows(G, self._kernel_Q.rows))
             self._Q = self._kernel_Q.array if sparse.issparse(Q) else None
             self._G = self._kernel_G.array if sparse.issparse(G) else None
@@ -164,9 +166,9 @@ def _no_cost(q: ArrayLike | None) -> AnyMatrix:
 
 def _owned_rows(value: AnyMatrix, n: int) -> AnyMatrix:
     if value is not None:
-        G = _matrices.owned_matrix(value, "G", compress=True)
+        G = matrices.owned_matrix(value, "G", compress=True)
         if G.shape[1] == n:
             return G
         if G.shape not in ((0, 0), (1, 0)):
             raise ValueError(f"G has shape {G.shape}, but must have {n} columns, one per variable")
-    return _matrices.owned_matrix(np.empty((0, n)), "G")
+    return matrices.owned_matrix(np.empty((0, n)), "G")

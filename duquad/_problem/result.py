@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
-from ._types import Array
+from .types import Array
 
 
 class Status(StrEnum):

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from ._kernels import Instance
-from ._options import Options
-from ._types import Array, Measures
+from .._kernels import Instance
+from .options import Options
+from .types import Array, Measures
 
 # The user recomputes the residuals with other rounding, and must still find them small enough.
 _MARGIN = 0.95

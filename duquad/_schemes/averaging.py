@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from ._scheme import Scheme
-from ._types import Array, Measures
+from .._problem.scheme import Scheme
+from .._problem.types import Array, Measures
 
 
 class Averaged(Scheme):

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 
-from . import _convexity, _kernels, _saddle
-from ._kernels import Finish, Gram, Instance
-from ._options import Options
-from ._scheme import BLOCK_WORK, Scheme
-from ._types import Array
+from .. import _kernels
+from .._kernels import Finish, Gram, Instance
+from .._linalg import convexity, kkt
+from .._problem.options import Options
+from .._problem.scheme import BLOCK_WORK, Scheme
+from .._problem.types import Array
 
 _OPTIMAL, _RAY, _CROWDED = map(
     int, (_kernels.Outcome.OPTIMAL, _kernels.Outcome.RAY, _kernels.Outcome.CROWDED)
@@ -50,9 +51,9 @@ class ExactDual(Scheme):
     def _check_and_fill(self) -> Iterator[None]:
         definite = self.gram.factor()
         yield
-        if not (definite and self.gram.invert() * _convexity.SINGULAR <= 1.0):
-            _saddle.require_convex(self.instance.Q)
-            raise _convexity.Semidefinite
+        if not (definite and self.gram.invert() * convexity.SINGULAR <= 1.0):
+            kkt.require_convex(self.instance.Q)
+            raise convexity.Semidefinite
         yield from self._fill()
 
     def _fill(self) -> Iterator[None]:

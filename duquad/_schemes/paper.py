@@ -6,10 +6,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from . import _kernels, _printed, _spectrum
-from ._options import Options
-from ._scheme import BLOCK_WORK, Scheme
-from ._types import Array, Measures
+from .. import _kernels
+from .._linalg import spectrum
+from .._problem.options import Options
+from .._problem.scheme import BLOCK_WORK, Scheme
+from .._problem.types import Array, Measures
+from . import printed
 
 # A block's iterates are kept for averaging: at most this many numbers.
 _KEPT_ENTRIES = 200_000
@@ -38,7 +40,7 @@ class Ascent(Protocol):
 
 
 def qp_ascent(instance: _kernels.Instance, L_f: float, sigma_f: float, L_d: float) -> Ascent:
-    norms = _spectrum.row_norms(instance.G.array)
+    norms = spectrum.row_norms(instance.G.array)
     inverse_norms = np.divide(1.0, norms, out=np.zeros(instance.p), where=norms > 0.0)
     # At worst every inner iteration is an outer one too.
     work = instance.Q.entries + 2 * instance.G.entries + 20 * (instance.n + instance.p) + 100
@@ -149,9 +151,9 @@ class StoppedIdfom(Idfom):
         L_d, alpha = max(self.L_d, 1.0), 1.0
         if self.accelerated and not self.averaged:
             c_g = math.sqrt(L_d * self.sigma_f)
-            alpha = _printed.alpha(True, self.gradient_norm(), c_g, self._radius)
+            alpha = printed.alpha(True, self.gradient_norm(), c_g, self._radius)
         eps = min(self.options.eps, 1e30)
-        delta = _printed.delta(self.accelerated, self.averaged, eps, L_d, self._radius, alpha)
+        delta = printed.delta(self.accelerated, self.averaged, eps, L_d, self._radius, alpha)
         return delta if delta > 1e-300 else 1e-300
 
     def assess(self) -> tuple[float, Measures]:
@@ -177,8 +179,8 @@ class PaperDual(StoppedIdfom):
 
     def prepare(self) -> Iterator[None]:
         instance = self.instance
-        self.sigma_f, L_f = yield from _spectrum.hessian_range(instance.Q)
-        squared_norm = yield from _spectrum.squared_norm(instance.G)
+        self.sigma_f, L_f = yield from spectrum.hessian_range(instance.Q)
+        squared_norm = yield from spectrum.squared_norm(instance.G)
         # Without rows, or with empty ones, any step will do.
         self.L_d = squared_norm / self.sigma_f or 1.0
         self.ascent = qp_ascent(instance, L_f, self.sigma_f, self.L_d)

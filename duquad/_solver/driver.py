@@ -9,16 +9,17 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _inputs, _options
-from ._kernels import Guard
-from ._monitor import Monitor
-from ._options import checked, remembered
-from ._plan import Plan
-from ._problem import QP, VECTOR_NAMES
-from ._proofs import Proofs
-from ._result import Progress, Result, Status
-from ._scheme import Scheme
-from ._types import AnyMatrix, Array, Measures, Point
+from .._kernels import Guard
+from .._problem import inputs as _inputs
+from .._problem import options as _options
+from .._problem.options import checked, remembered
+from .._problem.qp import QP, VECTOR_NAMES
+from .._problem.result import Progress, Result, Status
+from .._problem.scheme import Scheme
+from .._problem.types import AnyMatrix, Array, Measures, Point
+from .monitor import Monitor
+from .plan import Plan
+from .proofs import Proofs
 
 _SOLVED = Status.solved
 # Where the next solve starts: at zero, at the instance's point, or in the first scheme's own state.

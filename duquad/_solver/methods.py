@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from . import _options
-from ._driver import Solver
-from ._result import Result
+from .._problem import options as _options
+from .._problem.result import Result
+from .driver import Solver
 
 
 class IDGM(Solver):

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from ._options import Options
-from ._result import Progress, Result
-from ._types import Measures
+from .._problem.options import Options
+from .._problem.result import Progress, Result
+from .._problem.types import Measures
 
 _HEADER = (
     f"{'outer':>8} {'inner':>9} {'objective':>16} {'primal res':>11} {'dual res':>11} "

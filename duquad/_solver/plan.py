@@ -6,17 +6,17 @@ from functools import cached_property
 from time import perf_counter
 from typing import Any
 
-from ._augmented import AugmentedProducts
-from ._averaging import Averaged
-from ._barrier import Barrier
-from ._convexity import Semidefinite
-from ._exact import ExactDual
-from ._inexact import InexactDual
-from ._kernels import Instance
-from ._newton import AugmentedNewton, FirstNewton
-from ._options import Options
-from ._saddle import Saddle, TooLarge
-from ._scheme import Scheme, Unsuitable
+from .._kernels import Instance
+from .._linalg.convexity import Semidefinite
+from .._linalg.kkt import Saddle, TooLarge
+from .._problem.options import Options
+from .._problem.scheme import Scheme, Unsuitable
+from .._schemes.averaging import Averaged
+from .._schemes.exact import ExactDual
+from .._schemes.factored.barrier import Barrier
+from .._schemes.factored.newton import AugmentedNewton, FirstNewton
+from .._schemes.products.augmented import AugmentedProducts
+from .._schemes.products.inexact import InexactDual
 
 # The exact oracle holds a dense square matrix with a row for each variable and each row of G.
 _EXACT_SIZE = 7000
@@ -100,7 +100,7 @@ def _general_convex(plan: Plan) -> Scheme:
 
 
 def _paper(plan: Plan) -> Scheme:
-    from ._paper import PaperDual
+    from .._schemes.paper import PaperDual
 
     return PaperDual(plan.instance, plan.options, plan.dual_method)
 

@@ -9,9 +9,9 @@ from time import perf_counter
 import numpy as np
 from scipy import sparse
 
-from ._kernels import Instance
-from ._scheme import BLOCK_WORK
-from ._types import AnyMatrix, Array
+from .._kernels import Instance
+from .._problem.scheme import BLOCK_WORK
+from .._problem.types import AnyMatrix, Array
 
 _ROUNDING = 1e-12
 # What is left beyond rounding must not matter for any point of this size.

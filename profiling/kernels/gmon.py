@@ -14,7 +14,7 @@ from time import process_time
 
 from duquad import _kernels
 
-from ._workloads import WORKLOADS
+from .workloads import WORKLOADS
 
 # The layout of gmon.out, from <sys/gmon_out.h>. Each record is a tag byte and then two addresses.
 _FILE_HEADER_BYTES = 20

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 _BUILD_FILES = ("setup.py", "pyproject.toml", "README.md", "LICENSE")
 
 

@@ -8,9 +8,9 @@ import duquad
 from duquad import _kernels
 from duquad.network import maximize_utility
 
-from . import families
-from .check import broken_promises
-from .network import traffic
+from ..network import traffic
+from ..problems import families
+from ..solver.check import broken_promises
 
 # Products are repeated in C for about this many multiply-adds, which hides the call's cost.
 PRODUCT_WORK = 2_000_000

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import duquad
 
-from . import families
+from ..problems import families
 
 
 class Workload(NamedTuple):

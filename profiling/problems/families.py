@@ -17,7 +17,7 @@ import scipy.sparse as sp
 if TYPE_CHECKING:
     from duquad import QP
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 
 Matrix = Any  # a C-contiguous float64 array or a canonical csr_array
 
@@ -237,7 +237,7 @@ def robot() -> CondensedMPC:
 
     The terminal cost is Riccati's, since without it the robot drifts into its position limit.
     """
-    from duquad import _robot
+    from duquad._mpc import robot as _robot
 
     plant = _robot.A, _robot.B, _robot.Q, np.array([[_robot.R]])
     return CondensedMPC(

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..peers import OURS, Entrant
 from .isolation import CUT_OFF, deadline, isolated
+from .peers import OURS, Entrant
 from .trials import Run, Trial
 
 WANTED_ERROR = 1e-6

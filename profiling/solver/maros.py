@@ -8,12 +8,12 @@ from math import inf
 from statistics import median
 from typing import Any
 
-from .. import families
-from ..families import Case
-from ..peers import DUQUAD, OURS, Entrant
+from ..problems import families
+from ..problems.families import Case
 from .contest import LADDER, WANTED_ERROR
 from .findings import Findings, Row, verdict
 from .isolation import CUT_OFF, deadline, isolated
+from .peers import DUQUAD, OURS, Entrant
 from .solves import entrants_for
 from .trials import error, timed
 

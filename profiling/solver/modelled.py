@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import families
-from ..peers import CLARABEL, DUQUAD, OSQP, PIQP_SPARSE, Entrant
+from ..problems import families
 from .contest import REFERENCE_TOLERANCE, contest
 from .findings import Findings
+from .peers import CLARABEL, DUQUAD, OSQP, PIQP_SPARSE, Entrant
 from .solves import against_fastest
 from .trials import Run, Sample, Trial, timed
 
@@ -93,7 +93,7 @@ def _closed_loop(problem: Any) -> list[dict[str, np.ndarray]]:
 
 
 def run(solvers: Collection[str]) -> Findings:
-    from .. import models
+    from ..problems import models
 
     findings = Findings()
     entrants = [entrant for entrant in _ENTRANTS if entrant.solver in solvers]

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..problems.families import Case, Vectors
 from .check import broken_promises
-from .families import Case, Vectors
 
 OURS = "duquad"
 _MANY = 10**9

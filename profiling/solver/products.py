@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import families
-from ..peers import DUQUAD, Adapter
+from ..problems import families
 from .contest import WANTED_ERROR, in_turns
 from .findings import Findings, Time, compare
+from .peers import DUQUAD, Adapter
 from .trials import timed
 
 _CACHE_BYTES = 4 * 2**20
@@ -86,7 +86,7 @@ def dense(sizes: Sequence[int]) -> Findings:
 def csr(sizes: Sequence[int]) -> Findings:
     """Each side may store G' as it likes; ours is the form that the iterations use."""
     from duquad._kernels import Matrix
-    from duquad._products import transposed
+    from duquad._schemes.products.base import transposed
 
     findings, rng = Findings(), np.random.default_rng(0)
     for n in sizes:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..peers import OURS, SOLVERS
 from .findings import Findings, Time
+from .peers import OURS, SOLVERS
 
 _TARGET_COLUMNS = ("work", OURS, "against", "theirs", "ratio", "target", "verdict")
 _MARKERS = "osD^vP<X"

@@ -9,10 +9,10 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from .. import families
-from ..peers import DUQUAD
+from ..problems import families
 from .contest import WANTED_ERROR, in_turns
 from .findings import Findings, Row, Time, compare, verdict
+from .peers import DUQUAD
 from .products import checked_solve
 from .trials import timed
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .. import families
-from ..families import Case, CondensedMPC, Vectors
-from ..peers import CLARABEL, DAQP, DUQUAD, ENTRANTS, OURS, PIQP_DENSE, PIQP_SPARSE, Entrant
+from ..problems import families
+from ..problems.families import Case, CondensedMPC, Vectors
 from . import trials
 from .contest import INACCURATE, REFERENCE_TOLERANCE, Outcome, contest
 from .findings import NOT_RUN, Findings, Row, Time, compare
 from .isolation import CUT_OFF
+from .peers import CLARABEL, DAQP, DUQUAD, ENTRANTS, OURS, PIQP_DENSE, PIQP_SPARSE, Entrant
 
 _FASTEST = "fastest peer"
 _MOST_DENSE_ENTRIES = 2e7

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..families import Case, Vectors
-from ..peers import Entrant
+from ..problems.families import Case, Vectors
+from .peers import Entrant
 
 
 class Sample(NamedTuple):

@@ -8,7 +8,7 @@ import scipy.io
 from numpy.testing import assert_allclose
 
 from duquad.compat import duquad
-from profiling import families
+from profiling.problems import families
 
 H, c, A, b = [[11, 4], [4, 22]], [3, 4], [[1, 1], [2, 1]], [2, 3]
 EXAMPLE = (H, c, A, b, [-2, -2], [2, 2], [-1, -2], [0.5, 2])

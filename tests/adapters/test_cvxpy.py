@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import duquad
-from profiling import families
+from profiling.problems import families
 
 cp = pytest.importorskip("cvxpy")
 models = pytest.importorskip("profiling.models")
@@ -96,13 +96,13 @@ def test_degenerate_problems():
 @pytest.fixture
 def set_ups(monkeypatch):
     """Grows by one whenever a solver does its set-up."""
-    calls, set_up = [], duquad._driver.Solver._set_up
+    calls, set_up = [], duquad._solver.driver.Solver._set_up
 
     def counted(solver, problem):
         calls.append(problem)
         set_up(solver, problem)
 
-    monkeypatch.setattr(duquad._driver.Solver, "_set_up", counted)
+    monkeypatch.setattr(duquad._solver.driver.Solver, "_set_up", counted)
     return calls
 
 

@@ -138,6 +138,6 @@ for use in (duquad.qpsolvers.register, lambda: duquad.cvxpy):
     except ImportError as error:
         print(error)
 """
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     lines = subprocess.check_output([sys.executable, "-c", script], cwd=root, text=True).split("\n")
     assert lines[0] == "[1.]" and "'qpsolvers' extra" in lines[1] and "'cvxpy' extra" in lines[2]

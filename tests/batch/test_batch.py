@@ -10,8 +10,8 @@ import random_qps
 from numpy.testing import assert_allclose, assert_array_equal
 
 from duquad import QP, Status, solve, solve_batch
-from profiling import families
-from profiling.check import broken_promises
+from profiling.problems import families
+from profiling.solver.check import broken_promises
 
 MASSES = families.masses()
 

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from profiling import flame, gprof, regression
-from profiling._symbols import readable
+from profiling.kernels.symbols import readable
 
 KERNELS = "6duquad_8_kernels_"
 

@@ -9,12 +9,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from profiling import families
-from profiling._race import contest, maros, modelled, trials
-from profiling._race.findings import Findings, Time, compare
-from profiling._race.isolation import CUT_OFF, deadline, isolated
-from profiling.check import broken_promises
-from profiling.peers import DAQP, DUQUAD, ENTRANTS, PIQP_DENSE, PIQP_SPARSE
+from profiling.problems import families
+from profiling.solver import contest, maros, modelled, trials
+from profiling.solver.check import broken_promises
+from profiling.solver.findings import Findings, Time, compare
+from profiling.solver.isolation import CUT_OFF, deadline, isolated
+from profiling.solver.peers import DAQP, DUQUAD, ENTRANTS, PIQP_DENSE, PIQP_SPARSE
 
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="the race runs on Linux")
 needs_data = pytest.mark.skipif(not families.DATA.exists(), reason="needs the public problem sets")

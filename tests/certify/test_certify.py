@@ -12,7 +12,7 @@ from scipy import sparse
 from duquad import QP, certify, solve
 from duquad._certify import _constants, _rates, certify_family
 from duquad._certify._enclosure import enclosed_radius
-from profiling import families
+from profiling.problems import families
 
 PAIRS = list(itertools.product(["idgm", "idfgm"], ["last", "average"]))
 # Its dual function is almost flat, so the multiplier has to travel all the way.

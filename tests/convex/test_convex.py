@@ -11,7 +11,7 @@ from scipy import sparse, special
 
 from duquad import ALM, IDFGM, IDGM, ConvexProblem, certify, solve
 from duquad.sets import Ball, Box, Simplex
-from profiling import families
+from profiling.problems import families
 
 cp = pytest.importorskip("cvxpy")
 

@@ -9,9 +9,11 @@ from compiled import Compiled, compile_c, needs_compiler
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from duquad import MPC, QP, _robot, certify, export_c
-from profiling import embedded, families
-from profiling.check import broken_promises
+from duquad import MPC, QP, certify, export_c
+from duquad._mpc import robot
+from profiling import embedded
+from profiling.problems import families
+from profiling.solver.check import broken_promises
 
 pytestmark = needs_compiler
 PAIRS = [(method, iterate) for method in ("idfgm", "idgm") for iterate in ("average", "last")]
@@ -39,8 +41,8 @@ int main(void) {
 @pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-8), ("float", 2e-2)])
 @pytest.mark.parametrize("rate_penalty", [0.0, 0.1])
 def test_robot_loop_under_the_sanitizers(tmp_path, precision, tolerance, rate_penalty):
-    loop = _robot.closed_loop(200, rate_penalty)
-    _, body = export_c(_robot.controller(rate_penalty), tmp_path, name="robot", precision=precision)
+    loop = robot.closed_loop(200, rate_penalty)
+    _, body = export_c(robot.controller(rate_penalty), tmp_path, name="robot", precision=precision)
     (tmp_path / "main.c").write_text(ROBOT_LOOP)
     sanitizers = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1"]
     compile_c(*sanitizers, "-o", tmp_path / "loop", tmp_path / "main.c", body)
@@ -66,14 +68,14 @@ def test_robot_loop_under_the_sanitizers(tmp_path, precision, tolerance, rate_pe
 @pytest.mark.parametrize("precision", ["double", "float"])
 @pytest.mark.parametrize("certified", [False, True])
 def test_the_robot_fits_a_cortex_m4(tmp_path, precision, certified):
-    mpc = _robot.controller()
+    mpc = robot.controller()
     source = mpc.certify(1e-2, (-SPREAD, SPREAD)) if certified else mpc
     flash, ram = embedded.footprint(source, precision, tmp_path)
     assert 3000 < flash <= 16 * 1024 and 500 < ram <= 4 * 1024
 
 
 def test_no_heap_and_no_library_but_libm(tmp_path):
-    _, body = export_c(_robot.controller(), tmp_path)
+    _, body = export_c(robot.controller(), tmp_path)
     compile_c("-c", "-fno-stack-protector", "-o", tmp_path / "solver.o", body)
     listing = subprocess.check_output(["nm", "-u", tmp_path / "solver.o"], text=True)
     needed = {line.split()[-1].lstrip("_") for line in listing.splitlines()}

@@ -14,7 +14,7 @@ from file_samples import assert_same, changed, needs_public_data, sample
 from scipy import sparse
 
 from duquad import QP, read, write
-from profiling import families
+from profiling.problems import families
 
 P, q, A = np.array([[2.0, 1.0], [1.0, 3.0]]), np.array([1.0, -1.0]), np.array([[1.0, 2.0]])
 MAT = {"P": P, "q": q, "A": A, "l": [-1e20], "u": [3]}

@@ -8,7 +8,7 @@ from file_samples import SAMPLES, as_highs_reads, assert_same, changed, needs_pu
 from scipy import sparse
 
 from duquad import read, write
-from profiling.families import DATA
+from profiling.problems.families import DATA
 
 FREE, FIXED = ((SAMPLES / f"{name}.qps").read_text() for name in ("free", "fixed"))
 PUBLIC = sorted((DATA / "qps").glob("*.QPS"))

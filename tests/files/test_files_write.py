@@ -110,7 +110,7 @@ for name in {names}:
     except OSError as error:
         print(error.filename)
 """
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     output = subprocess.check_output([sys.executable, "-B", "-c", script], cwd=root, text=True)
     assert output.splitlines() == [str(tmp_path / name) for name in names]
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(

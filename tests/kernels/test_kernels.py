@@ -9,16 +9,18 @@ import qdldl
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from duquad import IDFGM, QP, _kernels, _matrices, _products, solve
+from duquad import IDFGM, QP, _kernels, solve
 from duquad._kernels import Matrix
-from profiling import families
-from profiling.check import broken_promises
+from duquad._problem import matrices
+from duquad._schemes.products import base
+from profiling.problems import families
+from profiling.solver.check import broken_promises
 
 AWKWARD = [1, 2, 3, 4, 5, 7, 8, 9, 13, 17, 47, 48, 49, 67, 131]
 
 
 def csr(array):
-    return _matrices.owned_matrix(sparse.csr_array(array), "A")
+    return matrices.owned_matrix(sparse.csr_array(array), "A")
 
 
 def assert_multiplies_like(matrix, array, rng):
@@ -39,7 +41,7 @@ def test_products_at_awkward_sizes(instruction_set):
         assert_multiplies_like(Matrix(array), array, rng)
         array *= rng.random(shape) < rng.random((shape[0], 1)) ** 2
         assert_multiplies_like(Matrix(csr(array)), array, rng)
-        assert_multiplies_like(_products.transposed(Matrix(csr(array))), array.T, rng)
+        assert_multiplies_like(base.transposed(Matrix(csr(array))), array.T, rng)
 
 
 @pytest.mark.parametrize("threads", [2, 3])
@@ -165,7 +167,7 @@ def test_a_matrix_too_large_to_slice(threads):
     rng = np.random.default_rng(0)
     starts = np.r_[0, np.cumsum(rng.integers(0, 22, 200_003))]
     entries = rng.standard_normal(starts[-1]), rng.integers(5000, size=starts[-1]), starts
-    array = _matrices.frozen_csr(*entries, (200_003, 5000))
+    array = matrices.frozen_csr(*entries, (200_003, 5000))
     x = rng.standard_normal(5000)
     assert array.nnz > 2_000_000
     assert_allclose(_kernels.Matrix(array, threads).multiply(x), array @ x, atol=1e-12)

@@ -9,7 +9,8 @@ import random_qps
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, signal
 
-from duquad import MPC, MPCError, _robot
+from duquad import MPC, MPCError
+from duquad._mpc import robot
 from profiling import control
 
 A = np.array([[1.0, 0.2, 0.0], [0.0, 1.0, 0.1], [0.0, -0.1, 0.9]])
@@ -194,23 +195,23 @@ def test_refused_states(state, message):
 
 def test_the_robot_follows_a_peer():
     pytest.importorskip("daqp")
-    peer, state, inputs = control.daqp_controller(), _robot.INITIAL_STATE, []
-    for push in _robot.disturbance(200):
+    peer, state, inputs = control.daqp_controller(), robot.INITIAL_STATE, []
+    for push in robot.disturbance(200):
         inputs.append(peer(state))
-        state = _robot.A @ state + _robot.B @ inputs[-1] + push
+        state = robot.A @ state + robot.B @ inputs[-1] + push
     assert_allclose(inputs[:3], [[12], [11.1135], [10.0806]], atol=5e-5)
-    assert_allclose(_robot.closed_loop().inputs, inputs, atol=1e-8)
-    assert_allclose(_robot.closed_loop(**_robot.PAPER_SOLVER).inputs, inputs, atol=0.1)
+    assert_allclose(robot.closed_loop().inputs, inputs, atol=1e-8)
+    assert_allclose(robot.closed_loop(**robot.PAPER_SOLVER).inputs, inputs, atol=0.1)
 
 
 def test_the_penalty_smooths_the_robots_input():
-    plain, penalized = (_robot.closed_loop(100, beta, **_robot.PAPER_SOLVER) for beta in (0, 0.1))
+    plain, penalized = (robot.closed_loop(100, beta, **robot.PAPER_SOLVER) for beta in (0, 0.1))
     assert control.roughness(penalized) < 0.97 * control.roughness(plain)
 
 
 def test_without_a_terminal_cost_the_robot_drifts_into_its_limit():
     with pytest.raises(MPCError, match="step 100 is infeasible") as caught:
-        _robot.controller(terminal=None).simulate(_robot.INITIAL_STATE, 200)
+        robot.controller(terminal=None).simulate(robot.INITIAL_STATE, 200)
     assert abs(caught.value.trajectory.states[-1, 0]) > 0.4
 
 
@@ -239,8 +240,8 @@ def test_one_certificate_for_a_region(shape, rate_penalty):
 
 def test_the_robots_certificate():
     spread = np.array(control.REGIONS[1])
-    certificate = _robot.controller().certify(1e-2, (-spread, spread))
+    certificate = robot.controller().certify(1e-2, (-spread, spread))
     for state in np.random.default_rng(0).uniform(-spread, spread, (20, 4)):
         assert_within(certificate, state)
     with pytest.raises(ValueError, match="no inputs keep the limits from the vertex"):
-        _robot.controller().certify(1e-2, (-2 * spread, 2 * spread))
+        robot.controller().certify(1e-2, (-2 * spread, 2 * spread))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from duquad import QP, plot_convergence, solve
-from profiling import families
+from profiling.problems import families
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from duquad import ALM, FALM, IDFGM, IDGM, QP, solve
-from profiling.check import broken_promises
+from profiling.solver.check import broken_promises
 
 # min x1² + x1 x2 + x2² - 8 x1 - 7 x2 with x1 + x2 <= 3 active.
 Q, q = np.array([[2.0, 1.0], [1.0, 2.0]]), np.array([-8.0, -7.0])

@@ -8,8 +8,10 @@ import pytest
 from paper_reference import idfom, objective, peer_solution, random_qp, violation
 from scipy import sparse
 
-from duquad import IDFGM, IDGM, QP, _paper, _spectrum, solve
-from profiling import families
+from duquad import IDFGM, IDGM, QP, solve
+from duquad._linalg import spectrum
+from duquad._schemes import paper
+from profiling.problems import families
 
 PAIRS = list(itertools.product(["idgm", "idfgm"], ["last", "average"]))
 
@@ -54,7 +56,7 @@ def test_pausing_inside_an_inner_solve_changes_nothing(method, iterate, monkeypa
     qp = families.dense(10).qp()
     options = dict(variant="paper", iterate=iterate, max_outer=30)
     whole = solve(qp, method, **options)
-    monkeypatch.setattr(_paper, "BLOCK_WORK", 1)
+    monkeypatch.setattr(paper, "BLOCK_WORK", 1)
     paused = solve(qp, method, **options)
     assert paused.outer_iterations == 30
     np.testing.assert_allclose(paused.x, whole.x, atol=1e-9)
@@ -103,16 +105,16 @@ def test_large_constants_are_close_and_safe_without_eigendecomposition(monkeypat
     least, largest = np.linalg.eigvalsh(qp.Q.toarray())[[0, -1]]
     norm = np.linalg.eigvalsh((qp.G.T @ qp.G).toarray())[-1]
     monkeypatch.delattr(np.linalg, "eigvalsh")
-    sigma_f, L_f = finish(_spectrum.hessian_range(qp._kernel_Q))
+    sigma_f, L_f = finish(spectrum.hessian_range(qp._kernel_Q))
     assert 0.89 * least <= sigma_f <= least and largest <= L_f <= 1.02 * largest
-    assert norm <= finish(_spectrum.squared_norm(qp._kernel_G)) <= 1.02 * norm
+    assert norm <= finish(spectrum.squared_norm(qp._kernel_G)) <= 1.02 * norm
     result = solve(qp, variant="paper", iterate="average", eps=0.1)
     assert result.success and violation(qp, result.x) <= 0.1
 
 
 def test_weights_of_very_different_sizes_are_not_taken_for_singular():
     Q = np.array([[1e-8, 0.5], [0.5, 1e9]])
-    sigma_f, _ = finish(_spectrum.hessian_range(QP(Q, None)._kernel_Q))
+    sigma_f, _ = finish(spectrum.hessian_range(QP(Q, None)._kernel_Q))
     assert 0.5e-8 < sigma_f <= 1e-8 - 0.25e-9
 
 

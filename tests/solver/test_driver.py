@@ -10,9 +10,11 @@ import pytest
 import random_qps
 from numpy.testing import assert_allclose, assert_array_equal
 
-from duquad import ALM, FALM, IDFGM, IDGM, QP, Status, _driver, _plan, _saddle, solve
-from profiling import families
-from profiling.check import broken_promises
+from duquad import ALM, FALM, IDFGM, IDGM, QP, Status, solve
+from duquad._linalg import kkt
+from duquad._solver import driver, plan
+from profiling.problems import families
+from profiling.solver.check import broken_promises
 
 CASE = families.dense(80)
 ROUTES = [(IDFGM, "auto"), (IDFGM, False), (IDGM, "auto"), (ALM, True), (ALM, False), (FALM, True)]
@@ -59,7 +61,7 @@ def test_time_limit(method, factorize):
 @every_route
 def test_a_set_up_that_ran_out_of_time_goes_on_in_the_next_solve(method, factorize, monkeypatch):
     ticks = iter(range(10**6))
-    for module in (_driver, _plan):
+    for module in (driver, plan):
         monkeypatch.setattr(module, "perf_counter", lambda: next(ticks))
     solver = method(CASE.qp(), factorize=factorize, time_limit=1.5)
     first = solver.solve()
@@ -120,7 +122,7 @@ def test_ctrl_c_ends_an_endless_solve(factorize):
 def test_long_factorizations_run_beside_the_driver(monkeypatch):
     qp = families.sparse(200).qp()
     direct = solve(qp, "alm", factorize=True)
-    monkeypatch.setattr(_saddle, "_LONG_WORK", 0)
+    monkeypatch.setattr(kkt, "_LONG_WORK", 0)
     assert_array_equal(solve(qp, "alm", factorize=True).x, direct.x)
 
 

@@ -5,7 +5,7 @@ import pytest
 import random_qps
 
 from duquad import IDFGM, QP, solve
-from profiling import families
+from profiling.problems import families
 
 METHODS = ["auto", "idgm", "idfgm", "alm", "falm"]
 

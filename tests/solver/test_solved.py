@@ -9,9 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from duquad import ALM, FALM, IDFGM, QP, _emphasis, _saddle, solve
-from profiling import families
-from profiling.check import broken_promises
+from duquad import ALM, FALM, IDFGM, QP, solve
+from duquad._linalg import kkt
+from duquad._schemes.products import row_penalties
+from profiling.problems import families
+from profiling.solver.check import broken_promises
 
 seeds = st.integers(0, 10**6)
 seeded = settings(derandomize=True, deadline=None, database=None)
@@ -121,7 +123,7 @@ def test_products_alone_factorize_nothing(monkeypatch):
 
 
 def test_a_factor_past_the_limit(monkeypatch):
-    monkeypatch.setattr(_saddle, "MAX_FACTOR_WORK", 1e3)
+    monkeypatch.setattr(kkt, "MAX_FACTOR_WORK", 1e3)
     qp = families.sparse(600).qp()
     with pytest.raises(ValueError, match="too large to factorize"):
         solve(qp, factorize=True)
@@ -140,10 +142,10 @@ def test_products_give_way_to_a_factor():
 
 
 def test_screened_rows_are_called_back(monkeypatch):
-    from duquad import _screening
+    from duquad._schemes.products import screening
 
-    monkeypatch.setattr(_screening, "_WORTHWHILE_WORK", 0)
-    monkeypatch.setattr(_screening, "_FIRST_MARGIN", 1e-3)
+    monkeypatch.setattr(screening, "_WORTHWHILE_WORK", 0)
+    monkeypatch.setattr(screening, "_FIRST_MARGIN", 1e-3)
     case, sizes = families.sparse(1000), []
     solver = ALM(case.qp(), factorize=False, callback=lambda _: sizes.append(screened()))
 
@@ -179,7 +181,7 @@ def test_maros_meszaros():
 
 
 def test_a_corner_rules_out_a_factor_only_when_it_should(monkeypatch):
-    monkeypatch.setattr(_saddle, "_LARGE_ENTRIES", 0)
+    monkeypatch.setattr(kkt, "_LARGE_ENTRIES", 0)
     solver = ALM(families.sparse(12000).qp())
     assert solver.solve().method == "alm/products" and solver._plan.saddle._estimate is None
     n = 3000
@@ -201,7 +203,7 @@ def test_a_few_weak_rows_do_not_slow_the_rest(monkeypatch):
         ub=np.r_[case.ub, [1, 0] * 3],
     )
     emphasised = assert_solved(qp, factorize=False)
-    monkeypatch.setattr(_emphasis, "_OUTLIER", np.inf)
+    monkeypatch.setattr(row_penalties, "_OUTLIER", np.inf)
     assert 2 * emphasised.inner_iterations < assert_solved(qp, factorize=False).inner_iterations
 
 

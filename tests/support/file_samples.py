@@ -7,9 +7,9 @@ import pytest
 from scipy import sparse
 
 from duquad import QP
-from profiling.families import DATA
+from profiling.problems.families import DATA
 
-SAMPLES = Path(__file__).parent / "data"
+SAMPLES = Path(__file__).parents[1] / "data"
 needs_public_data = pytest.mark.skipif(not DATA.exists(), reason="the public sets are absent")
 inf = np.inf
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from ..._problem.types import Array
 from .case import Grid
 
 _PIECEWISE, _POLYNOMIAL = 1, 2

@@ -10,11 +10,11 @@ from collections.abc import Generator
 
 import numpy as np
 
-from ._factored import FactoredScheme, Iterations
-from ._kernels import BarrierSides, Instance
-from ._options import Options
-from ._saddle import INACTIVE, Saddle
-from ._types import Array
+from ..._kernels import BarrierSides, Instance
+from ..._linalg.kkt import INACTIVE, Saddle
+from ..._problem.options import Options
+from ..._problem.types import Array
+from .base import FactoredScheme, Iterations
 
 # The proximal weight and the inverse penalty, in the scaled and balanced variables.
 _FIRST_REGULARIZATION = 1e-7

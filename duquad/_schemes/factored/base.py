@@ -5,11 +5,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ._kernels import Instance
-from ._options import Options
-from ._saddle import INACTIVE, Saddle
-from ._scheme import Scheme
-from ._types import Array
+from ..._kernels import Instance
+from ..._linalg.kkt import INACTIVE, Saddle
+from ..._problem.options import Options
+from ..._problem.scheme import Scheme
+from ..._problem.types import Array
 
 # Yields True after each outer iteration, and anything false at a pause. Its end is a stall.
 Iterations: TypeAlias = Generator[bool | None, None, None]

@@ -5,13 +5,13 @@ from collections.abc import Generator
 
 import numpy as np
 
-from . import _kernels
-from ._factored import FactoredScheme, Iterations
-from ._kernels import Instance
-from ._momentum import Momentum
-from ._options import Options
-from ._saddle import Saddle
-from ._types import Array
+from ... import _kernels
+from ..._kernels import Instance
+from ..._linalg.kkt import Saddle
+from ..._problem.options import Options
+from ..._problem.types import Array
+from ..momentum import Momentum
+from .base import FactoredScheme, Iterations
 
 # The penalty and the proximal weight, relative to the objective in the scaled variables.
 _COLD_WEIGHTS, _WARM_WEIGHTS, _LAST_WEIGHTS = (1e2, 1e-4), (1e4, 1e-6), (1e8, 1e-10)

@@ -10,16 +10,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from . import _convexity, _kernels, _scaling
-from ._emphasis import RowWeights
-from ._kernels import Instance
-from ._momentum import Momentum
-from ._options import Options
-from ._products import ProductScheme, mirrored, pass_work, some_rows
-from ._saddle import Saddle
-from ._scheme import Unsuitable
-from ._screening import Screen
-from ._types import Array, Measures
+from ... import _kernels
+from ..._kernels import Instance
+from ..._linalg import convexity, scaling
+from ..._linalg.kkt import Saddle
+from ..._problem.options import Options
+from ..._problem.scheme import Unsuitable
+from ..._problem.types import Array, Measures
+from ..momentum import Momentum
+from .base import ProductScheme, mirrored, pass_work, some_rows
+from .row_penalties import RowWeights
+from .screening import Screen
 
 # A factorization that costs no more than these passes over the data, and this, is used at once.
 _CHEAP_FACTOR_PASSES = 60
@@ -54,15 +55,15 @@ class AugmentedProducts(ProductScheme):
         cheap = _CHEAP_FACTOR_PASSES * pass_work(instance) + _CHEAP_FACTOR_WORK
         if self.rival is not None and (yield from self.rival.costs_at_most(cheap)):
             raise Unsuitable("a factorization is cheap")
-        yield from _convexity.require_convex(instance.Q)
+        yield from convexity.require_convex(instance.Q)
         yield from super().prepare()
         kept = self.folded.kept()
         self._curvature = np.maximum(instance.Q.array.diagonal(), 0.0)
         if self.options.rho is None:
-            _, variables = yield from _scaling.equilibrate(instance, kept, _SCALING_ROUNDS, False)
+            _, variables = yield from scaling.equilibrate(instance, kept, _SCALING_ROUNDS, False)
             variables = _tempered(variables, self._curvature)
             lengths = _kernels.weighted_squares(instance.G, kept, variables**2)[0]
-            self._rows = RowWeights(kept / _scaling.ones_for_zeros(lengths))
+            self._rows = RowWeights(kept / scaling.ones_for_zeros(lengths))
         else:
             variables, self._rows = np.ones(instance.n), RowWeights(kept)
         self._variable_weight = 1.0 / variables**2

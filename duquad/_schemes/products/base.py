@@ -6,14 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from . import _kernels, _matrices
-from ._background import Background
-from ._folding import FoldedRows
-from ._kernels import Instance, Matrix
-from ._options import Options
-from ._saddle import Saddle
-from ._scheme import BLOCK_WORK, Scheme
-from ._types import Array, Measures
+from ... import _kernels
+from ..._kernels import Instance, Matrix
+from ..._linalg.background import Background
+from ..._linalg.kkt import Saddle
+from ..._problem import matrices
+from ..._problem.options import Options
+from ..._problem.scheme import BLOCK_WORK, Scheme
+from ..._problem.types import Array, Measures
+from .presolve import FoldedRows
 
 # Rays are looked for whenever the work done has grown by this factor.
 _RAY_SPACING = 1.5
@@ -118,14 +119,14 @@ def pass_work(instance: Instance) -> int:
 def some_rows(G: Matrix, rows: np.ndarray) -> Matrix:
     array = G.array[rows]
     if G.is_sparse:
-        array = _matrices.frozen(array)
+        array = matrices.frozen(array)
     return Matrix(array, G.threads)
 
 
 def transposed(G: Matrix) -> Matrix:
     """A sparse G' in rows of its own, where G'y gathers as Gx does."""
-    parts = _kernels.transpose_csr(*_matrices.parts_of(G.array), G.columns)
-    return Matrix(_matrices.frozen_csr(*parts, (G.columns, G.rows)), G.threads)
+    parts = _kernels.transpose_csr(*matrices.parts_of(G.array), G.columns)
+    return Matrix(matrices.frozen_csr(*parts, (G.columns, G.rows)), G.threads)
 
 
 def mirrored(G: Matrix) -> Generator[None, None, Matrix | None]:

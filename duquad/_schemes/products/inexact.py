@@ -5,13 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from . import _convexity, _kernels
-from ._kernels import Instance
-from ._options import Options
-from ._products import ProductScheme, mirrored
-from ._saddle import Saddle
-from ._scaling import ones_for_zeros
-from ._scheme import Unsuitable
+from ... import _kernels
+from ..._kernels import Instance
+from ..._linalg import convexity
+from ..._linalg.kkt import Saddle
+from ..._linalg.scaling import ones_for_zeros
+from ..._problem.options import Options
+from ..._problem.scheme import Unsuitable
+from .base import ProductScheme, mirrored
 
 # The inner error allowed, as a part of the last dual step.
 _ACCURACY = 0.4
@@ -30,7 +31,7 @@ class InexactDual(ProductScheme):
 
     def prepare(self) -> Iterator[None]:
         instance = self.instance
-        least, largest = yield from _convexity.require_strictly_convex(instance.Q)
+        least, largest = yield from convexity.require_strictly_convex(instance.Q)
         options = self.options
         if options.factorize and options.delta is None and largest > _EASY_CONDITION * least:
             raise Unsuitable("the inner problem is ill-conditioned")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ._kernels import Instance
-from ._types import Array
+from ..._kernels import Instance
+from ..._problem.types import Array
 
 
 class FoldedRows:

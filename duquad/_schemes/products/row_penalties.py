@@ -6,8 +6,8 @@ their sake would make each inner solve longer.
 
 import numpy as np
 
-from ._scaling import ones_for_zeros
-from ._types import Array
+from ..._linalg.scaling import ones_for_zeros
+from ..._problem.types import Array
 
 # A row stands out if its squared move is this many times the mean.
 _OUTLIER = 300.0

@@ -1,0 +1,1 @@
+"""What the public adapters `cvxpy`, `qpsolvers` and `compat` share."""

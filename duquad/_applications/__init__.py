@@ -1,0 +1,1 @@
+"""The parts of the ready-made models `network` and `power`."""

@@ -1,0 +1,53 @@
+"""What a batch gives back."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from .._problem.result import Result, Status
+from .._problem.types import Array
+
+
+@dataclass(eq=False, repr=False)
+class BatchResult:
+    """The fields of `Result`, stacked with an instance a row. `batch[i]` is one `Result`."""
+
+    x: Array
+    y: Array
+    z: Array
+    objective: Array
+    status: np.ndarray
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+    outer_iterations: np.ndarray
+    inner_iterations: np.ndarray
+    method: np.ndarray
+    certificate: np.ndarray
+    solve_time: float = 0.0
+
+    @property
+    def success(self) -> np.ndarray:
+        return self.status == Status.solved
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, index: int) -> Result:
+        parts = {name: _own(getattr(self, name)[index]) for name in STACKED}
+        return Result(**parts, setup_time=0.0, solve_time=self.solve_time / len(self))
+
+    def __repr__(self) -> str:
+        counts = ((status, np.count_nonzero(self.status == status)) for status in Status)
+        outcome = "".join(f", {status}={count}" for status, count in counts if count)
+        return f"BatchResult(instances={len(self)}{outcome}, time={1e3 * self.solve_time:.3g} ms)"
+
+
+STACKED = [field.name for field in fields(BatchResult) if field.name != "solve_time"]
+
+
+def _own(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    return value.item() if isinstance(value, np.generic) else value

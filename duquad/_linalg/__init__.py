@@ -1,0 +1,1 @@
+"""Linear algebra that the schemes share: the KKT system, scaling and spectra."""

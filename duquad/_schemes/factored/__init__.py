@@ -1,0 +1,1 @@
+"""The schemes that factorize the KKT system."""

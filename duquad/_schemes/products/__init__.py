@@ -1,0 +1,1 @@
+"""The schemes that use matrix-vector products alone."""

@@ -1,0 +1,1 @@
+"""The driver, its choice of schemes, and the methods by name."""

@@ -1,0 +1,1 @@
+"""The instruments' helpers, and the regression suite."""
