@@ -3,7 +3,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ._problem.types import AnyMatrix, Array, Measures, Point
+from ._problem.types import AnyMatrix, Array, Point
 
 _Csr = tuple[Array, np.ndarray, np.ndarray]
 
@@ -40,6 +40,18 @@ def symmetrize_dense(array: Array, tolerance: float) -> bool: ...
 def compress_dense(array: Array, room: int) -> _Csr | None: ...
 def is_canonical(data: Any, indices: Any, indptr: Any, rows: int, columns: int) -> bool: ...
 def transpose_csr(data: Array, indices: np.ndarray, indptr: np.ndarray, columns: int) -> _Csr: ...
+
+class Measures:
+    objective: float
+    dual_objective: float
+    violation: float
+    stationarity: float
+    gap: float
+    primal_scale: float
+    dual_scale: float
+    gap_scale: float
+    def __init__(self, **fields: float) -> None: ...
+    def error(self, eps: float, eps_rel: float) -> float: ...
 
 class Instance:
     Q: Matrix
@@ -86,7 +98,7 @@ class Outcome(IntEnum):
     RAY = 2
     CROWDED = 3
 
-class Finish:
+class ActiveSet:
     def __init__(self, gram: Gram, instance: Instance, slack: float) -> None: ...
     def resume(self, budget: int, cold: bool, crowd: int) -> tuple[int, int]: ...
     def repair(self, budget: int) -> tuple[int, int]: ...
@@ -94,8 +106,10 @@ class Finish:
     def ray(self) -> Array: ...
     def refine(self) -> None: ...
 
-class BatchFinish:
-    def __init__(self, gram: Gram, instance: Instance, slack: float) -> None: ...
+class BatchActiveSet:
+    def __init__(
+        self, gram: Gram, instance: Instance, slack: float, tolerances: tuple[float, float]
+    ) -> None: ...
     def run(
         self, vectors: list[Array | None], outputs: list[Array], budget: int, crowd: int
     ) -> None: ...
@@ -150,8 +164,8 @@ class FillEstimate:
     def __init__(self, indices: np.ndarray, indptr: np.ndarray) -> None: ...
     def run(self, flops_budget: float, work: int) -> None: ...
 
-def assemble_saddle(Q: Matrix, G: Matrix) -> _Csr: ...
-def saddle_residual(
+def assemble_kkt(Q: Matrix, G: Matrix) -> _Csr: ...
+def kkt_residual(
     instance: Instance,
     row_weight: Array,
     shift: Array,

@@ -6,7 +6,7 @@ cimport cython
 cimport numpy as cnp
 from cython.parallel cimport prange
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, NAN, fabs, sqrt
 from libc.stdint cimport uint64_t
 from libc.stdlib cimport calloc, free, malloc, qsort
 from libc.string cimport memcpy, memmove, memset
@@ -20,6 +20,7 @@ include "_hot_loops/base/simd.pxi"
 include "_hot_loops/problem/matrix.pxi"
 include "_hot_loops/problem/inputs.pxi"
 include "_hot_loops/problem/compressed.pxi"
+include "_hot_loops/problem/measures.pxi"
 include "_hot_loops/problem/instance.pxi"
 include "_hot_loops/linalg/cholesky.pxi"
 include "_hot_loops/linalg/sweep.pxi"

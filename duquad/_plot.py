@@ -16,8 +16,10 @@ def plot_convergence(
 ) -> Any:
     """Draw the residuals of solves made with `history=True`, and return the Matplotlib axes.
 
-    One result shows its three residuals. Several, in a list or a dict by label, get a colour
-    each and show the primal residual and the gap. A residual that is zero is not drawn.
+    Args:
+        results: One `Result` shows its three residuals. Several, in a list or a dict by label, get
+            a colour each and show the primal residual and the gap. Zeros are not drawn.
+        ax: The axes to draw on. Default None, which makes a figure.
     """
     labelled = _labelled(results)
     if ax is None:

@@ -49,11 +49,15 @@ def duquad(
 ) -> tuple[Array, float, int, Any, Array, Array]:
     """min z'Hz/2 + c'z  subject to  lb_hat <= Az - b <= ub_hat,  lb <= z <= ub.
 
-    Empty arguments are absent. `opt` is a dict, or an object with attributes, of `algorithm`,
-    `maxiter_outer`, `maxiter_inner`, `eps_ds`, `eps_pf`, `eps_inner` and `rho`.
-
     Returns zopt, fopt, exitflag (1 solved, 2 iteration limit, -1 no solution), output, and the
     nonnegative multipliers lambda1 of ub_hat and lambda2 of lb_hat.
+
+    Args:
+        H, c: The objective.
+        A, b, lb_hat, ub_hat, lb, ub: The constraints. An empty one is absent. Default None.
+        z0: A guess. Default None.
+        opt: A dict, or an object with attributes, of `algorithm`, `maxiter_outer`,
+            `maxiter_inner`, `eps_ds`, `eps_pf`, `eps_inner` and `rho`. Default None.
     """
     H, c, A, b, lb_hat, ub_hat, lb, ub, z0 = map(_given, (H, c, A, b, lb_hat, ub_hat, lb, ub, z0))
     fields = _fields(opt)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ._adapters import foreign as _foreign
-from ._adapters import split_rows as _split_rows
 from ._extras import import_extra
+from ._problem import split_rows as _split_rows
 from ._problem.qp import QP
 from ._problem.result import Result, Status
 from ._problem.types import AnyMatrix, Array
@@ -54,9 +54,11 @@ class _Kept:
 
 
 class DuQuad(_QpSolver):
-    """Takes `method` and the options of `duquad.solve`.
+    """Pass one as `problem.solve(solver=DuQuad())`.
 
-    Keywords of `problem.solve` override the options. `method` is not among them: CVXPY takes it.
+    Args:
+        method: As in `duquad.solve`. CVXPY keeps that keyword for itself. Default "auto".
+        **options: Those of `duquad.solve`. Keywords of `problem.solve` override them.
     """
 
     # Bounds arrive as rows, which the solver folds into its box. For a solver that takes them

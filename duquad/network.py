@@ -18,7 +18,14 @@ __all__ = ["Allocation", "maximize_utility"]
 
 @dataclass(frozen=True, eq=False)
 class Allocation(Outcome):
-    """A rate for each flow and a price for each link. The rates fit whatever the status."""
+    """What `maximize_utility` gives back.
+
+    Attributes:
+        rates: One for each flow. They fit the capacities whatever the status.
+        prices: One for each link.
+        utility: weights @ log(rates).
+        result: The solver's `Result`.
+    """
 
     rates: Array
     prices: Array
@@ -37,10 +44,17 @@ def maximize_utility(
     method: str = "auto",
     **options: Any,
 ) -> Allocation:
-    """Maximise weights @ log(rates) subject to routing @ rates <= capacities.
+    """Maximise weights @ log(rates) subject to routing @ rates <= capacities. Returns `Allocation`.
 
-    routing[i, j] is the share of flow j that crosses link i, usually 0 or 1. `initial_prices`
-    starts from an earlier answer. `method` and the other options are those of `duquad.solve`.
+    Args:
+        routing: Entry (i, j) is the share of flow j that crosses link i, usually 0 or 1.
+        capacities: One for each link.
+        weights: One for each flow. Default 1.0.
+        min_rate: The least rate of each flow. Default 0.0.
+        max_rate: The largest. Default inf.
+        initial_prices: Those of an earlier answer, to start from. Default None.
+        method: "idfgm" or "idgm". Default "auto".
+        **options: Those of `duquad.solve`.
     """
     network = Network(routing, capacities, weights, min_rate, max_rate)
     if initial_prices is not None:

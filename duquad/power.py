@@ -21,23 +21,36 @@ __all__ = ["PowerFlow", "dc_opf"]
 
 @dataclass(frozen=True, eq=False)
 class PowerFlow(Outcome):
-    """Arrays in the order of the case's rows. A case with no solution gives NaN throughout."""
+    """Arrays in the order of the case's rows. A case with no solution gives NaN throughout.
 
-    cost: float  # money per hour
-    dispatch: Array  # MW of each generator
-    flows: Array  # MW of each branch, from its first bus to its second
-    prices: Array  # money per MWh at each bus
-    congestion_prices: Array  # money per hour saved by one more MW of each branch's rating
-    angles: Array  # degrees at each bus
+    Attributes:
+        cost: Money per hour.
+        dispatch: MW of each generator.
+        flows: MW of each branch, from its first bus to its second.
+        prices: Money per MWh at each bus.
+        congestion_prices: Money per hour saved by one more MW of each branch's rating.
+        angles: Degrees at each bus.
+        result: The solver's `Result`.
+    """
+
+    cost: float
+    dispatch: Array
+    flows: Array
+    prices: Array
+    congestion_prices: Array
+    angles: Array
     result: Result
 
 
 def dc_opf(
     case: Mapping[str, Any], *, eps: float = 1e-8, eps_rel: float = 1e-8, **options: Any
 ) -> PowerFlow:
-    """The cheapest dispatch of `case`, a dictionary with baseMVA, bus, gen, branch and gencost.
+    """Return the cheapest dispatch of a grid, as a `PowerFlow`.
 
-    The tolerances and other options are those of `duquad.solve`, on a QP in per-unit quantities.
+    Args:
+        case: A dictionary with baseMVA, bus, gen, branch and gencost, as in MATPOWER.
+        eps, eps_rel: The tolerances, on a QP in per-unit quantities. Default 1e-08.
+        **options: Those of `duquad.solve`.
     """
     model = _Model(Grid(case))
     return model.read(solve(model.qp(), eps=eps, eps_rel=eps_rel, **options))

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._adapters import foreign as _foreign
-from ._adapters import split_rows as _split_rows
 from ._extras import import_extra
 from ._problem import inputs as _inputs
+from ._problem import split_rows as _split_rows
 from ._problem.qp import QP
 from ._problem.result import Result
 from ._problem.types import AnyMatrix, Array
@@ -22,7 +22,7 @@ _NAME = "duquad"
 
 
 def register() -> None:
-    """Make `solver="duquad"` known to qpsolvers. Calling it again changes nothing."""
+    """Make `solver="duquad"` known to qpsolvers, and return None. A second call changes nothing."""
     solvers = import_extra("qpsolvers.solvers", "qpsolvers")
     solvers.solve_function[_NAME] = solve_problem
     for names in (solvers.available_solvers, solvers.dense_solvers, solvers.sparse_solvers):
@@ -43,9 +43,14 @@ def solve_qp(
     verbose: bool = False,
     **options: Any,
 ) -> Array | None:
-    """The solution, or None and a warning that says why. It works without qpsolvers installed.
+    """Return the solution, or None with a warning that says why. It does not need qpsolvers.
 
-    `options` are those of `duquad.solve`.
+    Args:
+        P, q: The objective, x'Px/2 + q'x.
+        G, h, A, b, lb, ub: Gx <= h, Ax = b and lb <= x <= ub. Default None.
+        initvals: A guess. Default None.
+        verbose: Print a table as the solve goes. Default False.
+        **options: Those of `duquad.solve`.
     """
     result = _solve(_qp(P, q, G, h, A, b, lb, ub), initvals, verbose, options)
     return result.x if result is not None and result.success else None
@@ -54,7 +59,14 @@ def solve_qp(
 def solve_problem(
     problem: Any, initvals: ArrayLike | None = None, verbose: bool = False, **options: Any
 ) -> Any:
-    """A `qpsolvers.Solution` of a `qpsolvers.Problem`, with duquad's result in `extras`."""
+    """Return a `qpsolvers.Solution`, with duquad's result in its `extras`.
+
+    Args:
+        problem: A `qpsolvers.Problem`.
+        initvals: A guess. Default None.
+        verbose: Print a table as the solve goes. Default False.
+        **options: Those of `duquad.solve`.
+    """
     qpsolvers = import_extra("qpsolvers", "qpsolvers")
     solution, began = qpsolvers.Solution(problem, found=False), perf_counter()
     try:

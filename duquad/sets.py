@@ -20,15 +20,27 @@ class SimpleSet:
     size: int | None = None
 
     def project(self, x: Array) -> Array:
-        """The point of the set nearest to x in the 2-norm."""
+        """Return the point of the set that is nearest in the 2-norm.
+
+        Args:
+            x: Any point.
+        """
         raise NotImplementedError
 
     def support(self, direction: Array) -> float:
-        """At least the largest `direction @ x` in the set. Proofs of infeasibility use it."""
+        """Return at least the largest `direction @ x` in the set, for proofs of infeasibility.
+
+        Args:
+            direction: Any vector.
+        """
         return math.inf
 
     def diameter(self, n: int) -> float:
-        """At least the largest distance within the set, in n variables. Certificates use it."""
+        """Return at least the largest distance within the set, for certificates.
+
+        Args:
+            n: The number of variables.
+        """
         return math.inf
 
 
@@ -37,7 +49,11 @@ def _size(*arrays: Array) -> int | None:
 
 
 class Box(SimpleSet):
-    """lb <= x <= ub. A scalar bounds every variable, and None or infinity leaves a side open."""
+    """lb <= x <= ub.
+
+    Args:
+        lb, ub: A scalar bounds every variable, and infinity is open. Default None, which is open.
+    """
 
     def __init__(self, lb: ArrayLike | None = None, ub: ArrayLike | None = None) -> None:
         low = _inputs.as_floats(-np.inf if lb is None else lb, "lb")
@@ -66,7 +82,12 @@ class Box(SimpleSet):
 
 
 class Ball(SimpleSet):
-    """‖x - center‖₂ <= radius."""
+    """‖x - center‖₂ <= radius.
+
+    Args:
+        radius: Default 1.0.
+        center: A vector, or one number for every variable. Default 0.0.
+    """
 
     def __init__(self, radius: float = 1.0, center: ArrayLike = 0.0) -> None:
         self.radius = _options.number(radius, "radius", least=0.0)
@@ -94,7 +115,11 @@ class Ball(SimpleSet):
 
 
 class Simplex(SimpleSet):
-    """x >= 0 and sum(x) = total."""
+    """x >= 0 and sum(x) = total.
+
+    Args:
+        total: A positive number. Default 1.0.
+    """
 
     def __init__(self, total: float = 1.0) -> None:
         self.total = _options.positive(total, "total")

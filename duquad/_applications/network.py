@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .._kernels import INFINITE_BOUND, Matrix, NetworkAscent, NetworkInstance
+from .._kernels import INFINITE_BOUND, Matrix, Measures, NetworkAscent, NetworkInstance
 from .._problem import inputs as _inputs
 from .._problem import matrices
 from .._problem.options import Options
 from .._problem.scheme import BLOCK_WORK, Scheme
-from .._problem.types import AnyMatrix, Array, Measures
+from .._problem.types import AnyMatrix, Array
 
 # No rate can exceed its narrowest link. The inner problem needs a bound too, and one that is
 # never active at the solution takes no share of the prices.
@@ -116,7 +116,7 @@ class _Pricing(Scheme):
 
     def assess(self) -> tuple[float, Measures]:
         error, measures = super().assess()
-        self._idle += measures[3] < _ROUNDING_LEVEL
+        self._idle += measures.stationarity < _ROUNDING_LEVEL
         self.stalled = self._idle > _IDLE_BLOCKS
         return error, measures
 

@@ -11,7 +11,13 @@ from .._problem.types import Array
 
 @dataclass(eq=False, repr=False)
 class BatchResult:
-    """The fields of `Result`, stacked with an instance a row. `batch[i]` is one `Result`."""
+    """The fields of `Result`, stacked with an instance a row. `batch[i]` is one `Result`.
+
+    Attributes:
+        x, y, z, objective, status, primal_residual, dual_residual, gap: As in `Result`.
+        outer_iterations, inner_iterations, method, certificate: As in `Result`.
+        solve_time: Seconds for the whole batch. Default 0.0.
+    """
 
     x: Array
     y: Array

@@ -28,7 +28,7 @@ def rows_of(vectors: Vectors, first: int, count: int) -> Vectors:
 
 
 class Runner:
-    """One set-up, shared by the threads. What the batched finish leaves goes to a solver."""
+    """One set-up, shared by the threads. What the batched kernel leaves goes to a solver."""
 
     def __init__(self, qp: QP, method: str, options: dict[str, Any]) -> None:
         self._qp = qp
@@ -54,7 +54,9 @@ class Runner:
             _filled(count, self._exact and self._exact.name), _filled(count, None),
         )  # fmt: skip
         left = (
-            np.arange(count) if self._exact is None else self._finish(self._exact, vectors, batch)
+            np.arange(count)
+            if self._exact is None
+            else self._solve_together(self._exact, vectors, batch)
         )
         for index in left:
             if self.cancelled.is_set():
@@ -67,12 +69,14 @@ class Runner:
                 getattr(batch, name)[index] = getattr(result, name)
         return batch
 
-    def _finish(self, exact: ExactDual, vectors: Vectors, batch: BatchResult) -> np.ndarray:
+    def _solve_together(self, exact: ExactDual, vectors: Vectors, batch: BatchResult) -> np.ndarray:
         """Fill in the batch. Returns the instances that are not solved yet."""
         count, n, p = len(batch), self._qp.n, self._qp.p
-        kernel = _kernels.BatchFinish(exact.gram, self._qp._instance(1), exact.slack)
-        measures, steps = np.zeros((count, 8)), np.zeros(count)
-        outputs = batch.x, batch.y, batch.z, measures, steps
+        kernel = _kernels.BatchActiveSet(
+            exact.gram, self._qp._instance(1), exact.slack, (exact.eps, exact.eps_rel)
+        )
+        verdicts, steps = np.zeros((count, 5)), np.zeros(count)
+        outputs = batch.x, batch.y, batch.z, verdicts, steps
         # An instance that needs more than this is better off with gradient steps first.
         budget, crowd = min(exact.options.max_outer, 40 + 2 * n), 100 + n // 4
         size = max(1, _SLICE_WORK // (n * (n + p)))
@@ -82,11 +86,10 @@ class Runner:
             part = rows_of(vectors, first, size)
             inputs = [part.get(name) for name in VECTOR_NAMES]
             kernel.run(inputs, [out[first : first + size] for out in outputs], budget, crowd)
-        objective, _, *residuals = measures.T[:5]
-        batch.objective[:], batch.outer_iterations[:] = objective, steps
-        batch.primal_residual[:], batch.dual_residual[:], batch.gap[:] = residuals
-        met = measures[:, 2:5] <= CLEARLY_SOLVED * (exact.eps + exact.eps_rel * measures[:, 5:])
-        return np.flatnonzero(~(met.all(axis=1) & np.isfinite(batch.gap)))
+        objective, violation, stationarity, gap, error = verdicts.T
+        batch.objective[:], batch.outer_iterations[:], batch.gap[:] = objective, steps, gap
+        batch.primal_residual[:], batch.dual_residual[:] = violation, stationarity
+        return np.flatnonzero(~(error <= CLEARLY_SOLVED))
 
 
 def _filled(count: int, value: object) -> np.ndarray:

@@ -34,10 +34,16 @@ def solve_batch(
     chunk_size: int | None = None,
     **options: Any,
 ) -> BatchResult:
-    """Solve `qp` once for each row of the vectors given. A single vector serves every instance.
+    """Solve `qp` once for each row of the vectors given, and return a `BatchResult`.
 
-    The chunks run on `threads` threads, or on any `concurrent.futures` executor. The options are
-    those of `solve`, and the limits among them apply to each instance.
+    Args:
+        qp: The `QP` that gives Q, G and every vector that is left out.
+        q, lower, upper, g, lb, ub: An instance a row, or one vector for all. Default None.
+        method: As in `solve`. Default "auto".
+        threads: Threads that share the chunks. Default 1.
+        executor: Any `concurrent.futures` executor, to run the chunks on. Default None.
+        chunk_size: Instances in a chunk. Default None, which chooses it.
+        **options: Those of `solve`. Limits apply to each instance.
     """
     began = perf_counter()
     if not isinstance(qp, QP):

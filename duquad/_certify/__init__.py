@@ -22,11 +22,18 @@ def certify(
     *,
     scale: bool = True,
 ) -> Certificate:
-    """Iteration counts after which |f(x) - f*| and the violation's 2-norm are at most `eps`.
+    """Return a `Certificate`: counts after which |f(x) - f*| and the violation are at most `eps`.
 
-    `dual_radius` is your bound on the 2-norm of some optimal multipliers of the rows; without
-    it, a strictly feasible point is found and gives one. `scale=False` certifies the paper's
-    method on a QP as it is given. An assumption that fails raises a ValueError that names it.
+    An assumption that fails raises a ValueError that names it.
+
+    Args:
+        problem: A strictly convex `QP`, or a `ConvexProblem` with its constants.
+        eps: The accuracy. The violation is taken in the 2-norm.
+        method: "idfgm" or "idgm". Default "idfgm".
+        iterate: "average" or "last". Default "average", which needs by far the least work.
+        dual_radius: Your bound on the 2-norm of some optimal multipliers of the rows.
+            Default None: a strictly feasible point is found, and gives one.
+        scale: False certifies the paper's method on a QP as it is given. Default True.
     """
     if not isinstance(problem, QP | ConvexProblem):
         raise TypeError(f"problem must be a QP or a ConvexProblem, not {type(problem).__name__}")
@@ -54,10 +61,10 @@ def certify_family(
     if dual_radius is not None:
         dual_radius = _options.number(dual_radius, "dual_radius", least=0.0)
     if len(vertices) == 1 and isinstance(vertices[0], ConvexProblem):
-        footings = [_general.footing(vertices[0], dual_radius)]
+        alternatives = [_general.assumptions(vertices[0], dual_radius)]
     else:
-        footings = _quadratic.footings(vertices, dual_radius, scale)
+        alternatives = _quadratic.alternatives(vertices, dual_radius, scale)
     kind = method == "idfgm", iterate == "average"
     # Without inner error all bounds fall alike with k, so one k ranks the scalings for any eps.
-    best = min(footings, key=lambda f: Rates(*kind, f.L_d.value, f.R_d.value).error(1, 0.0))
+    best = min(alternatives, key=lambda f: Rates(*kind, f.L_d.value, f.R_d.value).error(1, 0.0))
     return Certificate._planned(vertices[0], best, eps, method, iterate)

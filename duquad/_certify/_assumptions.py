@@ -43,7 +43,7 @@ class Costs(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Footing:
+class Assumptions:
     """For a QP these describe the scaled problem, whose violation is never below the user's."""
 
     sigma_f: Constant

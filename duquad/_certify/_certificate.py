@@ -11,7 +11,7 @@ from .._problem.types import Array
 from .._schemes import printed as _printed
 from .._solver.methods import make_solver
 from . import _rates
-from ._assumptions import Constant, Footing
+from ._assumptions import Assumptions, Constant
 from ._rates import Bounds, Rates
 from ._run import CertifiedProblem
 
@@ -29,8 +29,13 @@ class Printed(NamedTuple):
 class Certificate:
     """`outer_iterations` steps of IDFOM, with `inner_iterations` each, give an `eps`-optimal point.
 
-    Made by `certify`. `delta` is the inner accuracy that those steps reach, `projections` their
-    total, and `flops` the arithmetic of the whole run (None for a ConvexProblem).
+    Attributes:
+        problem, eps, method, iterate: As given to `certify`, which makes the certificate.
+        outer_iterations, inner_iterations: The outer steps, and the inner steps in each.
+        delta: The inner accuracy that those steps reach.
+        projections: All the inner steps.
+        flops: The arithmetic of the whole run; None for a `ConvexProblem`.
+        constants: sigma_f, L_f, L_d, R_p and R_d, each with its `value` and its `source`.
     """
 
     problem: Any
@@ -42,21 +47,22 @@ class Certificate:
     inner_iterations: int
     projections: int
     flops: int | None
-    # sigma_f, L_f, L_d, R_p and R_d, each with its `value` and its `source`.
     constants: dict[str, Constant]
-    _footing: Footing
+    _assumptions: Assumptions
     _rates: Rates
 
     @classmethod
     def _planned(
-        cls, problem: Any, footing: Footing, eps: float, method: str, iterate: str
+        cls, problem: Any, assumptions: Assumptions, eps: float, method: str, iterate: str
     ) -> "Certificate":
-        rates = Rates(method == "idfgm", iterate == "average", footing.L_d.value, footing.R_d.value)
-        if not _resolved(rates, footing, eps):
-            least = _least_eps(rates, footing)
+        rates = Rates(
+            method == "idfgm", iterate == "average", assumptions.L_d.value, assumptions.R_d.value
+        )
+        if not _resolved(rates, assumptions, eps):
+            least = _least_eps(rates, assumptions)
             remedy = f"an eps of {1.1 * least:.2g} or more"
             if least == math.inf:
-                remedy = f"a dual_radius below {footing.R_d.value:.2g}, or better scaled data"
+                remedy = f"a dual_radius below {assumptions.R_d.value:.2g}, or better scaled data"
             raise ValueError(
                 f"eps = {eps:g} needs an inner accuracy δ, or an accuracy of the data, below what "
                 f"doubles can resolve on this problem. Supply {remedy}"
@@ -65,26 +71,26 @@ class Certificate:
         outer = rates.outer_iterations(eps)
         delta = rates.largest_delta(outer, eps)
         spread = rates.dual_spread(outer, delta)
-        R_p = footing.primal_radius(spread, delta)
-        lipschitz = footing.inner_lipschitz(spread)
-        inner = _rates.inner_iterations(delta, lipschitz, footing.sigma_f.value, R_p.value)
+        R_p = assumptions.primal_radius(spread, delta)
+        lipschitz = assumptions.inner_lipschitz(spread)
+        inner = _rates.inner_iterations(delta, lipschitz, assumptions.sigma_f.value, R_p.value)
         projections = inner * (outer if rates.averaged else outer + 1)
-        costs = footing.costs
+        costs = assumptions.costs
         flops = costs.flops(outer, inner, rates.accelerated, rates.averaged) if costs else None
         constants = {
-            "sigma_f": footing.sigma_f,
-            "L_f": footing.L_f,
-            "L_d": footing.L_d,
+            "sigma_f": assumptions.sigma_f,
+            "L_f": assumptions.L_f,
+            "L_d": assumptions.L_d,
             "R_p": R_p,
-            "R_d": footing.R_d,
+            "R_d": assumptions.R_d,
         }
         counts = delta, outer, inner, projections, flops
-        return cls(problem, eps, method, iterate, *counts, constants, footing, rates)
+        return cls(problem, eps, method, iterate, *counts, constants, assumptions, rates)
 
     @property
     def slater_point(self) -> Array | None:
         """The strictly feasible point behind R_d, if one was needed."""
-        points = self._footing.slater_points
+        points = self._assumptions.slater_points
         return points[0].copy() if points else None
 
     @property
@@ -92,7 +98,7 @@ class Certificate:
         """None where the paper has no formula: for R_d = 0, and Theorem 2 on an unbounded U."""
         sigma_f, L_f, L_d, R_p, R_d = (constant.value for constant in self.constants.values())
         kind = self._rates.accelerated, self._rates.averaged
-        gradient_bound = self._footing.first_gradient + L_f * self._footing.diameter
+        gradient_bound = self._assumptions.first_gradient + L_f * self._assumptions.diameter
         if R_d < 1e-30 or (gradient_bound == math.inf and not self._rates.averaged):
             return None
         alpha = _printed.alpha(kind[0], gradient_bound, math.sqrt(L_d * sigma_f), R_d)
@@ -102,7 +108,11 @@ class Certificate:
         return Printed(delta, outer, inner, outer * inner)
 
     def bounds(self, outer_iterations: int) -> Bounds:
-        """What is guaranteed after that many iterations with inner accuracy `delta`."""
+        """Return what is guaranteed: `violation`, `below` and `above` f*, `dual_gap` and `error`.
+
+        Args:
+            outer_iterations: The outer steps done, each with inner accuracy `delta`.
+        """
         return self._rates.bounds(_options.count(outer_iterations, "outer_iterations"), self.delta)
 
     def best_eps(
@@ -112,7 +122,11 @@ class Certificate:
         projections: int | None = None,
         flops: int | None = None,
     ) -> float:
-        """The least eps whose certificate fits every budget given; infinite if none does."""
+        """Return the least eps whose certificate fits every budget given; infinite if none does.
+
+        Args:
+            outer_iterations, projections, flops: The budgets. Default None, which is no limit.
+        """
         given = {"outer_iterations": outer_iterations, "projections": projections, "flops": flops}
         budgets = {k: _options.count(v, k) for k, v in given.items() if v is not None}
         if not budgets:
@@ -121,9 +135,9 @@ class Certificate:
             raise ValueError("the flops of a ConvexProblem's functions are unknown")
 
         def fits(eps: float) -> bool:
-            if not _resolved(self._rates, self._footing, eps):
+            if not _resolved(self._rates, self._assumptions, eps):
                 return False
-            other = self._planned(self.problem, self._footing, eps, self.method, self.iterate)
+            other = self._planned(self.problem, self._assumptions, eps, self.method, self.iterate)
             return all(getattr(other, name) <= budget for name, budget in budgets.items())
 
         return _least_value(fits)
@@ -137,7 +151,13 @@ class Certificate:
         time_limit: float | None = None,
         threads: int = 1,
     ) -> Result:
-        """Run exactly the certified counts, from zero and with no stopping test."""
+        """Run the certified counts, from zero and with no stopping test. Returns a `Result`.
+
+        Args:
+            history, verbose: As in `IDFGM`. Default False.
+            callback, time_limit: As in `IDFGM`. Default None.
+            threads: As in `IDFGM`. Default 1.
+        """
         return self._solve(
             self.problem,
             history=history,
@@ -151,7 +171,7 @@ class Certificate:
         """`solve` for any problem that the certificate covers. The caller vouches for that."""
         spread = self._rates.dual_spread(self.outer_iterations, self.delta)
         return make_solver(
-            CertifiedProblem(problem, self._footing, spread),
+            CertifiedProblem(problem, self._assumptions, spread),
             self.method,
             eps=self.eps,
             eps_rel=0.0,
@@ -201,11 +221,11 @@ def _least_value(suffices: Callable[[float], bool]) -> float:
     return high
 
 
-def _resolved(rates: Rates, footing: Footing, eps: float) -> bool:
+def _resolved(rates: Rates, assumptions: Assumptions, eps: float) -> bool:
     """False if ε or its δ would drown in rounding."""
-    error = rates.error(rates.outer_iterations(eps), footing.least_delta())
-    return eps >= footing.least_eps(rates.accelerated) and error <= _rates.EXACT_SHARE * eps
+    error = rates.error(rates.outer_iterations(eps), assumptions.least_delta())
+    return eps >= assumptions.least_eps(rates.accelerated) and error <= _rates.EXACT_SHARE * eps
 
 
-def _least_eps(rates: Rates, footing: Footing) -> float:
-    return _least_value(lambda eps: _resolved(rates, footing, eps))
+def _least_eps(rates: Rates, assumptions: Assumptions) -> float:
+    return _least_value(lambda eps: _resolved(rates, assumptions, eps))

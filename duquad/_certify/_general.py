@@ -1,4 +1,4 @@
-"""The footing of a ConvexProblem: the user's constants, and R_d from a Slater point."""
+"""The assumptions of a ConvexProblem: the user's constants, and R_d from a Slater point."""
 
 import math
 from dataclasses import replace
@@ -11,7 +11,7 @@ from .._linalg.spectrum import ROUNDING
 from .._problem.result import Result, Status
 from .._solver.methods import solve
 from . import _slater
-from ._assumptions import Constant, Footing, Sizes, given_radius
+from ._assumptions import Assumptions, Constant, Sizes, given_radius
 
 _NEEDED = {
     "L_f": "the Lipschitz constant of the gradient of f on U",
@@ -23,7 +23,7 @@ _TRIAL_OUTER = 500
 _EVALUATION_ERROR = 1000 * ROUNDING
 
 
-def footing(problem: ConvexProblem, dual_radius: float | None) -> Footing:
+def assumptions(problem: ConvexProblem, dual_radius: float | None) -> Assumptions:
     needed = _NEEDED if problem.p else ["L_f"]
     missing = [f"{name} ({_NEEDED[name]})" for name in needed if getattr(problem, name) is None]
     if missing:
@@ -32,12 +32,12 @@ def footing(problem: ConvexProblem, dual_radius: float | None) -> Footing:
             f"Give the ConvexProblem {' and '.join(missing)}"
         )
     try:
-        return _footing(problem, dual_radius)
+        return _derived(problem, dual_radius)
     except NotFinite:
         raise ValueError("a function of the problem returned NaN or infinity inside U") from None
 
 
-def _footing(problem: ConvexProblem, dual_radius: float | None) -> Footing:
+def _derived(problem: ConvexProblem, dual_radius: float | None) -> Assumptions:
     assert problem.L_f is not None
     functions, sigma, c_g = Functions(problem), problem.sigma_f, problem.c_g or 0.0
     start = functions.project(np.zeros(problem.n))
@@ -53,7 +53,7 @@ def _footing(problem: ConvexProblem, dual_radius: float | None) -> Footing:
         R_d = Constant(0.0, "there are no constraints")
     pull = 2 * R_d.value * c_g
     point = norm(start) + min(diameter, (first_gradient + pull) / sigma)
-    return Footing(
+    return Assumptions(
         Constant(sigma, "given"),
         Constant(problem.L_f, "given"),
         Constant(c_g * c_g / sigma or 1.0, "c_g²/σ_f (Lemma 1)" if c_g else "any value will do"),

@@ -1,4 +1,4 @@
-"""The footing of a QP, or of all convex combinations of some, under each scaling worth trying."""
+"""What can be proven of a QP, or of all convex combinations of some, under each useful scaling."""
 
 import math
 from collections.abc import Sequence
@@ -12,14 +12,16 @@ from .._problem.qp import QP
 from .._problem.types import AnyMatrix, Array
 from ..sets import Box
 from . import _constants, _slater
-from ._assumptions import Constant, Costs, Footing, Sizes, given_radius
+from ._assumptions import Assumptions, Constant, Costs, Sizes, given_radius
 from ._scaling import Scaling
 
 # An empty row that misses its bound by no more than this is rounding in the data.
 _EMPTY_ROW_NOISE = 1e-14
 
 
-def footings(vertices: Sequence[QP], dual_radius: float | None, scale: bool) -> list[Footing]:
+def alternatives(
+    vertices: Sequence[QP], dual_radius: float | None, scale: bool
+) -> list[Assumptions]:
     _require_one_family(vertices)
     qp = vertices[0]
     binding = np.flatnonzero(np.any([_can_bind(vertex) for vertex in vertices], axis=0))
@@ -31,7 +33,7 @@ def footings(vertices: Sequence[QP], dual_radius: float | None, scale: bool) -> 
         L_d = _constants.paper_dual_constant(qp.G, sigma_f.value)
         strict = Scaling(columns, binding, np.ones(binding.size))
         radius = _radius(vertices, strict, sigma_f.value, L_f.value, dual_radius)
-        return [_footing(vertices, whole, sigma_f, L_f, L_d, *radius)]
+        return [_under_scaling(vertices, whole, sigma_f, L_f, L_d, *radius)]
 
     scalings = [Scaling(columns, binding, np.ones(binding.size))]
     curvature = _constants.DualCurvature(scalings[0].apply(qp), sigma_f.value)
@@ -47,7 +49,7 @@ def footings(vertices: Sequence[QP], dual_radius: float | None, scale: bool) -> 
         except _slater.NoSlaterPoint:
             continue
         L_d = curvature.constant(scaling.rows, scaling.apply(qp).G)
-        found.append(_footing(vertices, scaling, sigma_f, L_f, L_d, *radius))
+        found.append(_under_scaling(vertices, scaling, sigma_f, L_f, L_d, *radius))
     if not found:
         raise _slater.NoSlaterPoint(_slater.NO_SLATER_POINT)
     return found
@@ -147,7 +149,7 @@ def _radius(
     return min(by_slack, by_enclosure), tuple(points)
 
 
-def _footing(
+def _under_scaling(
     vertices: Sequence[QP],
     scaling: Scaling,
     sigma_f: Constant,
@@ -155,7 +157,7 @@ def _footing(
     L_d: Constant,
     R_d: Constant,
     slater_points: tuple[Array, ...],
-) -> Footing:
+) -> Assumptions:
     norm, qp = np.linalg.norm, scaling.apply(vertices[0])
     box, linear_terms = Box(qp.lb, qp.ub), [scaling.columns * vertex.q for vertex in vertices]
     curved = qp.Q @ box.project(np.zeros(qp.n))
@@ -168,7 +170,7 @@ def _footing(
     G_norm = math.sqrt(L_d.value * L_f.value) if qp.p else 0.0
     gradient = max(map(norm, linear_terms)) + 2 * R_d.value * G_norm
     offset = max(norm(scaling.rows * vertex.g[scaling.kept]) for vertex in vertices)
-    return Footing(
+    return Assumptions(
         sigma_f,
         L_f,
         L_d,

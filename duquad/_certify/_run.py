@@ -7,28 +7,19 @@ import numpy as np
 from .._convex._functions import StallsOnNaN
 from .._convex._inner import FixedInner
 from .._convex._paper import ConvexAscent
+from .._kernels import Measures
 from .._problem.options import Options
-from .._problem.types import Array, Measures
+from .._problem.types import Array
 from .._schemes.paper import Idfom, qp_ascent
-from ._assumptions import Footing
-
-
-class _Opaque:
-    """Hides the type of a QP's instance, so that the plan asks the problem for its scheme."""
-
-    def __init__(self, instance: Any) -> None:
-        self._instance = instance
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._instance, name)
+from ._assumptions import Assumptions
 
 
 class CertifiedProblem:
-    def __init__(self, problem: Any, footing: Footing, dual_spread: float) -> None:
-        self.problem, self.footing, self.dual_spread = problem, footing, dual_spread
+    def __init__(self, problem: Any, assumptions: Assumptions, dual_spread: float) -> None:
+        self.problem, self.assumptions, self.dual_spread = problem, assumptions, dual_spread
 
     def _instance(self, threads: int) -> Any:
-        return _Opaque(self.problem._instance(threads))
+        return self.problem._instance(threads)
 
     def _scheme(self, instance: Any, options: Options, method: str) -> "FixedRun":
         return FixedRun(instance, options, method, self)
@@ -45,19 +36,21 @@ class FixedRun(StallsOnNaN, Idfom):
     ) -> None:
         super().__init__(instance, options, method)
         self.name = method + "/certified"
-        self._problem, footing = certified.problem, certified.footing
-        self._scaling = footing.scaling
-        self._largest_multipliers = footing.R_d.value + certified.dual_spread
+        self._problem, assumptions = certified.problem, certified.assumptions
+        self._scaling = assumptions.scaling
+        self._largest_multipliers = assumptions.R_d.value + certified.dual_spread
         self._watched = options.history or options.callback is not None
         # Inner iterations spent only to show the last iterate on the way.
         self._shown = 0
-        lipschitz = footing.inner_lipschitz(certified.dual_spread)
+        lipschitz = assumptions.inner_lipschitz(certified.dual_spread)
         if self._scaling is None:
             self.ascent = ConvexAscent(instance, lambda: FixedInner(instance.functions, lipschitz))
         else:
             scaled = self._scaling.apply(self._problem)._instance(options.threads)
             scaled.place(None, None, None)
-            self.ascent = qp_ascent(scaled, lipschitz, footing.sigma_f.value, footing.L_d.value)
+            self.ascent = qp_ascent(
+                scaled, lipschitz, assumptions.sigma_f.value, assumptions.L_d.value
+            )
 
     def inner_accuracy(self) -> float:
         return 0.0
@@ -85,7 +78,7 @@ class FixedRun(StallsOnNaN, Idfom):
 
     def assess(self) -> tuple[float, Measures]:
         measures = self.measure_against(self.ascent.optimum_bound)
-        objective, bound = measures[:2]
+        objective, bound = measures.objective, measures.dual_objective
         if not np.isfinite(objective):
             return np.nan, measures
         # The run's own numbers can refute a constant that the user supplied.

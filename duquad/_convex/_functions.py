@@ -2,7 +2,8 @@
 
 import math
 import operator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -14,11 +15,37 @@ from .._problem.scheme import Scheme
 from .._problem.types import AnyMatrix, Array
 from ..sets import SimpleSet
 
-if TYPE_CHECKING:
-    from ._problem import ConvexProblem
-
 # With only products, the norms of more rows than this cost too many calls.
 _MOST_PROBED_ROWS = 200
+
+
+class Definition(Protocol):
+    """The fields of a `ConvexProblem`, which sits above its schemes."""
+
+    @property
+    def n(self) -> int: ...
+    @property
+    def p(self) -> int: ...
+    @property
+    def f(self) -> Callable[[Array], Any]: ...
+    @property
+    def gradient(self) -> Callable[[Array], Any]: ...
+    @property
+    def g(self) -> Callable[[Array], Any] | None: ...
+    @property
+    def jacobian(self) -> Callable[[Array], Any] | None: ...
+    @property
+    def jacobian_product(self) -> Callable[[Array, Array], Any] | None: ...
+    @property
+    def U(self) -> SimpleSet | Callable[[Array], Any] | None: ...
+    @property
+    def sigma_f(self) -> float: ...
+    @property
+    def L_f(self) -> float | None: ...
+    @property
+    def L_g(self) -> Any: ...
+    @property
+    def c_g(self) -> float | None: ...
 
 
 class NotFinite(Exception):
@@ -62,7 +89,7 @@ def _finite(values: Array) -> Array:
 
 
 class Functions:
-    def __init__(self, problem: "ConvexProblem") -> None:
+    def __init__(self, problem: Definition) -> None:
         self.problem = problem
         self.n, self.p, self.sigma_f = problem.n, problem.p, problem.sigma_f
         U = problem.U

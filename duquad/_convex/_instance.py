@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .._problem.types import Array, Measures, Point
+from .._kernels import Measures
+from .._problem.types import Array, Point
 from ._functions import Functions, NotFinite
 
 
@@ -37,8 +38,7 @@ class ConvexInstance:
         try:
             return self._measure()
         except NotFinite:
-            nan = math.nan
-            return nan, nan, nan, nan, nan, nan, nan, nan
+            return Measures()
 
     def _measure(self) -> Measures:
         functions, x, y = self.functions, self.x, self.y
@@ -50,15 +50,15 @@ class ConvexInstance:
         bound, lowest = functions.dual_bound(x, objective + float(y @ self.values), total)
         # What the projection removed is normal to U.
         self.z = functions.sigma_f * (x - total / functions.sigma_f - lowest)
-        return (
-            objective,
-            bound,
-            float(self.values.max(initial=0.0)),
-            _largest(total + self.z),
-            abs(objective - bound),
-            _largest(x),
-            _largest(gradient, pull + self.z),
-            max(abs(objective), abs(bound)),
+        return Measures(
+            objective=objective,
+            dual_objective=bound,
+            violation=float(self.values.max(initial=0.0)),
+            stationarity=_largest(total + self.z),
+            gap=abs(objective - bound),
+            primal_scale=_largest(x),
+            dual_scale=_largest(gradient, pull + self.z),
+            gap_scale=max(abs(objective), abs(bound)),
         )
 
     def measure_dual_ray(self, ray: Array, rounding: float) -> tuple[float, ...]:

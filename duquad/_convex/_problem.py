@@ -20,15 +20,20 @@ from ._tuned import TunedConvex
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConvexProblem:
-    """min f(x)  subject to  g(x) <= 0,  x in U.
+    """min f(x)  subject to  g(x) <= 0,  x in U. The functions are called only at points of U.
 
-    f is `sigma_f`-strongly convex on U and each entry of g is convex; all are called only at
-    points of U. Give either `jacobian(x)`, dense or sparse, or `jacobian_product(x, y)`, which is
-    `jacobian(x).T @ y`. U is a set from `duquad.sets`, a function that projects on a closed
-    convex set, or None for all of space. `n` is needed unless U fixes it.
-
-    `L_f` and `L_g` (one for each constraint, 0 if it is linear) are Lipschitz constants of the
-    gradients on U, and `c_g` bounds the Jacobian's norm there. Only `certify` needs them.
+    Args:
+        f, gradient: The objective, which is strongly convex on U, and its gradient.
+        g: The constraints' values, each convex. Default None.
+        jacobian: Their Jacobian, dense or sparse. Default None.
+        sigma_f: The modulus of f's strong convexity.
+        n: The number of variables. Default None, if U fixes it.
+        U: A set from `duquad.sets`, or a function that projects on a closed convex set.
+            Default None, which is all of space.
+        jacobian_product: `jacobian(x).T @ y` from x and y, in place of `jacobian`. Default None.
+        L_f, L_g: Lipschitz constants on U of the gradients of f and of each constraint (0 if it is
+            linear). Only `certify` needs them. Default None.
+        c_g: A bound on the Jacobian's norm on U, for `certify`. Default None.
     """
 
     f: Callable[[Array], Any]

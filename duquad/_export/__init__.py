@@ -35,10 +35,16 @@ def export_c(
     eps_rel: float | None = None,
     max_iterations: int | None = None,
 ) -> tuple[Path, Path]:
-    """Write `name`.h and `name`.c into `folder`, and return their paths.
+    """Write a solver in C99 that uses no heap, and return the paths of the header and the source.
 
-    A QP or an MPC gives a solver that stops at a tolerance. A certificate of either gives one
-    that runs its fixed counts. `name` is the prefix of every public C name.
+    Args:
+        source: A `QP` or an `MPC`, for a solver that stops at a tolerance; or a certificate of
+            either, for one that runs its fixed counts.
+        folder: Where the two files go.
+        name: The files' name, and the prefix of every public C name. Default "duquad".
+        precision: "double" or "float". Default "double".
+        eps, eps_rel: The tolerances. Default None, which is 1e-6 in double and 1e-4 in float.
+        max_iterations: Default None, which is 100 + 10(n + p), or more for a singular Q.
     """
     _check_name(name)
     _options.choice(precision, "precision", tuple(data.THRESHOLDS))

@@ -87,16 +87,16 @@ def to_tolerance(
 
 
 def to_counts(certificate: Certificate, qp: QP, precision: str) -> Data:
-    outer, footing = certificate.outer_iterations, certificate._footing
+    outer, assumptions = certificate.outer_iterations, certificate._assumptions
     if max(outer, certificate.inner_iterations) > _MAX_COUNT:
         raise ValueError(
             f"the certificate has {outer:,} outer iterations of {certificate.inner_iterations:,} "
             "steps, more than a 32-bit counter holds; certify a larger eps"
         )
-    scaling = footing.scaling
+    scaling = assumptions.scaling
     assert scaling is not None
     scaled = scaling.apply(qp)
-    root = math.sqrt(footing.L_f.value / footing.sigma_f.value)
+    root = math.sqrt(assumptions.L_f.value / assumptions.sigma_f.value)
     spread = certificate._rates.dual_spread(outer, certificate.delta)
     return {
         "OUTER": int(outer),
@@ -106,10 +106,10 @@ def to_counts(certificate: Certificate, qp: QP, precision: str) -> Data:
         "PROVEN": precision == "double",
         "KEEP": scaling.kept.size,
         "EPS": certificate.eps,
-        "RADIUS": min(1.001 * (footing.R_d.value + spread), 1e30),
-        "PRIMAL": 1.0 / footing.L_f.value,
+        "RADIUS": min(1.001 * (assumptions.R_d.value + spread), 1e30),
+        "PRIMAL": 1.0 / assumptions.L_f.value,
         "MOMENTUM": (root - 1.0) / (root + 1.0),
-        "DUAL": 0.5 / footing.L_d.value,
+        "DUAL": 0.5 / assumptions.L_d.value,
         "Q": dense(scaled.Q),
         "G": dense(scaled.G),
         "COLUMN": scaling.columns,

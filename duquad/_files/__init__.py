@@ -20,10 +20,14 @@ _WRITERS = {".qps": qps_writer.dump, ".mps": qps_writer.dump, ".mat": mat.dump, 
 
 
 def read(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> QP:
-    """Read a QP from a QPS/MPS, .mat or .npz file, which may be gzipped.
+    """Return the `QP` in a QPS/MPS, .mat or .npz file, which may be gzipped.
 
-    A malformed file, or one that unpacks to more than `max_bytes`, raises a ValueError that names
-    the cause and, in a text file, the line. Nothing is ever unpickled.
+    A malformed file raises a ValueError that names the cause and, in a text file, the line.
+    Nothing is ever unpickled.
+
+    Args:
+        path: The file.
+        max_bytes: A file that unpacks to more is refused. Default 500000000.
     """
     file = Path(path)
     reading = Reading(_options.count(max_bytes, "max_bytes"))
@@ -42,9 +46,13 @@ def read(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> QP:
 
 
 def write(qp: QP, path: str | os.PathLike[str]) -> None:
-    """Write `qp` in the format that the suffix names: .qps, .mps, .mat or .npz, then maybe .gz.
+    """Write a file from which `read` gives back the same data exactly. Returns None.
 
-    `read` gives back the same data exactly. If the write fails, an existing file stays as it was.
+    If the write fails, an existing file stays as it was.
+
+    Args:
+        qp: The problem.
+        path: Its suffix names the format: .qps, .mps, .mat or .npz, then maybe .gz.
     """
     if not isinstance(qp, QP):
         raise TypeError(f"write(qp, path) takes a QP first, not {type(qp).__name__}")

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from .._adapters import split_rows
 from .._problem import inputs as _inputs
+from .._problem import split_rows
 from .._problem.qp import QP
 from .._problem.types import AnyMatrix, Array
 from . import arrays, npz_container

@@ -1,4 +1,4 @@
-"""The linear system of a Newton step, and what factorizing it would cost.
+"""The KKT system of a Newton step, and what factorizing it would cost.
 
     (Q + shift) dx + G' dy = top
     G dx - softness * dy = bottom
@@ -41,7 +41,7 @@ class TooLarge(Unsuitable):
     pass
 
 
-class Saddle:
+class KKTSystem:
     """Shared by the schemes of a plan. Nothing is computed until one of them asks."""
 
     def __init__(self, instance: Instance) -> None:
@@ -72,7 +72,7 @@ class Saddle:
         if self._corner_work > work:
             return False
         if self._estimate is None:
-            assemble = partial(_kernels.assemble_saddle, Q, G)
+            assemble = partial(_kernels.assemble_kkt, Q, G)
             self._parts = yield from self._background.run(assemble, is_large)
             yield
             begin = partial(_kernels.FillEstimate, *self._parts[1:])
@@ -112,7 +112,7 @@ class Saddle:
         call = partial(self._factor.factorize, shift, softness)
         factored = yield from self._background.run(call, self._is_long)
         self._residual = partial(
-            _kernels.saddle_residual, self._instance, self.row_weight, shift, softness
+            _kernels.kkt_residual, self._instance, self.row_weight, shift, softness
         )
         return factored
 
@@ -140,7 +140,7 @@ def _corner_fill(Q: Matrix, G: Matrix) -> _kernels.FillEstimate:
         Matrix(matrices.owned_matrix(block, "a corner"))
         for block in (Q.array[:n, :n], G.array[:p, :n])
     )
-    return _kernels.FillEstimate(*_kernels.assemble_saddle(*corners)[1:])
+    return _kernels.FillEstimate(*_kernels.assemble_kkt(*corners)[1:])
 
 
 def _fits(estimate: _kernels.FillEstimate, work: float) -> Generator[None, None, bool]:
@@ -210,7 +210,7 @@ def require_convex(Q: Matrix) -> None:
     norm = (scale * (abs(Q.array) @ scale)).max()
     shift = convexity.NEGATIVE_ROUNDING * norm * diagonal
     if Q.is_sparse:
-        factor = _SparseFactor(*_kernels.assemble_saddle(Q, Matrix(np.empty((0, Q.rows)))))
+        factor = _SparseFactor(*_kernels.assemble_kkt(Q, Matrix(np.empty((0, Q.rows)))))
         convex = factor.factorize(shift, np.empty(0)) and factor.is_definite()
     else:
         convex = _kernels.factor_in_place((Q.array + np.diag(shift)).T)

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,15 +14,26 @@ from .._problem.result import Result
 from .._problem.types import Array
 from .._solver.methods import solve
 from . import _region
-from ._controller import MPC
 from ._formulation import Formulation, formulate, qp_at
+from ._model import Model
 from ._region import Region
 from ._simulation import MPCError
 
 
+class Controller(Protocol):
+    """What a certificate needs of an `MPC`, which sits above it."""
+
+    _model: Model
+    _references: tuple[Array, Array | None]
+
+    def _checked_state(self, value: Any) -> Array: ...
+    def _checked_input(self, value: ArrayLike) -> Array: ...
+    def _map(self, formulation: Formulation, states: Array, inputs: Array | None) -> Array: ...
+
+
 class Coverage(NamedTuple):
     # A copy, which keeps the reference that was certified.
-    controller: MPC
+    controller: Controller
     formulation: Formulation
     parameter_map: Array
     states: Region
@@ -72,7 +83,7 @@ class MPCCertificate(Certificate):
 
 
 def certify_controller(
-    controller: MPC,
+    controller: Controller,
     eps: float,
     states: Any,
     previous_inputs: Any,

@@ -1,7 +1,7 @@
 """The controller: from a state to the QP's vectors, and from the solution to an input."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy import count_nonzero, ndarray
@@ -15,11 +15,9 @@ from .._problem.result import Result, Status
 from .._problem.types import AnyMatrix, Array
 from .._solver.methods import make_solver
 from . import _model
+from ._certificate import MPCCertificate, certify_controller
 from ._formulation import Formulation, formulate
 from ._simulation import MPCError, Trajectory
-
-if TYPE_CHECKING:
-    from ._certificate import MPCCertificate
 
 _FLOAT = np.dtype(np.float64)
 _SOLVED = Status.solved
@@ -38,9 +36,21 @@ class MPC:
 
         Σ |x_k - r|²_Q + |u_k - u_r|²_R + |u_k - u_{k-1}|²_rate_penalty
 
-    with `terminal` in the place of Q at the last state. The limits on u, on x and on
-    du = u_k - u_{k-1} hold at every stage; `soft` is the price of passing those on x. A weight is
-    a matrix, a diagonal or a number. Other keywords go to the solver. See docs/mpc.md.
+    Args:
+        A, B: The plant.
+        Q, R: Weights. A weight is a matrix, a diagonal or a number.
+        horizon: The number of stages.
+        u_min, u_max, x_min, x_max, du_min, du_max: Limits at every stage on u, on x and on
+            u_k - u_{k-1}. Default None.
+        terminal: The weight of the last state; None for Q. Default "riccati".
+        rate_penalty: The weight of the input's change. Default 0.
+        soft: The price of passing a state limit by s, as soft * (s + s²). Default None: hard.
+        reference: r: one state, or a row for each stage. Default None, which is zero.
+        dt: The period, for plots. Default None.
+        form: "condensed" or "sparse". Default "auto".
+        method: As in `solve`. Default "auto".
+        accept_unfinished: Return the best input so far when a limit ends a solve. Default False.
+        **options: Those of `IDFGM`.
     """
 
     def __init__(
@@ -108,7 +118,13 @@ class MPC:
         dt: float | None = None,
         **keywords: Any,
     ) -> "MPC":
-        """From a SciPy or python-control state-space model; a continuous one is held for `dt`."""
+        """Return an `MPC` for a state-space model of SciPy or python-control.
+
+        Args:
+            system: The model.
+            Q, R, horizon, **keywords: As in `MPC`.
+            dt: The period for which a continuous model's input is held. Default None.
+        """
         A, B, dt = _model.discrete_plant(system, dt)
         return cls(A, B, Q, R, horizon, dt=dt, **keywords)
 
@@ -154,9 +170,12 @@ class MPC:
         return Plan(inputs, states)
 
     def track(self, reference: ArrayLike, input_reference: ArrayLike | None = None) -> None:
-        """Aim at a state, or at one for each of x_1..x_N, from now on.
+        """Aim at a reference from now on. Returns None.
 
-        By default the inputs aim at those that hold the plant there, by least squares.
+        Args:
+            reference: A state, or one for each of x_1..x_N.
+            input_reference: An input, or one for each stage. Default None: the inputs that hold
+                the plant there, by least squares.
         """
         N, (n, m) = self.horizon, self._model.B.shape
         states = _model.series(reference, N, n, "reference", "state", "stage")
@@ -177,7 +196,11 @@ class MPC:
         return formulation.reference_map @ np.concatenate([inputs.ravel(), states.ravel()])
 
     def reset(self, previous_input: ArrayLike | None = None) -> None:
-        """Forget the last step. The previous input becomes the allowed one nearest to zero."""
+        """Forget the last step. Returns None.
+
+        Args:
+            previous_input: Default None, which is the allowed input nearest to zero.
+        """
         if previous_input is None:
             previous_input = np.clip(0.0, *self._model.inputs)
         self._previous[:] = self._checked_input(previous_input)
@@ -198,10 +221,12 @@ class MPC:
         reference: ArrayLike | None = None,
         previous_input: ArrayLike | None = None,
     ) -> Array:
-        """The input to apply at `state`. Raises MPCError if there is none.
+        """Return the input to apply, or raise `MPCError` if there is none.
 
-        A `reference` stays until it is replaced. Give `previous_input` if the plant got another
-        input than the last one returned.
+        Args:
+            state: The plant's state now.
+            reference: As in `track`; it stays until it is replaced. Default None.
+            previous_input: What the plant got, if not the last input returned. Default None.
         """
         last, self.result = self.result, None
         if not (type(state) is ndarray and state.dtype is _FLOAT and state.shape == self._shape):
@@ -248,10 +273,15 @@ class MPC:
         plant: Callable[[Array, Array], ArrayLike] | None = None,
         previous_input: ArrayLike | None = None,
     ) -> Trajectory:
-        """Reset the controller and close the loop for `steps` steps.
+        """Reset the controller, close the loop, and return `states`, `inputs` and `results`.
 
-        `disturbance` is added to each next state. It and `reference` are one vector or have a row
-        per step. `plant(state, input)` gives the next state in the place of the model.
+        Args:
+            state: The first state.
+            steps: How many steps to take.
+            disturbance: Added to each next state: one vector, or a row per step. Default None.
+            reference: One state, or a row per step. Default None, which keeps the present one.
+            plant: Gives the next state from a state and an input. Default None: the model.
+            previous_input: As in `reset`. Default None.
         """
         model, steps = self._model, _options.count(steps, "steps")
         n, m = model.B.shape
@@ -294,14 +324,18 @@ class MPC:
         method: Literal["idfgm", "idgm"] = "idfgm",
         iterate: Literal["average", "last"] = "average",
         dual_radius: float | None = None,
-    ) -> "MPCCertificate":
-        """One certificate for every state in a box `(low, high)`, or in the hull of some vertices.
+    ) -> MPCCertificate:
+        """Return one certificate for every state of a region, with the present reference.
 
-        It holds for the present reference. Where the previous input matters it may lie anywhere
-        in the box `previous_inputs`, by default that of the input limits.
+        Args:
+            eps: The accuracy, as in `duquad.certify`.
+            states: A box `(low, high)`, or the vertices of a polytope, one a row.
+            previous_inputs: The box in which the previous input lies, where it matters.
+                Default None, which is that of the input limits.
+            method: As in `duquad.certify`. Default "idfgm".
+            iterate: As in `duquad.certify`. Default "average".
+            dual_radius: As in `duquad.certify`. Default None.
         """
-        from ._certificate import certify_controller
-
         return certify_controller(self, eps, states, previous_inputs, method, iterate, dual_radius)
 
     def __getstate__(self) -> dict[str, Any]:

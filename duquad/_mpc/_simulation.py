@@ -59,7 +59,12 @@ class Trajectory:
 
 
 class MPCError(RuntimeError):
-    """A step has no input to give. From `simulate`, `trajectory` is the loop up to that step."""
+    """A step has no input to give.
+
+    Attributes:
+        result: The `Result` of its solve.
+        trajectory: From `simulate`, the loop up to that step. Default None.
+    """
 
     def __init__(self, result: Result, trajectory: Trajectory | None = None) -> None:
         super().__init__(result, trajectory)

@@ -18,10 +18,17 @@ VECTOR_NAMES = ("q", "g", "lower", "upper", "lb", "ub")
 class QP:
     """min x'Qx/2 + q'x + constant  subject to  lower <= Gx + g <= upper,  lb <= x <= ub.
 
-    With neither `lower` nor `upper` the rows mean Gx + g <= 0; with one, the other side is open.
-    Q is symmetric positive semidefinite and given in full; None makes the problem an LP. Matrices
-    may be dense or sparse, and a scalar stands for a constant vector. The data is copied, and the
-    attributes of the same names read it back, with -inf and inf for open bounds.
+    Matrices may be dense or sparse, and a scalar stands for a constant vector. The data is copied,
+    and the attributes of the same names read it back, with -inf and inf for open bounds.
+
+    Args:
+        Q: Symmetric positive semidefinite, with both triangles. None makes the problem an LP.
+        q: The linear cost. None stands for zeros.
+        G, g: The rows and their offsets. Default None: no rows, and zero offsets.
+        lower, upper: Bounds on the rows; equal ones make an equality. Default None: with neither,
+            the rows mean Gx + g <= 0, and with one, the other side is open.
+        lb, ub: Bounds on the variables. Default None, which is open.
+        constant: Added to the objective. Default 0.0.
     """
 
     __slots__ = ("_G", "_Q", "_constant", "_kernel_G", "_kernel_Q", "_vectors")

@@ -7,6 +7,8 @@ from .types import Array
 
 
 class Status(StrEnum):
+    """How a solve ended. A status equals its name as a string; `Result.message` explains it."""
+
     solved = "solved"
     max_iterations = "max_iterations"
     time_limit = "time_limit"
@@ -41,7 +43,13 @@ MESSAGES = {
 
 @dataclass(slots=True, eq=False)
 class Progress:
-    """The state after an outer iteration. A callback gets x and y too; `history` does not."""
+    """The state after an outer iteration.
+
+    Attributes:
+        outer_iterations, inner_iterations, time: The work and the seconds so far.
+        objective, primal_residual, dual_residual, gap: As in `Result`.
+        x, y: The point, in a callback. Default None, as in `history`.
+    """
 
     outer_iterations: int
     inner_iterations: int
@@ -56,7 +64,21 @@ class Progress:
 
 @dataclass(slots=True, eq=False, repr=False)
 class Result:
-    """A point with its multipliers, Qx + q + G'y + z = 0, and residuals on the user's data."""
+    """What a solve gives back: the solution, or else the best point so far.
+
+    Attributes:
+        x, objective: The point, always inside the box, and its value.
+        y, z: Multipliers of the rows and the box, positive at an upper bound, with
+            Qx + q + G'y + z = 0.
+        status: A `Status`. `success` says whether it is solved, and `message` what to try.
+        primal_residual, dual_residual, gap: On the user's data, in the max norm.
+        outer_iterations, inner_iterations: The work done.
+        setup_time, solve_time: In seconds.
+        method: The scheme that gave the point, such as "idfgm/exact".
+        history: A `Progress` for each outer iteration, if asked for. Default None.
+        certificate: The ray that proves the problem infeasible (row multipliers) or unbounded
+            (a direction), with largest entry 1. Default None.
+    """
 
     x: Array
     y: Array

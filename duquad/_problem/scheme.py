@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from .._kernels import Instance
+from .._kernels import Instance, Measures
 from .options import Options
-from .types import Array, Measures
+from .types import Array
 
 # The user recomputes the residuals with other rounding, and must still find them small enough.
 _MARGIN = 0.95
@@ -14,6 +14,8 @@ CLEARLY_SOLVED = 1e-3
 # Multiply-adds in a block between two returns to Python: some tens of milliseconds. Blocks are
 # sized by work, not by the clock, so that the same input gives the same bits.
 BLOCK_WORK = 20_000_000
+
+Triple = tuple[float, float, float]
 
 
 class Unsuitable(ValueError):
@@ -30,8 +32,8 @@ class Scheme:
     stalled = False
     # False while the instance holds nothing new, in the middle of an inner solve.
     has_point = True
-    # The point comes from a finish and is no iterate, so it is not averaged.
-    finished = False
+    # The point comes from a working set and is no iterate, so it is not averaged.
+    on_working_set = False
     # The scheme supplies z; otherwise z is derived from x and y.
     sets_z = False
     # At a limit the best point comes back; otherwise the last.
@@ -64,22 +66,18 @@ class Scheme:
     def assess(self) -> tuple[float, Measures]:
         """The point's error in tolerances, at most 1 if it is solved, and its measures."""
         measures = self.instance.measure(self.sets_z)
-        _, _, violation, stationarity, gap, primal_scale, dual_scale, gap_scale = measures
-        eps, eps_rel = self.eps, self.eps_rel
-        violation /= eps + eps_rel * primal_scale
-        stationarity /= eps + eps_rel * dual_scale
-        gap /= eps + eps_rel * gap_scale
-        # The largest of the three, or the gap if it is NaN, as any fault in the point makes it.
-        residual = violation if violation > stationarity else stationarity
-        error = residual if residual > gap else gap
+        error = measures.error(self.eps, self.eps_rel)
         if CLEARLY_SOLVED < error <= 1.0 and type(self.instance) is Instance:
-            error = self._error_with_rounding(measures)
+            error = max(self.errors(measures, self.instance.rounding()))
         return error, measures
 
-    def _error_with_rounding(self, measures: Measures) -> float:
-        parts = zip(measures[2:5], self.instance.rounding(), measures[5:], strict=True)
-        return max(
-            (size + noise) / (self.eps + self.eps_rel * scale) for size, noise, scale in parts
+    def errors(self, measures: Measures, noise: Triple = (0.0, 0.0, 0.0)) -> Triple:
+        """The violation, stationarity residual and gap, each with its `noise`, in tolerances."""
+        eps, eps_rel = self.eps, self.eps_rel
+        return (
+            (measures.violation + noise[0]) / (eps + eps_rel * measures.primal_scale),
+            (measures.stationarity + noise[1]) / (eps + eps_rel * measures.dual_scale),
+            (measures.gap + noise[2]) / (eps + eps_rel * measures.gap_scale),
         )
 
     def dual_ray(self) -> Array | None:

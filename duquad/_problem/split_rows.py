@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._problem import inputs as _inputs
-from .._problem import matrices
-from .._problem.types import AnyMatrix, Array
+from . import inputs as _inputs
+from . import matrices
+from .types import AnyMatrix, Array
 
 
 def joined(G: AnyMatrix, h: Any, A: AnyMatrix, b: Any, n: int) -> tuple[AnyMatrix, Array, Array]:

@@ -10,5 +10,3 @@ Array: TypeAlias = NDArray[np.float64]
 AnyMatrix: TypeAlias = Any
 # x, y and z.
 Point: TypeAlias = tuple[Array, Array, Array]
-# objective, dual objective, violation, stationarity, gap, and the scales of the last three.
-Measures: TypeAlias = tuple[float, float, float, float, float, float, float, float]

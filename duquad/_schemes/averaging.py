@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable
 
+from .._kernels import Measures
 from .._problem.scheme import Scheme
-from .._problem.types import Array, Measures
+from .._problem.types import Array
 
 
 class Averaged(Scheme):
@@ -38,9 +39,9 @@ class Averaged(Scheme):
 
     def advance(self, limit: int) -> int:
         scheme = self._scheme
-        steps = scheme.advance(limit if scheme.finished else 1)
+        steps = scheme.advance(limit if scheme.on_working_set else 1)
         self.inner, self.stalled, self.has_point = scheme.inner, scheme.stalled, scheme.has_point
-        if steps and not scheme.finished:
+        if steps and not scheme.on_working_set:
             self._absorb()
         return steps
 

@@ -1,9 +1,9 @@
-"""IDGM and IDFGM on the exact oracle, with the active-set finish."""
+"""IDGM and IDFGM on the exact oracle, with the active-set method."""
 
 from collections.abc import Iterable, Iterator
 
 from .. import _kernels
-from .._kernels import Finish, Gram, Instance
+from .._kernels import ActiveSet, Gram, Instance
 from .._linalg import convexity, kkt
 from .._problem.options import Options
 from .._problem.scheme import BLOCK_WORK, Scheme
@@ -23,9 +23,9 @@ _FRESH, _RESUME, _REPAIR, _ASCEND, _SEED, _REFINE = range(6)
 
 
 class ExactDual(Scheme):
-    """Gradient steps until the multipliers' signs settle, then the finish.
+    """Gradient steps until the multipliers' signs settle, then the active-set method.
 
-    The finish is tried first after a warm start, whose active set is usually almost right, and
+    The latter goes first after a warm start, whose working set is usually almost right, and
     when few rows are violated at the unconstrained minimiser.
     """
 
@@ -39,13 +39,13 @@ class ExactDual(Scheme):
         self._block = BLOCK_WORK // ((n + instance.p) * n) + 1
         self._first_repairs = 40 + n // 2
         self._crowd = 24 + n // 4
-        # The finish lets a row be this far outside its bounds.
+        # The active-set method lets a row be this far outside its bounds.
         self.slack = 1e-10 if options.eps > 1e-7 else 1e-3 * options.eps
 
     def prepare(self) -> Iterable[None]:
         instance = self.instance
         self.gram = gram = Gram(instance.Q, instance.G)
-        self.finish = Finish(gram, instance, self.slack)
+        self.active_set = ActiveSet(gram, instance, self.slack)
         return () if gram.sweep() > _SUSPECT_PIVOT else self._check_and_fill()
 
     def _check_and_fill(self) -> Iterator[None]:
@@ -79,12 +79,12 @@ class ExactDual(Scheme):
 
     def start(self, warm: bool) -> None:
         if warm:
-            self.finish.seed()
+            self.active_set.seed()
         self._phase, self._left = _REPAIR if warm else _FRESH, self._first_repairs
-        self.finished, self._ascended, self._ray_found = True, False, False
+        self.on_working_set, self._ascended, self._ray_found = True, False, False
 
     def resume(self) -> None:
-        if self.finished:
+        if self.on_working_set:
             self._phase, self._left, self._ascended = _RESUME, self._first_repairs, False
         else:
             self.start(True)
@@ -98,12 +98,12 @@ class ExactDual(Scheme):
         budget = self._left if self._left < self._block else self._block
         budget = limit if limit < budget else budget
         if phase <= _RESUME:
-            outcome, steps = self.finish.resume(budget, phase == _FRESH, self._crowd)
+            outcome, steps = self.active_set.resume(budget, phase == _FRESH, self._crowd)
         else:
             if phase == _SEED:
-                self.finish.seed()
-                self.finished = True
-            outcome, steps = self.finish.repair(budget)
+                self.active_set.seed()
+                self.on_working_set = True
+            outcome, steps = self.active_set.repair(budget)
         if outcome == _OPTIMAL:
             self._phase, self._left = _REFINE, _REFINEMENTS
         elif outcome == _RAY:
@@ -115,7 +115,7 @@ class ExactDual(Scheme):
         else:
             self.ascent().start()
             self._phase, self._left = _ASCEND, GRADIENT_BLOCK + self.instance.n // 4
-            self.finished, self._ascended, self._until_look = False, True, GRADIENT_BLOCK
+            self.on_working_set, self._ascended, self._until_look = False, True, GRADIENT_BLOCK
         return steps
 
     def _ascend(self, limit: int) -> int:
@@ -132,13 +132,13 @@ class ExactDual(Scheme):
 
     def _refine(self) -> int:
         # The active set is right, yet the point failed the test: rounding in Q⁻¹ is to blame.
-        self.finish.refine()
+        self.active_set.refine()
         self._left -= 1
         self.stalled = not self._left
         return 1
 
     def dual_ray(self) -> Array | None:
         if self._ray_found:
-            return self.finish.ray()
+            return self.active_set.ray()
         # With a nearly dependent row in the set, the multipliers themselves run off along a ray.
         return self.instance.y.copy() if self.stalled else None

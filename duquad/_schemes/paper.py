@@ -7,10 +7,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from .. import _kernels
+from .._kernels import Measures
 from .._linalg import spectrum
 from .._problem.options import Options
 from .._problem.scheme import BLOCK_WORK, Scheme
-from .._problem.types import Array, Measures
+from .._problem.types import Array
 from . import printed
 
 # A block's iterates are kept for averaging: at most this many numbers.
@@ -115,8 +116,8 @@ class Idfom(Scheme):
     def measure_against(self, optimum: float) -> Measures:
         """The instance's measures, with `optimum` as the dual objective."""
         measures: Measures = self.instance.measure()
-        objective, _, violation, stationarity = measures[:4]
-        return objective, optimum, violation, stationarity, abs(objective - optimum), *measures[5:]
+        measures.dual_objective, measures.gap = optimum, abs(measures.objective - optimum)
+        return measures
 
     def violation(self) -> float:
         """The 2-norm of the rows' violation at the point that was last measured."""
@@ -159,7 +160,7 @@ class StoppedIdfom(Idfom):
     def assess(self) -> tuple[float, Measures]:
         f_star = self.options.f_star
         measures = self.measure_against(self.ascent.optimum_bound if f_star is None else f_star)
-        gap, violation = measures[4], self.violation()
+        gap, violation = measures.gap, self.violation()
         if f_star is not None:
             return max(gap, violation) / self.options.eps, measures
         shortfall = float(np.linalg.norm(self.ascent.multipliers)) * violation

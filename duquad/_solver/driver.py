@@ -9,17 +9,19 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._kernels import Guard
+from .._kernels import Guard, Instance, Measures
 from .._problem import inputs as _inputs
 from .._problem import options as _options
 from .._problem.options import checked, remembered
+from .._problem.protocols import AnyInstance, Problem, ProblemWithScheme
 from .._problem.qp import QP, VECTOR_NAMES
 from .._problem.result import Progress, Result, Status
 from .._problem.scheme import Scheme
-from .._problem.types import AnyMatrix, Array, Measures, Point
+from .._problem.types import AnyMatrix, Array, Point
 from .monitor import Monitor
 from .plan import Plan
 from .proofs import Proofs
+from .run import BestPoint, Run
 
 _SOLVED = Status.solved
 # Where the next solve starts: at zero, at the instance's point, or in the first scheme's own state.
@@ -27,13 +29,15 @@ _COLD, _WARM, _RESUME = range(3)
 
 
 class Solver:
-    """Subclasses name the method. The options are described in docs/interface.md."""
+    """Subclasses name the method."""
 
     _method = "auto"
+    _problem: Problem
+    _instance: AnyInstance
 
     def __init__(
         self,
-        problem: Any,
+        problem: Problem,
         eps: float = _options.EPS,
         eps_rel: float = _options.EPS,
         *,
@@ -52,9 +56,33 @@ class Solver:
         rho: float | None = None,
         **unknown: Any,
     ) -> None:
+        """Set up once; then call `solve`, and `update` between solves.
+
+        Args:
+            problem: A `QP`, or for IDGM and IDFGM a `ConvexProblem`.
+            eps, eps_rel: The absolute and the relative tolerance. Default 1e-06.
+            iterate: "last", or "average" for the weighted average. Default "last".
+            variant: "tuned", or "paper" for the published method to the letter. Default "tuned".
+            delta: A fixed accuracy for the inner solves of IDGM and IDFGM on products.
+                Default None, which adapts it.
+            max_outer: The most outer iterations in a solve. Default 100000.
+            max_inner: The most steps in one inner solve. Default 10000.
+            time_limit: Seconds for a solve; the first includes the set-up. Default None.
+            factorize: False for matrix-vector products alone, True to insist on a factorization.
+                Default "auto".
+            history: Keep a `Progress` for each outer iteration in the result. Default False.
+            verbose: Print a table as the solve goes. Default False.
+            callback: Called with a `Progress` after each outer iteration; a true value stops
+                the solve. Default None.
+            threads: Threads for large products. Default 1.
+            f_star: The optimal value, which variant="paper" then stops by. Default None.
+            rho: A fixed penalty for ALM and FALM. Default None, which adapts it.
+            **unknown: Refused, with the nearest name.
+        """
         if unknown:
             _options.refuse_unknown(unknown)
-        if not hasattr(problem, "_instance"):
+        # A protocol is slow to check.
+        if not (isinstance(problem, QP) or isinstance(problem, ProblemWithScheme)):  # noqa: SIM101
             raise TypeError(
                 f"problem must be a QP or a ConvexProblem, not {type(problem).__name__}"
             )
@@ -68,10 +96,11 @@ class Solver:
         except TypeError:
             self._options = checked(*values)
         self._watched = True if history else callback is not None
+        self._max_outer = self._options.max_outer
         self._guard = Guard()
         self._set_up(problem)
 
-    def _set_up(self, problem: Any) -> None:
+    def _set_up(self, problem: Problem) -> None:
         began = perf_counter()
         options = self._options
         instance = problem._instance(options.threads)
@@ -84,9 +113,10 @@ class Solver:
     @property
     def problem(self) -> Any:
         """The problem as it stands after all updates."""
-        if isinstance(self._problem, QP) and self._instance.version:
-            return self._problem._with_vectors(self._instance.vectors)
-        return self._problem
+        problem, instance = self._problem, self._instance
+        if isinstance(problem, QP) and isinstance(instance, Instance) and instance.version:
+            return problem._with_vectors(instance.vectors)
+        return problem
 
     def update(
         self,
@@ -101,15 +131,19 @@ class Solver:
         G: AnyMatrix = None,
         constant: float | None = None,
     ) -> None:
-        """Change data of a QP. The next solve starts from the last solution.
+        """Change data of a QP, and return None. The next solve starts from the last solution.
 
-        Vectors keep the set-up; Q or G redo it. A refused update changes nothing, and the QP
-        that the solver was made from never changes.
+        A refused update changes nothing, and the QP that the solver was made from never changes.
+
+        Args:
+            q, g, lower, upper, lb, ub, constant: New values, as in `QP`. They keep the set-up.
+                Default None, which leaves a value as it is.
+            Q, G: New matrices, which redo the set-up. Default None.
         """
         with self._guard:
-            if not isinstance(self._problem, QP):
-                raise TypeError("only a QP can be updated; make a new solver for a new problem")
             instance = self._instance
+            if type(instance) is not Instance:
+                raise TypeError("only a QP can be updated; make a new solver for a new problem")
             vectors_only = Q is None and G is None
             if constant is not None:
                 constant = _inputs.as_finite_number(constant, "constant")
@@ -122,8 +156,13 @@ class Solver:
                     given |= {"Q": Q, "G": G}
                     self._replace(QP(**held | {k: v for k, v in given.items() if v is not None}))
             if constant is not None:
-                self._problem = self._problem._with_vectors(self._instance.vectors)
-                self._problem._constant = self._instance.constant = constant
+                self._set_constant(constant)
+
+    def _set_constant(self, constant: float) -> None:
+        problem, instance = self._problem, self._instance
+        assert isinstance(problem, QP) and isinstance(instance, Instance)
+        self._problem = problem = problem._with_vectors(instance.vectors)
+        problem._constant = instance.constant = constant
 
     def _replace(self, problem: QP) -> None:
         old, was_warm = self._instance, self._next != _COLD
@@ -133,95 +172,113 @@ class Solver:
             self._next = _WARM
 
     def solve(self, x0: ArrayLike | None = None, y0: ArrayLike | None = None) -> Result:
-        """Solve from the guess if one is given, otherwise from the last solution."""
+        """Solve, from the last solution unless a guess is given, and return a `Result`.
+
+        Args:
+            x0: A guess of the variables. Default None.
+            y0: A guess of the rows' multipliers. Default None.
+        """
         with self._guard:
-            began = perf_counter()
-            options, instance = self._options, self._instance
-            if x0 is not None or y0 is not None:
-                self._take_guess(x0, y0)
-            # Until it has ended well, a solve leaves nothing to start from.
-            start, self._next = self._next, _COLD
-            setup_time, self._setup_time = self._setup_time, 0.0
-            deadline = math.inf
-            if options.time_limit is not None:
-                deadline = began + options.time_limit - setup_time
-            watched = self._watched
-            monitor = Monitor(self._problem, options) if watched or options.verbose else None
-
-            status = certificate = best = proofs = None
-            position = outer = inner = 0
-            if start == _RESUME:
-                scheme = self._plan.schemes[0]
-                scheme.inner, scheme.stalled = 0, False
-                scheme.resume()
-            else:
-                if start == _COLD:
-                    instance.place(None, None, None)
-                position, first = self._enter(0, start, start == _WARM, deadline)
-                scheme = first or self._idle_scheme()
-                status = None if first else Status.time_limit
-
-            while status is None:
-                outer += scheme.advance(1 if watched else options.max_outer - outer)
+            run = self._start(x0, y0)
+            while run.status is None:
+                scheme = run.scheme
+                run.outer += scheme.advance(1 if self._watched else self._max_outer - run.outer)
                 if scheme.has_point:
-                    error, measures = scheme.assess()
-                    stop = monitor is not None and monitor.observe(
-                        scheme, outer, inner + scheme.inner, perf_counter() - began, measures
-                    )
-                    if error <= 1.0:
-                        status = _SOLVED
-                        break
-                    if not error < math.inf:
-                        scheme.stalled = True
-                    else:
-                        if best is None or error < best[0] or not scheme.keeps_best:
-                            best = error, measures, instance.point()
-                        proofs = proofs or Proofs(instance, options.eps, deadline)
-                        status, certificate = self._look_for_proof(scheme, proofs, deadline)
-                    if stop and status is None:
-                        status = Status.stopped
-                if status is not None:
-                    break
-                if outer >= options.max_outer:
-                    status = Status.max_iterations
-                elif perf_counter() >= deadline:
-                    status = Status.time_limit
-                elif scheme.stalled:
-                    instance.place(*(best[2] if best else (None, None, None)))
-                    position, following = self._enter(position + 1, start, bool(best), deadline)
-                    if following is None:
-                        late = perf_counter() >= deadline
-                        status = Status.time_limit if late else Status.numerical_error
-                    else:
-                        inner += scheme.inner
-                        scheme = following
+                    self._judge(run)
+                if run.status is None:
+                    self._stop_or_hand_over(run)
+            return self._finish(run)
 
-            if status is _SOLVED:
-                x, y, z = instance.point()
-                self._next = _WARM if position else _RESUME
+    def _start(self, x0: ArrayLike | None, y0: ArrayLike | None) -> Run:
+        run = Run()
+        run.began = perf_counter()
+        if x0 is not None or y0 is not None:
+            self._take_guess(x0, y0)
+        # Until it has ended well, a solve leaves nothing to start from.
+        start, self._next = self._next, _COLD
+        run.setup_time, self._setup_time = self._setup_time, 0.0
+        options = self._options
+        if options.time_limit is not None:
+            run.deadline = run.began + options.time_limit - run.setup_time
+        if self._watched or options.verbose:
+            run.monitor = Monitor(self._problem, options)
+        if start == _RESUME:
+            run.scheme = scheme = self._plan.schemes[0]
+            scheme.inner, scheme.stalled = 0, False
+            scheme.resume()
+            return run
+        if start == _COLD:
+            run.is_cold = True
+            self._instance.place(None, None, None)
+        first = self._enter(run, start == _WARM)
+        run.scheme = first or self._idle_scheme()
+        if first is None:
+            run.status = Status.time_limit
+        return run
+
+    def _judge(self, run: Run) -> None:
+        """Test the scheme's point. Keep it if it is the best so far, and look for a proof."""
+        scheme = run.scheme
+        error, run.measures = scheme.assess()
+        stop = run.monitor is not None and run.monitor.observe(
+            scheme, run.outer, run.inner, perf_counter() - run.began, run.measures
+        )
+        if error <= 1.0:
+            run.status = _SOLVED
+            return
+        if not error < math.inf:
+            scheme.stalled = True
+        else:
+            if run.best is None or error < run.best.error or not scheme.keeps_best:
+                run.best = BestPoint(error, run.measures, self._instance.point())
+            run.proofs = run.proofs or Proofs(self._instance, self._options.eps, run.deadline)
+            run.status, run.certificate = self._look_for_proof(scheme, run.proofs, run.deadline)
+        if stop and run.status is None:
+            run.status = Status.stopped
+
+    def _stop_or_hand_over(self, run: Run) -> None:
+        """End at a limit, or give the best point to the next scheme if this one has stalled."""
+        if run.outer >= self._max_outer:
+            run.status = Status.max_iterations
+        elif perf_counter() >= run.deadline:
+            run.status = Status.time_limit
+        elif run.scheme.stalled:
+            self._instance.place(*(run.best.point if run.best else (None, None, None)))
+            run.position += 1
+            following = self._enter(run, run.best is not None)
+            if following is None:
+                late = perf_counter() >= run.deadline
+                run.status = Status.time_limit if late else Status.numerical_error
             else:
-                measures, (x, y, z) = self._fall_back(best, status)
-            result = Result(
-                x, y, z, measures[0], status, measures[2], measures[3], measures[4],
-                outer, inner + scheme.inner, setup_time, perf_counter() - began, scheme.name,
-                None, certificate,
-            )  # fmt: skip
-            if monitor is not None:
-                result.history = monitor.history
-                monitor.close(result)
-            return result
+                run.earlier_inner, run.scheme = run.inner, following
 
-    def _enter(
-        self, position: int, start: int, warm: bool, deadline: float
-    ) -> tuple[int, Scheme | None]:
-        """Start the first scheme from `position` on that suits this solve."""
-        while (scheme := self._plan.scheme(position, deadline)) is not None:
-            if start != _COLD or not scheme.needs_guess:
+    def _finish(self, run: Run) -> Result:
+        status, scheme = run.status, run.scheme
+        assert status is not None
+        if status is _SOLVED:
+            measures, (x, y, z) = run.measures, self._instance.point()
+            self._next = _WARM if run.position else _RESUME
+        else:
+            measures, (x, y, z) = self._fall_back(run.best, status)
+        result = Result(
+            x, y, z, measures.objective, status, measures.violation, measures.stationarity,
+            measures.gap, run.outer, run.earlier_inner + scheme.inner, run.setup_time,
+            perf_counter() - run.began, scheme.name, None, run.certificate,
+        )  # fmt: skip
+        if run.monitor is not None:
+            result.history = run.monitor.history
+            run.monitor.close(result)
+        return result
+
+    def _enter(self, run: Run, warm: bool) -> Scheme | None:
+        """Start the first scheme from the run's position on that suits it."""
+        while (scheme := self._plan.scheme(run.position, run.deadline)) is not None:
+            if not (run.is_cold and scheme.needs_guess):
                 scheme.inner, scheme.stalled = 0, False
                 scheme.start(warm)
                 break
-            position += 1
-        return position, scheme
+            run.position += 1
+        return scheme
 
     def _idle_scheme(self) -> Scheme:
         scheme = Scheme(self._instance, self._options)
@@ -248,18 +305,15 @@ class Solver:
                 self._instance.place(x, y, z)
                 self._next = _WARM
 
-    def _fall_back(
-        self, best: tuple[float, Measures, Point] | None, status: Status
-    ) -> tuple[Measures, Point]:
+    def _fall_back(self, best: BestPoint | None, status: Status) -> tuple[Measures, Point]:
         """The point of an unsolved result. The next solve starts there if that is safe."""
         instance = self._instance
         if best is None:
             instance.place(None, None, None)
             return instance.measure(), instance.point()
-        _, measures, point = best
-        objective, dual_objective = measures[:2]
+        measures, point = best.measures, best.point
         # A dual value far above the primal one shows multipliers that are running off.
-        diverging = dual_objective - objective > 1.0 + abs(objective)
+        diverging = measures.dual_objective - measures.objective > 1.0 + abs(measures.objective)
         if status in (Status.max_iterations, Status.time_limit, Status.stopped) and not diverging:
             instance.place(*point)
             self._next = _WARM

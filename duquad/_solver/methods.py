@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._problem import options as _options
+from .._problem.protocols import Problem
 from .._problem.result import Result
 from .driver import Solver
 
@@ -42,12 +43,12 @@ def _named(method: str) -> type[Solver]:
     return solver
 
 
-def make_solver(problem: Any, method: str = "auto", **options: Any) -> Solver:
+def make_solver(problem: Problem, method: str = "auto", **options: Any) -> Solver:
     return _named(method)(problem, **options)
 
 
 def solve(
-    problem: Any,
+    problem: Problem,
     method: str = "auto",
     eps: float = _options.EPS,
     eps_rel: float = _options.EPS,
@@ -56,5 +57,13 @@ def solve(
     y0: Any = None,
     **options: Any,
 ) -> Result:
-    """Solve once. `method` is "idgm", "idfgm", "alm", "falm", or "auto" to choose from the data."""
+    """Solve once, and return a `Result`.
+
+    Args:
+        problem: A `QP` or a `ConvexProblem`.
+        method: "idgm", "idfgm", "alm" or "falm". Default "auto", which chooses from the data.
+        eps, eps_rel: The absolute and the relative tolerance. Default 1e-06.
+        x0, y0: Guesses of the variables and of the rows' multipliers. Default None.
+        **options: Those of `IDFGM`, such as time_limit, max_outer, factorize and verbose.
+    """
     return _named(method)(problem, eps, eps_rel, **options).solve(x0, y0)

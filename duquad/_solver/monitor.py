@@ -1,11 +1,11 @@
 """What the user sees of a solve while it runs: `history`, `callback` and the `verbose` table."""
 
 from dataclasses import replace
-from typing import Any
 
+from .._kernels import Measures
 from .._problem.options import Options
 from .._problem.result import Progress, Result
-from .._problem.types import Measures
+from .._problem.scheme import Scheme
 
 _HEADER = (
     f"{'outer':>8} {'inner':>9} {'objective':>16} {'primal res':>11} {'dual res':>11} "
@@ -24,11 +24,21 @@ class Monitor:
             print(f"duquad: {problem!r}, eps={options.eps:g}, eps_rel={options.eps_rel:g}")
             print(_HEADER, flush=True)
 
-    def observe(self, scheme: Any, outer: int, inner: int, time: float, measures: Measures) -> bool:
+    def observe(
+        self, scheme: Scheme, outer: int, inner: int, time: float, measures: Measures
+    ) -> bool:
         """Note the scheme's current point. True if the callback asks to stop."""
         if outer == self._latest.outer_iterations:
             return False
-        self._latest = progress = Progress(outer, inner, time, measures[0], *measures[2:5])
+        self._latest = progress = Progress(
+            outer,
+            inner,
+            time,
+            measures.objective,
+            measures.violation,
+            measures.stationarity,
+            measures.gap,
+        )
         if self.history is not None:
             self.history.append(progress)
         if self._options.verbose and (

@@ -6,10 +6,11 @@ from functools import cached_property
 from time import perf_counter
 from typing import Any
 
-from .._kernels import Instance
 from .._linalg.convexity import Semidefinite
-from .._linalg.kkt import Saddle, TooLarge
+from .._linalg.kkt import KKTSystem, TooLarge
 from .._problem.options import Options
+from .._problem.protocols import Problem, ProblemWithScheme
+from .._problem.qp import QP
 from .._problem.scheme import Scheme, Unsuitable
 from .._schemes.averaging import Averaged
 from .._schemes.exact import ExactDual
@@ -30,14 +31,14 @@ _LATER_NEWTON_STEPS = 300
 class Plan:
     """A scheme that stalls, or finds the problem unsuitable, hands over to the next."""
 
-    def __init__(self, problem: Any, instance: Any, options: Options, method: str) -> None:
+    def __init__(self, problem: Problem, instance: Any, options: Options, method: str) -> None:
         self.problem, self.instance, self.options, self.method = problem, instance, options, method
         self.schemes: list[Scheme] = []
         self._next_stage = 0
         self._paused: tuple[Scheme, Iterable[None]] | None = None
         self._stages: tuple[Callable[[Plan], Scheme | None], ...]
-        if type(instance) is not Instance:
-            self._stages = (_general_convex,)
+        if not isinstance(problem, QP):
+            self._stages = (_own_scheme,)
         elif options.variant == "paper":
             self._stages = (_paper,)
         else:
@@ -78,13 +79,13 @@ class Plan:
         return isinstance(reason, TooLarge) and self.options.factorize is True
 
     @cached_property
-    def saddle(self) -> Saddle:
-        return Saddle(self.instance)
+    def kkt(self) -> KKTSystem:
+        return KKTSystem(self.instance)
 
     @property
-    def rival(self) -> Saddle | None:
+    def fallback(self) -> KKTSystem | None:
         """What products alone give way to, when it promises to be quicker."""
-        return self.saddle if self.options.factorize else None
+        return self.kkt if self.options.factorize else None
 
     @property
     def dual_method(self) -> str:
@@ -95,7 +96,8 @@ class Plan:
         return "falm" if self.method == "falm" else "alm"
 
 
-def _general_convex(plan: Plan) -> Scheme:
+def _own_scheme(plan: Plan) -> Scheme:
+    assert isinstance(plan.problem, ProblemWithScheme)
     return plan.problem._scheme(plan.instance, plan.options, plan.method)
 
 
@@ -123,20 +125,20 @@ def _exact(plan: Plan) -> Scheme | None:
 def _dual_products(plan: Plan) -> Scheme | None:
     if plan.schemes or plan.method not in ("idgm", "idfgm"):
         return None
-    return InexactDual(plan.instance, plan.options, plan.method, plan.rival)
+    return InexactDual(plan.instance, plan.options, plan.method, plan.fallback)
 
 
 def _augmented_products(plan: Plan) -> Scheme | None:
     if plan.schemes or plan.options.factorize is True:
         return None
-    return AugmentedProducts(plan.instance, plan.options, plan.augmented_method, plan.rival)
+    return AugmentedProducts(plan.instance, plan.options, plan.augmented_method, plan.fallback)
 
 
 def _first_newton(plan: Plan) -> Scheme | None:
     """Newton's method is quickest near a solution, and the barrier far from one."""
     if plan.options.rho is not None:
         return None
-    scheme = FirstNewton(plan.instance, plan.options, plan.saddle, plan.augmented_method)
+    scheme = FirstNewton(plan.instance, plan.options, plan.kkt, plan.augmented_method)
     scheme.needs_guess = plan.method not in ("alm", "falm") or bool(plan.schemes)
     return scheme
 
@@ -144,7 +146,7 @@ def _first_newton(plan: Plan) -> Scheme | None:
 def _barrier(plan: Plan) -> Scheme | None:
     if plan.options.rho is not None:
         return None
-    return Barrier(plan.instance, plan.options, plan.saddle, plan.augmented_method)
+    return Barrier(plan.instance, plan.options, plan.kkt, plan.augmented_method)
 
 
 def _later_newton(plan: Plan) -> Scheme:
@@ -159,7 +161,7 @@ def _fresh_newton(plan: Plan) -> Scheme:
 
 
 def _newton(plan: Plan, steps: float) -> AugmentedNewton:
-    return AugmentedNewton(plan.instance, plan.options, plan.saddle, plan.augmented_method, steps)
+    return AugmentedNewton(plan.instance, plan.options, plan.kkt, plan.augmented_method, steps)
 
 
 def _last_products(plan: Plan) -> Scheme:

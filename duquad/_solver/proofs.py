@@ -5,11 +5,11 @@ A ray is accepted only if it is exact for matrices whose entries differ from the
 """
 
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._kernels import Instance
 from .._problem.scheme import BLOCK_WORK
 from .._problem.types import AnyMatrix, Array
 
@@ -28,7 +28,7 @@ _PROJECTIONS = 8
 class Proofs:
     """Serves one solve."""
 
-    def __init__(self, instance: Instance, eps: float, deadline: float) -> None:
+    def __init__(self, instance: Any, eps: float, deadline: float) -> None:
         self._instance = instance
         self._eps = eps
         self._deadline = deadline
@@ -43,9 +43,9 @@ class Proofs:
             sums = instance.measure_dual_ray(ray, _ROUNDING)
         if self._separates(ray, *sums):
             return ray / np.abs(ray).max()
-        total, terms, reach, _ = sums
+        total, terms, leftover, _ = sums
         # A narrow conflict is small beside its terms, however good the ray.
-        promise = max(-total, 1e-2 * terms) / reach if 0.0 < reach < -total else 0.0
+        promise = max(-total, 1e-2 * terms) / leftover if 0.0 < leftover < -total else 0.0
         if not promise > self._dual_promise:
             self._dual_promise = max(self._dual_promise / _PROMISE_DECAY, _FIRST_PROMISE)
             return None
@@ -85,9 +85,9 @@ class Proofs:
         return None
 
     def _separates(
-        self, ray: Array, total: float, terms: float, reach: float, excess: float
+        self, ray: Array, total: float, terms: float, leftover: float, excess: float
     ) -> bool:
-        margin = -total - _ROUNDING * terms - 1e3 * reach - _RADIUS * excess
+        margin = -total - _ROUNDING * terms - 1e3 * leftover - _RADIUS * excess
         # A conflict far inside the tolerance is rounding in the bounds, not infeasibility.
         return bool(margin > 0.0 and margin > 0.1 * min(self._eps, 1e-9) * np.abs(ray).sum())
 

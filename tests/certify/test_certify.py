@@ -23,7 +23,7 @@ def affordable(qp, method, iterate, outer):
     """As accurate a certificate as about `outer` iterations buy, so that each is a real test."""
     loose = certify(qp, 1e3, method, iterate)
     eps = max(loose._rates.error(outer, 0.0), 1e-6)
-    return loose._planned(qp, loose._footing, eps, method, iterate)
+    return loose._planned(qp, loose._assumptions, eps, method, iterate)
 
 
 def assert_keeps_promise(certificate, qp, result):
@@ -47,7 +47,7 @@ def test_certified_runs_are_eps_optimal(pair):
         qp = random_qp(seed, spread=[0, 0, 1, 3, 0][seed % 5])
         certificate = affordable(qp, *PAIRS[pair], 400)
         assert_keeps_promise(certificate, qp, certificate.solve())
-        scaling = certificate._footing.scaling
+        scaling = certificate._assumptions.scaling
         multipliers = peer_solution(qp)[1][scaling.kept] / scaling.rows
         assert np.linalg.norm(multipliers) <= certificate.constants["R_d"].value + 1e-12
 

@@ -138,7 +138,7 @@ def grid(side):
 
 @pytest.mark.parametrize("qp", [grid(40), families.sparse(300).qp()], ids=["grid", "random"])
 def test_fill_estimate_is_near_the_factor(qp):
-    data, indices, indptr = _kernels.assemble_saddle(qp._kernel_Q, qp._kernel_G)
+    data, indices, indptr = _kernels.assemble_kkt(qp._kernel_Q, qp._kernel_G)
     whole = sparse.block_array([[qp.Q, sparse.csr_array(qp.G).T], [sparse.csr_array(qp.G), None]])
     upper = sparse.csc_matrix((data, indices, indptr), shape=whole.shape)
     assert_array_equal(upper.toarray(), np.triu(whole.toarray()))

@@ -117,7 +117,7 @@ def test_products_alone_factorize_nothing(monkeypatch):
 
     monkeypatch.delattr(_kernels, "Gram")
     monkeypatch.delattr(_kernels, "factor_in_place")
-    monkeypatch.delattr(_kernels, "assemble_saddle")
+    monkeypatch.delattr(_kernels, "assemble_kkt")
     for method in ("auto", "idfgm", "falm"):
         assert_solved(families.dense(30).qp(), method=method, factorize=False)
 
@@ -183,7 +183,7 @@ def test_maros_meszaros():
 def test_a_corner_rules_out_a_factor_only_when_it_should(monkeypatch):
     monkeypatch.setattr(kkt, "_LARGE_ENTRIES", 0)
     solver = ALM(families.sparse(12000).qp())
-    assert solver.solve().method == "alm/products" and solver._plan.saddle._estimate is None
+    assert solver.solve().method == "alm/products" and solver._plan.kkt._estimate is None
     n = 3000
     rises = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
     banded = QP(sparse.eye_array(n), np.sin(np.linspace(0, 9, n)), rises, lower=0)

@@ -129,7 +129,10 @@ cdef class NetworkInstance:
                 utility += weight * log(self.x[j])
                 gap += weight * log(best / self.x[j]) - price * (best - self.x[j])
                 scale += weight
-        return -utility, -utility - gap, overload, mismatch, fabs(gap), 1.0, 1.0, scale
+        return Measures(
+            objective=-utility, dual_objective=-utility - gap, gap=fabs(gap), gap_scale=scale,
+            violation=overload, primal_scale=1.0, stationarity=mismatch, dual_scale=1.0,
+        )
 
 
 @cython.final

@@ -1,5 +1,5 @@
-# Many instances on one exact oracle. The products before and after the finish are matrix-matrix
-# products across a block of instances.
+# Many instances on one exact oracle. The products before and after the active-set method are
+# matrix-matrix products across a block of instances.
 
 cdef enum:
     BATCH_BLOCK = 64
@@ -7,12 +7,22 @@ cdef enum:
     VECTOR_KINDS = 6
 
 
+cdef struct Verdict:
+    double objective
+    double violation
+    double stationarity
+    double gap
+    double error
+
+
 @cython.final
-cdef class BatchFinish:
+cdef class BatchActiveSet:
     cdef Gram gram
     cdef Instance instance
-    cdef Finish finish
+    cdef ActiveSet active_set
     cdef Arena arena
+    cdef Measures measures
+    cdef double eps, eps_rel
     cdef const double* source[VECTOR_KINDS]
     cdef Py_ssize_t[VECTOR_KINDS] stride
     cdef double* dense_Q
@@ -23,25 +33,27 @@ cdef class BatchFinish:
     cdef double* Gx
     cdef double* Gty
 
-    def __cinit__(self, Gram gram not None, Instance instance not None, double slack):
+    def __cinit__(self, Gram gram not None, Instance instance not None, double slack, tolerances):
         """The instance is overwritten. A complete `gram` is only read, so threads can share it."""
         if not gram.complete:
             raise ValueError("a batch needs the whole of T")
         cdef Py_ssize_t n = gram.n, p = gram.p
-        self.gram, self.instance, self.finish = gram, instance, Finish(gram, instance, slack)
+        self.gram, self.instance, self.active_set = gram, instance, ActiveSet(gram, instance, slack)
         cdef Arena arena = Arena(n * n + BATCH_BLOCK * (4 * n + 2 * p), 6)
         self.arena, self.dense_Q = arena, arena.take_unset(n * n)
         self.costs, self.free = arena.take(BATCH_BLOCK * n), arena.take(BATCH_BLOCK * (n + p))
         self.Qx, self.Gty = arena.take(BATCH_BLOCK * n), arena.take(BATCH_BLOCK * n)
         self.Gx = arena.take(BATCH_BLOCK * p)
+        self.measures = Measures()
+        self.eps, self.eps_rel = tolerances
         instance.Q.write_rows(0, n, self.dense_Q, n)
 
     def run(self, vectors, outputs, Py_ssize_t budget, Py_ssize_t crowd):
-        """Finish each instance from a cold start; the `outputs` are filled by rows.
+        """Solve each instance from a cold start; the `outputs` are filled by rows.
 
         `vectors` has q, g, lower, upper, lb and ub: None, or checked with a row an instance.
         """
-        x, y, z, measures, steps = outputs
+        x, y, z, verdicts, steps = outputs
         cdef Py_ssize_t n = self.gram.n, p = self.gram.p, count = len(x), first = 0, k, size
         for k, size in enumerate((n, p, p, p, n, n)):
             self.source[k], self.stride[k] = NULL, size
@@ -50,14 +62,14 @@ cdef class BatchFinish:
         cdef double* xs = rows_data(x, count, n)
         cdef double* ys = rows_data(y, count, p)
         cdef double* zs = rows_data(z, count, n)
-        cdef Measures* found = <Measures*>rows_data(
-            measures, count, sizeof(Measures) // sizeof(double)
+        cdef Verdict* found = <Verdict*>rows_data(
+            verdicts, count, sizeof(Verdict) // sizeof(double)
         )
         cdef double* taken = vector_data(steps, count)
         with nogil:
             while first < count:
                 size = min(BATCH_BLOCK, count - first)
-                self.finish_block(first, size, xs + first * n, ys + first * p, taken, budget, crowd)
+                self.solve_block(first, size, xs + first * n, ys + first * p, taken, budget, crowd)
                 self.measure_block(first, size, xs + first * n, ys + first * p, zs, found)
                 first += size
 
@@ -76,7 +88,7 @@ cdef class BatchFinish:
                     store_bounds(target[k], row, self.stride[k], 1.0 if k % 2 else -1.0)
         self.instance.stack_bounds()
 
-    cdef void finish_block(
+    cdef void solve_block(
         self, Py_ssize_t first, Py_ssize_t count, double* x, double* y, double* taken,
         Py_ssize_t budget, Py_ssize_t crowd,
     ) noexcept nogil:
@@ -94,10 +106,10 @@ cdef class BatchFinish:
         )
         for i in range(count):
             self.load(first + i)
-            self.finish.empty_set()
-            copy(self.finish.free, self.free + i * size, size)
+            self.active_set.empty_set()
+            copy(self.active_set.free, self.free + i * size, size)
             steps = 0
-            self.finish.repair_set(budget, crowd, &steps)
+            self.active_set.repair_set(budget, crowd, &steps)
             self.instance.clip_to_box()
             taken[first + i] = steps
             copy(x + i * n, self.instance._x, n)
@@ -105,7 +117,7 @@ cdef class BatchFinish:
 
     cdef void measure_block(
         self, Py_ssize_t first, Py_ssize_t count, const double* x, const double* y,
-        double* z, Measures* found,
+        double* z, Verdict* found,
     ) noexcept nogil:
         cdef Py_ssize_t n = self.gram.n, p = self.gram.p, i
         cdef const double* G = self.gram.dense_G
@@ -120,7 +132,11 @@ cdef class BatchFinish:
             copy(self.instance._values, self.Gx + i * p, p)
             copy(self.instance._Qx, self.Qx + i * n, n)
             copy(self.instance._Gty, self.Gty + i * n, n)
-            found[first + i] = self.instance.residual_norms(False)
+            self.instance.residual_norms(False, self.measures)
+            found[first + i] = Verdict(
+                self.measures.objective, self.measures.violation, self.measures.stationarity,
+                self.measures.gap, self.measures.largest_ratio(self.eps, self.eps_rel),
+            )
             copy(z + (first + i) * n, self.instance._z, n)
 
 

@@ -2,17 +2,6 @@
 # user's data. Rows and box are stacked wherever they are treated alike: values = (Gx, x),
 # multipliers = (y, z), and low <= values <= high with g moved into the bounds.
 
-cdef struct Measures:
-    double objective
-    double dual_objective
-    double violation
-    double stationarity
-    double gap
-    double primal_scale
-    double dual_scale
-    double gap_scale
-
-
 @cython.final
 cdef class Instance:
     cdef readonly Matrix Q, G
@@ -132,23 +121,20 @@ cdef class Instance:
             self._x[j] = clip(self._x[j], self.data.lb[j], self.data.ub[j])
 
     def measure(self, bint keep_z=False):
-        """Clip x to the box and return the fields of `Measures` as a tuple.
+        """Clip x to the box and return the point's `Measures`.
 
         Unless it is kept, z becomes the best multiplier for the bounds that x touches.
         """
-        cdef Measures m
+        cdef Measures found = Measures.__new__(Measures)
         with nogil:
             self.clip_to_box()
             self.Q.product(self._x, self._Qx)
             self.G.product(self._x, self._values)
             self.G.transposed_product(self._y, self._Gty)
-            m = self.residual_norms(keep_z)
-        return (
-            m.objective, m.dual_objective, m.violation, m.stationarity, m.gap,
-            m.primal_scale, m.dual_scale, m.gap_scale,
-        )
+            self.residual_norms(keep_z, found)
+        return found
 
-    cdef Measures residual_norms(self, bint keep_z) noexcept nogil:
+    cdef void residual_norms(self, bint keep_z, Measures found) noexcept nogil:
         # Needs the products of the current point in values, Qx and Gty.
         cdef Py_ssize_t i, j
         cdef double violation = 0.0, stationarity = 0.0, primal_scale = 0.0, dual_scale = 0.0
@@ -183,13 +169,12 @@ cdef class Instance:
         cdef double primal = 0.5 * quadratic + linear, dual = -0.5 * quadratic - supports
         cdef double c = self.constant
         # The smaller of the two scales, so that the promise holds with the constant or without.
-        cdef double gap_scale = smaller(
+        found.gap_scale = smaller(
             larger(fabs(primal), fabs(dual)), larger(fabs(primal + c), fabs(dual + c))
         )
-        return Measures(
-            primal + c, dual + c, violation, stationarity, fabs(primal - dual),
-            primal_scale, dual_scale, gap_scale,
-        )
+        found.objective, found.dual_objective, found.gap = primal + c, dual + c, fabs(primal - dual)
+        found.violation, found.primal_scale = violation, primal_scale
+        found.stationarity, found.dual_scale = stationarity, dual_scale
 
     def rounding(self):
         """How far other rounding could move the violation, stationarity residual and gap."""
@@ -227,7 +212,7 @@ cdef class Instance:
         cdef cnp.ndarray work = new_array(2 * self.n, cnp.NPY_DOUBLE)
         cdef double* Gty = doubles(work)
         cdef double* size = Gty + self.n
-        cdef double total = 0.0, terms = 0.0, reach = 0.0, excess = 0.0, term
+        cdef double total = 0.0, terms = 0.0, leftover = 0.0, excess = 0.0, term
         cdef Py_ssize_t i, j
         with nogil:
             self.G.transposed_product(y, Gty)
@@ -243,6 +228,6 @@ cdef class Instance:
                     total += term
                     terms += fabs(term) + size[j] * fabs(self._x[j])
                 else:
-                    reach += fabs(Gty[j]) * larger(1.0, fabs(self._x[j]))
+                    leftover += fabs(Gty[j]) * larger(1.0, fabs(self._x[j]))
                     excess += larger(fabs(Gty[j]) - rounding * size[j], 0.0)
-        return total, terms, reach, excess
+        return total, terms, leftover, excess

@@ -11,7 +11,7 @@ from collections.abc import Generator
 import numpy as np
 
 from ..._kernels import BarrierSides, Instance
-from ..._linalg.kkt import INACTIVE, Saddle
+from ..._linalg.kkt import INACTIVE, KKTSystem
 from ..._problem.options import Options
 from ..._problem.types import Array
 from .base import FactoredScheme, Iterations
@@ -29,8 +29,8 @@ _FAR = 1e9
 
 
 class Barrier(FactoredScheme):
-    def __init__(self, instance: Instance, options: Options, saddle: Saddle, method: str) -> None:
-        super().__init__(instance, options, saddle)
+    def __init__(self, instance: Instance, options: Options, kkt: KKTSystem, method: str) -> None:
+        super().__init__(instance, options, kkt)
         self.name = method + "/barrier"
 
     def start(self, warm: bool) -> None:
@@ -38,8 +38,8 @@ class Barrier(FactoredScheme):
         super().start(False)
 
     def iterations(self, warm: bool) -> Iterations:
-        balance = self.cost_size()
-        sides = yield from self._starting_point(balance)
+        primal_weight = self.cost_size()
+        sides = yield from self._starting_point(primal_weight)
         if sides is None:
             return
         inequalities = sides.count - sides.equalities
@@ -49,11 +49,11 @@ class Barrier(FactoredScheme):
             product = sides.linearize()
             while True:
                 diagonals = sides.diagonals(
-                    regularization * balance, regularization / balance, INACTIVE
+                    regularization * primal_weight, regularization / primal_weight, INACTIVE
                 )
                 if (yield from self.factorize(*diagonals)):
                     right = sides.right_side(0.0, False)
-                    solution, error = self.saddle.solve(right, _SOLVE_ACCURACY)
+                    solution, error = self.kkt.solve(right, _SOLVE_ACCURACY)
                     if error < _BREAKDOWN:
                         break
                 regularization *= 30.0
@@ -63,18 +63,20 @@ class Barrier(FactoredScheme):
             if inequalities:
                 target = product / inequalities * min(predicted / (product or 1.0), 1.0) ** 3
                 yield False
-                solution, _ = self.saddle.solve(sides.right_side(target, True), _SOLVE_ACCURACY)
+                solution, _ = self.kkt.solve(sides.right_side(target, True), _SOLVE_ACCURACY)
                 primal, dual, _ = sides.expand(solution)
             dx, dy, primal_move, dual_move = sides.step(
                 min(_TO_THE_BOUNDARY * primal, 1.0), min(_TO_THE_BOUNDARY * dual, 1.0)
             )
             # The first directions only undo the starting point.
             self.moves = (dx, dy) if step > 2 else None
-            self.saddle.barrier_steps = self.inner
+            self.kkt.barrier_steps = self.inner
             yield True
             # Whichever side has further to go is held back less.
             if 0.0 < primal_move < math.inf and 0.0 < dual_move < math.inf:
-                balance = min(max(math.sqrt(balance * dual_move / primal_move), 1e-100), 1e100)
+                primal_weight = min(
+                    max(math.sqrt(primal_weight * dual_move / primal_move), 1e-100), 1e100
+                )
             regularization = max(0.2 * regularization, _LEAST_REGULARIZATION)
             # With the barrier gone and the point still unsolved, Newton's method does better.
             spent_steps += product < 1e-8 * self.eps
@@ -104,7 +106,7 @@ class Barrier(FactoredScheme):
             return None
         force, p = by_row(weight * bound), instance.p
         right = np.concatenate((force[p:] - self.q, force[:p] * softness))
-        x = self.saddle.solve(right, _SOLVE_ACCURACY)[0][: instance.n]
+        x = self.kkt.solve(right, _SOLVE_ACCURACY)[0][: instance.n]
         slack = sign * (bound - self.values(x)[row])
         dual = -weight * slack
         slack[:equalities] = 0.0

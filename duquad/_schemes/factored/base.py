@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._kernels import Instance
-from ..._linalg.kkt import INACTIVE, Saddle
+from ..._linalg.kkt import INACTIVE, KKTSystem
 from ..._problem.options import Options
 from ..._problem.scheme import Scheme
 from ..._problem.types import Array
@@ -20,14 +20,14 @@ class FactoredScheme(Scheme):
 
     sets_z = True
 
-    def __init__(self, instance: Instance, options: Options, saddle: Saddle) -> None:
+    def __init__(self, instance: Instance, options: Options, kkt: KKTSystem) -> None:
         super().__init__(instance, options)
-        self.saddle = saddle
+        self.kkt = kkt
         self.q, self.low, self.high = instance.q, instance.low, instance.high
 
     def prepare(self) -> Iterator[None]:
-        yield from self.saddle.prepare()
-        self.variable_weight, self.row_weight = self.saddle.variable_weight, self.saddle.row_weight
+        yield from self.kkt.prepare()
+        self.variable_weight, self.row_weight = self.kkt.variable_weight, self.kkt.row_weight
 
     def iterations(self, warm: bool) -> Iterations:
         raise NotImplementedError
@@ -55,7 +55,7 @@ class FactoredScheme(Scheme):
     def cost_size(self) -> float:
         """The size of the objective's coefficients in the scaled variables."""
         linear = np.sqrt((self.q * self.q / self.variable_weight).max())
-        return float(max(linear, self.saddle.mean_curvature)) or 1.0
+        return float(max(linear, self.kkt.mean_curvature)) or 1.0
 
     def diagonals(self, proximal: Array, stiffness: Array) -> tuple[Array, Array]:
         """The shift and softness that stand for Q + diag(proximal) + A' diag(stiffness) A."""
@@ -64,7 +64,7 @@ class FactoredScheme(Scheme):
 
     def factorize(self, shift: Array, softness: Array) -> Generator[None, None, bool]:
         self.inner += 1
-        return self.saddle.factorize(shift, softness)
+        return self.kkt.factorize(shift, softness)
 
     def dual_ray(self) -> Array | None:
         return None if self.moves is None else self.moves[1]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ... import _kernels
 from ..._kernels import Instance
-from ..._linalg.kkt import Saddle
+from ..._linalg.kkt import KKTSystem
 from ..._problem.options import Options
 from ..._problem.types import Array
 from ..momentum import Momentum
@@ -37,11 +37,11 @@ class AugmentedNewton(FactoredScheme):
         self,
         instance: Instance,
         options: Options,
-        saddle: Saddle,
+        kkt: KKTSystem,
         method: str,
         patience: float,
     ) -> None:
-        super().__init__(instance, options, saddle)
+        super().__init__(instance, options, kkt)
         self.name = method + "/newton"
         self._accelerated = method == "falm"
         self._patience = patience
@@ -113,7 +113,7 @@ class AugmentedNewton(FactoredScheme):
             shift, softness = self.diagonals(proximal, penalty * active)
             if not (yield from self.factorize(shift, softness)):
                 return None
-            solution, error = self.saddle.solve(np.concatenate((-gradient, np.zeros(p))), 1e-10)
+            solution, error = self.kkt.solve(np.concatenate((-gradient, np.zeros(p))), 1e-10)
             dx, dy = solution[:n], solution[n:]
             if not error < 1.0:
                 return None
@@ -139,15 +139,15 @@ class FirstNewton(AugmentedNewton):
     Nothing shows that in advance, so it goes by how the solves before have fared.
     """
 
-    def __init__(self, instance: Instance, options: Options, saddle: Saddle, method: str) -> None:
-        super().__init__(instance, options, saddle, method, _FIRST_STEPS)
+    def __init__(self, instance: Instance, options: Options, kkt: KKTSystem, method: str) -> None:
+        super().__init__(instance, options, kkt, method, _FIRST_STEPS)
         self._rest = self._rest_left = 0
 
     def iterations(self, warm: bool) -> Iterations:
         if self._rest_left:
             self._rest_left, self._patience = self._rest_left - 1, 0
             return super().iterations(warm)
-        self._patience = min(_FIRST_STEPS, _STEPS_PER_BARRIER_STEP * self.saddle.barrier_steps)
+        self._patience = min(_FIRST_STEPS, _STEPS_PER_BARRIER_STEP * self.kkt.barrier_steps)
         longer_rest, self._rest = min(2 * self._rest or 1, _LONGEST_REST), 0
         return self._attempt(warm, longer_rest)
 

@@ -1,8 +1,8 @@
 """ALM and FALM with the accelerated projected gradient as the inner solver.
 
-An outer iteration is a proximal step of length `reach` on the saddle point, in a norm that
-weighs x against y by `balance`: the penalty is balance * reach, the proximal weight
-balance / reach.
+An outer iteration is a proximal step on the saddle point. Its step size and primal weight are those
+of PDLP (Applegate et al., "Practical large-scale linear programming using primal-dual hybrid
+gradient"): the penalty is primal_weight * step_size, the proximal weight primal_weight / step_size.
 """
 
 import math
@@ -11,15 +11,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from ... import _kernels
-from ..._kernels import Instance
+from ..._kernels import Instance, Measures
 from ..._linalg import convexity, scaling
-from ..._linalg.kkt import Saddle
+from ..._linalg.kkt import KKTSystem
 from ..._problem.options import Options
 from ..._problem.scheme import Unsuitable
-from ..._problem.types import Array, Measures
+from ..._problem.types import Array
 from ..momentum import Momentum
 from .base import ProductScheme, mirrored, pass_work, some_rows
-from .row_penalties import RowWeights
+from .row_penalties import RowPenalties
 from .screening import Screen
 
 # A factorization that costs no more than these passes over the data, and this, is used at once.
@@ -28,44 +28,44 @@ _CHEAP_FACTOR_WORK = 500_000
 _SCALING_ROUNDS = 4
 # No variable's scaled curvature is more than this many times the median.
 _CURVATURE_SPREAD = 30.0
-# A longer reach means fewer outer iterations and harder inner ones. It grows when an outer
+# A longer step means fewer outer iterations and harder inner ones. It grows when an outer
 # iteration leaves more than `_STALL` of the residual.
-_FIRST_REACH, _MAX_REACH, _REACH_FACTOR, _STALL = 3.0, 1000.0, 1.5, 0.95
-# The balance is revised when the residual has fallen by this, or after this part of the run.
+_FIRST_STEP, _MAX_STEP, _STEP_FACTOR, _STALL = 3.0, 1000.0, 1.5, 0.95
+# The primal weight is revised when the residual has fallen by this, or after this part of the run.
 _EPOCH_FALL, _EPOCH_SHARE = 0.2, 0.15
 # It changes by at most this, or it would run away when only one of x and y still moves.
-_BALANCE_FACTOR = 2.0
+_WEIGHT_FACTOR = 2.0
 # It also falls while the stationarity residual, in tolerances, is this far behind the rest.
 _LAG = 5.0
 # Warm solves begin within this factor of where the cold one ended, or their drifts would add up.
-_BALANCE_DRIFT = 10.0
+_WEIGHT_DRIFT = 10.0
 
 
 class AugmentedProducts(ProductScheme):
     def __init__(
-        self, instance: Instance, options: Options, method: str, rival: Saddle | None
+        self, instance: Instance, options: Options, method: str, fallback: KKTSystem | None
     ) -> None:
-        super().__init__(instance, options, rival)
+        super().__init__(instance, options, fallback)
         self.name = method + "/products"
         self._accelerated = method == "falm"
-        self._balance = self._settled_balance = 0.0
+        self._primal_weight = self._settled_weight = 0.0
 
     def prepare(self) -> Iterator[None]:
         instance = self.instance
         cheap = _CHEAP_FACTOR_PASSES * pass_work(instance) + _CHEAP_FACTOR_WORK
-        if self.rival is not None and (yield from self.rival.costs_at_most(cheap)):
+        if self.fallback is not None and (yield from self.fallback.costs_at_most(cheap)):
             raise Unsuitable("a factorization is cheap")
         yield from convexity.require_convex(instance.Q)
         yield from super().prepare()
-        kept = self.folded.kept()
+        kept = self.presolve.kept()
         self._curvature = np.maximum(instance.Q.array.diagonal(), 0.0)
         if self.options.rho is None:
             _, variables = yield from scaling.equilibrate(instance, kept, _SCALING_ROUNDS, False)
             variables = _tempered(variables, self._curvature)
             lengths = _kernels.weighted_squares(instance.G, kept, variables**2)[0]
-            self._rows = RowWeights(kept / scaling.ones_for_zeros(lengths))
+            self._rows = RowPenalties(kept / scaling.ones_for_zeros(lengths))
         else:
-            variables, self._rows = np.ones(instance.n), RowWeights(kept)
+            variables, self._rows = np.ones(instance.n), RowPenalties(kept)
         self._variable_weight = 1.0 / variables**2
         yield from self._build(self._all_rows())
 
@@ -98,28 +98,28 @@ class AugmentedProducts(ProductScheme):
             sums = _kernels.weighted_squares(self._kernel.G, weight, self._variable_weight)
             self._row_curvature, self._weights_changed = sums[1], False
             yield
-        self._kernel.start(self.folded.lb, self.folded.ub)
+        self._kernel.start(self.presolve.lb, self.presolve.ub)
         self._set_weights()
         self._momentum = Momentum()
 
     def begin(self, warm: bool) -> None:
         self._weights_changed |= self._rows.restore()
-        if warm and self._balance:
-            settled = self._settled_balance = self._settled_balance or self._balance
-            least, most = settled / _BALANCE_DRIFT, settled * _BALANCE_DRIFT
-            self._balance = min(max(self._balance, least), most)
+        if warm and self._primal_weight:
+            settled = self._settled_weight = self._settled_weight or self._primal_weight
+            least, most = settled / _WEIGHT_DRIFT, settled * _WEIGHT_DRIFT
+            self._primal_weight = min(max(self._primal_weight, least), most)
         else:
-            self._balance, self._settled_balance = self._first_balance(), 0.0
-        self._reach = _FIRST_REACH
+            self._primal_weight, self._settled_weight = self._first_primal_weight(), 0.0
+        self._step_size = _FIRST_STEP
         # The inner residual allowed, as a part of the outer step. Momentum needs more care.
         self._accuracy = 0.3 if self._accelerated else 1.0
-        self.chore = self._work_on(None if self._is_whole else self._all_rows())
+        self.pending = self._work_on(None if self._is_whole else self._all_rows())
         self._screen = Screen(self.instance, self._rows.weight)
         self._steps_inside, self._rows_checked = 0, True
         self._residual = self._epoch_residual = math.inf
         self._epoch_start, self._epoch_point = 0, (self.instance.x.copy(), self.instance.y.copy())
 
-    def _first_balance(self) -> float:
+    def _first_primal_weight(self) -> float:
         instance, p = self.instance, self.instance.p
         cost = _trimmed_norm(instance.q, 1.0 / self._variable_weight)
         ends = np.abs([instance.low[:p], instance.high[:p]])
@@ -128,9 +128,9 @@ class AugmentedProducts(ProductScheme):
 
     def _set_weights(self) -> None:
         if self.options.rho is not None:
-            self._reach = min(max(self.options.rho / self._balance, 1.0), _MAX_REACH)
-            self._balance = self.options.rho / self._reach
-        rho, mu = self._balance * self._reach, self._balance / self._reach
+            self._step_size = min(max(self.options.rho / self._primal_weight, 1.0), _MAX_STEP)
+            self._primal_weight = self.options.rho / self._step_size
+        rho, mu = self._primal_weight * self._step_size, self._primal_weight / self._step_size
         self._kernel.set_weights(rho, mu, self._curvature, self._row_curvature)
 
     def iterate(self, limit: int) -> int:
@@ -138,7 +138,7 @@ class AugmentedProducts(ProductScheme):
             self._rows_checked = True
             rows = self._screen.revise(self.inner)
             if rows is not None:
-                self.chore = self._work_on(rows)
+                self.pending = self._work_on(rows)
                 return 0
         # No inner solve may take much of the run: the point is judged only between them.
         cap = min(self.options.max_inner, 100 + int(_EPOCH_SHARE * self.inner))
@@ -159,51 +159,53 @@ class AugmentedProducts(ProductScheme):
 
     def assess(self) -> tuple[float, Measures]:
         error, measures = super().assess()
-        violation, stationarity, gap = (
-            size / (self.eps + self.eps_rel * scale)
-            for size, scale in zip(measures[2:5], measures[5:], strict=True)
-        )
+        violation, stationarity, gap = self.errors(measures)
         if self.inner and self.options.rho is None and stationarity > _LAG * max(violation, gap):
-            self._balance, self._residual = max(self._balance / _BALANCE_FACTOR, 1e-30), math.inf
+            self._primal_weight, self._residual = (
+                max(self._primal_weight / _WEIGHT_FACTOR, 1e-30),
+                math.inf,
+            )
             self._set_weights()
         return error, measures
 
     def _adapt(self, reached: bool, primal_move: float, dual_move: float) -> None:
-        balance, reach = self._balance, self._reach
+        primal_weight, step_size = self._primal_weight, self._step_size
 
         def residual() -> float:
-            weighed = math.hypot(primal_move, dual_move / balance)
-            return math.sqrt(self._balance) * weighed / reach
+            weighed = math.hypot(primal_move, dual_move / primal_weight)
+            return math.sqrt(self._primal_weight) * weighed / step_size
 
         before, self._residual = self._residual, residual()
         if not reached:
-            self._reach = max(reach / _REACH_FACTOR, 1.0)
+            self._step_size = max(step_size / _STEP_FACTOR, 1.0)
         elif self._residual > _STALL * before:
-            self._reach = min(_REACH_FACTOR * reach, _MAX_REACH)
+            self._step_size = min(_STEP_FACTOR * step_size, _MAX_STEP)
         if (
             self._residual < _EPOCH_FALL * self._epoch_residual
             or self.inner - self._epoch_start >= _EPOCH_SHARE * self.inner
         ):
             # An inner solve that was cut short says nothing for a lower penalty.
-            self._rebalance(1.0 / _BALANCE_FACTOR if reached else 1.0)
+            self._update_primal_weight(1.0 / _WEIGHT_FACTOR if reached else 1.0)
             self._residual = self._epoch_residual = residual()
-        if (self._balance, self._reach) != (balance, reach):
+        if (self._primal_weight, self._step_size) != (primal_weight, step_size):
             self._set_weights()
 
-    def _rebalance(self, least: float) -> None:
+    def _update_primal_weight(self, least: float) -> None:
         """Move halfway, on a log scale, to the ratio of the distances that y and x have gone."""
         x, y = self._epoch_point
         # In place: on a huge problem this is where memory peaks.
         x -= self.instance.x
         y -= self.instance.y
-        if self.options.rho is None and self._rows.emphasise(y):
-            self._weights_changed, self.chore = True, self._work_on(None)
+        if self.options.rho is None and self._rows.raise_outliers(y):
+            self._weights_changed, self.pending = True, self._work_on(None)
         moved_x, moved_y = _norm(x, self._variable_weight), _norm(y, self._rows.norm)
-        # With no row active, the balance matters only once the reach can grow no further.
-        telling = moved_y > 0.0 or self._reach == _MAX_REACH
+        # With no row active, the primal weight matters only once the step can grow no further.
+        telling = moved_y > 0.0 or self._step_size == _MAX_STEP
         if telling and 0.0 < moved_x < math.inf and moved_y < math.inf:
-            change = min(max(math.sqrt(moved_y / moved_x / self._balance), least), _BALANCE_FACTOR)
-            self._balance = min(max(change * self._balance, 1e-40), 1e40)
+            change = min(
+                max(math.sqrt(moved_y / moved_x / self._primal_weight), least), _WEIGHT_FACTOR
+            )
+            self._primal_weight = min(max(change * self._primal_weight, 1e-40), 1e40)
         self._epoch_start, x[:], y[:] = self.inner, self.instance.x, self.instance.y
 
 

@@ -1,4 +1,4 @@
-"""What the schemes that use products alone share: folded rows, block sizes, rays, giving way."""
+"""What the schemes that use products alone share: presolve, block sizes, rays, giving way."""
 
 import math
 from collections.abc import Generator, Iterator
@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from ... import _kernels
-from ..._kernels import Instance, Matrix
+from ..._kernels import Instance, Matrix, Measures
 from ..._linalg.background import Background
-from ..._linalg.kkt import Saddle
+from ..._linalg.kkt import KKTSystem
 from ..._problem import matrices
 from ..._problem.options import Options
 from ..._problem.scheme import BLOCK_WORK, Scheme
-from ..._problem.types import Array, Measures
-from .presolve import FoldedRows
+from ..._problem.types import Array
+from .presolve import Presolve
 
 # Rays are looked for whenever the work done has grown by this factor.
 _RAY_SPACING = 1.5
@@ -23,28 +23,28 @@ _FACTORIZATIONS_PER_SOLVE = 20
 
 
 class ProductScheme(Scheme):
-    """Given a `rival`, it gives up when factorizing that promises to be quicker."""
+    """Given a `fallback`, it gives up when factorizing that promises to be quicker."""
 
-    def __init__(self, instance: Instance, options: Options, rival: Saddle | None) -> None:
+    def __init__(self, instance: Instance, options: Options, fallback: KKTSystem | None) -> None:
         super().__init__(instance, options)
-        self.rival = rival
+        self.fallback = fallback
         self.block = max(1, BLOCK_WORK // pass_work(instance))
         # Work between two outer iterations that is long enough to need pauses.
-        self.chore: Iterator[None] | None = None
+        self.pending: Iterator[None] | None = None
 
     def prepare(self) -> Iterator[None]:
-        self.folded = FoldedRows(self.instance)
+        self.presolve = Presolve(self.instance)
         yield
 
     def start(self, warm: bool) -> None:
-        self._dual_ray = self.folded.tighten()
+        self._dual_ray = self.presolve.tighten()
         self._primal_ray: Array | None = None
         # A guess that is already optimal, or a conflict among the bounds, needs no step.
         self._check_first = warm or self._dual_ray is not None
         self._anchor: tuple[Array, Array] | None = None
         self._next_anchor, self._next_review = 10.0, _FIRST_REVIEW
         self._errors: list[tuple[int, float]] = []
-        self.chore = None
+        self.pending = None
         self.begin(warm)
 
     def begin(self, warm: bool) -> None:
@@ -61,31 +61,31 @@ class ProductScheme(Scheme):
             return 0
         self._dual_ray = self._primal_ray = None
         self.has_point = False
-        if self.chore is not None:
-            if next(self.chore, True):
-                self.chore = None
+        if self.pending is not None:
+            if next(self.pending, True):
+                self.pending = None
             return 0
-        if self.rival is not None and self.inner >= self._next_review:
+        if self.fallback is not None and self.inner >= self._next_review:
             self._next_review = _REVIEW_SPACING * self.inner
-            self.chore = self._review(self.rival)
+            self.pending = self._review(self.fallback)
             return 0
         steps = self.iterate(limit)
         if steps:
             self.has_point = True
             if self.inner >= self._next_anchor:
                 self._note_rays()
-            self.folded.restore_multipliers()
+            self.presolve.restore_multipliers()
         return steps
 
     def assess(self) -> tuple[float, Measures]:
         error, measures = super().assess()
-        if self.rival is not None and (not self._errors or error < self._errors[-1][1]):
+        if self.fallback is not None and (not self._errors or error < self._errors[-1][1]):
             self._errors.append((self.inner, error))
         return error, measures
 
-    def _review(self, rival: Saddle) -> Iterator[None]:
+    def _review(self, fallback: KKTSystem) -> Iterator[None]:
         work = self._steps_to_go() * pass_work(self.instance)
-        self.stalled = yield from rival.costs_at_most(work / _FACTORIZATIONS_PER_SOLVE)
+        self.stalled = yield from fallback.costs_at_most(work / _FACTORIZATIONS_PER_SOLVE)
 
     def _steps_to_go(self) -> float:
         """Extrapolated from the fall of the error over the second half of the run so far."""
@@ -101,7 +101,7 @@ class ProductScheme(Scheme):
         if self._anchor is not None:
             old_x, old_y = self._anchor
             self._primal_ray = np.subtract(x, old_x, out=old_x)
-            self._dual_ray = self.folded.complete_ray(np.subtract(y, old_y, out=old_y))
+            self._dual_ray = self.presolve.complete_ray(np.subtract(y, old_y, out=old_y))
         self._anchor, self._next_anchor = (x, y), _RAY_SPACING * self.inner
 
     def dual_ray(self) -> Array | None:

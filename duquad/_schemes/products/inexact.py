@@ -8,7 +8,7 @@ import numpy as np
 from ... import _kernels
 from ..._kernels import Instance
 from ..._linalg import convexity
-from ..._linalg.kkt import Saddle
+from ..._linalg.kkt import KKTSystem
 from ..._linalg.scaling import ones_for_zeros
 from ..._problem.options import Options
 from ..._problem.scheme import Unsuitable
@@ -23,9 +23,9 @@ _EASY_CONDITION = 10.0
 
 class InexactDual(ProductScheme):
     def __init__(
-        self, instance: Instance, options: Options, method: str, rival: Saddle | None
+        self, instance: Instance, options: Options, method: str, fallback: KKTSystem | None
     ) -> None:
-        super().__init__(instance, options, rival)
+        super().__init__(instance, options, fallback)
         self.name = method + "/products"
         self._accelerated = method == "idfgm"
 
@@ -37,7 +37,7 @@ class InexactDual(ProductScheme):
             raise Unsuitable("the inner problem is ill-conditioned")
         yield from super().prepare()
         transposed = yield from mirrored(instance.G)
-        diagonal, kept = np.array(instance.Q.array.diagonal()), self.folded.kept()
+        diagonal, kept = np.array(instance.Q.array.diagonal()), self.presolve.kept()
         # diag(G Q⁻¹ G'), with Q's diagonal standing in for Q.
         response = _kernels.weighted_squares(instance.G, kept, 1.0 / diagonal)[0]
         # Lanczos's estimate lies below the true norm.
@@ -48,7 +48,7 @@ class InexactDual(ProductScheme):
         )  # fmt: skip
 
     def begin(self, warm: bool) -> None:
-        self._kernel.start(self.folded.lb, self.folded.ub)
+        self._kernel.start(self.presolve.lb, self.presolve.ub)
         self._accuracy = _ACCURACY
         self._outer = 0
         self._shortest, self._shortest_at = math.inf, 0

@@ -1,4 +1,4 @@
-"""Rows with one entry become bounds and empty rows drop out; their multipliers are mapped back."""
+"""Presolve: singleton rows become bounds and empty rows drop out. Postsolve maps y back."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from ..._kernels import Instance
 from ..._problem.types import Array
 
 
-class FoldedRows:
+class Presolve:
     """`lb` and `ub` are the tightened box."""
 
     def __init__(self, instance: Instance) -> None:
@@ -24,7 +24,7 @@ class FoldedRows:
             self._coefficients = G[self._rows, self._columns]
         self._empty = np.flatnonzero(entries == 0)
         self._remains = entries > 1
-        # With nothing to fold, views of the instance's own box serve, and save memory.
+        # With no singleton row, views of the instance's own box serve, and save memory.
         self.lb, self.ub = instance.low[instance.p :], instance.high[instance.p :]
         if self._rows.size:
             self.lb, self.ub = self.lb.copy(), self.ub.copy()
@@ -34,7 +34,7 @@ class FoldedRows:
         return self._remains.astype(float)
 
     def tighten(self) -> Array | None:
-        """Fold the instance's current bounds. Returns row multipliers for the worst conflict."""
+        """Take the instance's current bounds. Returns row multipliers for the worst conflict."""
         instance, rows, columns = self._instance, self._rows, self._columns
         low, high, p = instance.low, instance.high, instance.p
         self.lb[:], self.ub[:] = low[p:], high[p:]
@@ -51,10 +51,10 @@ class FoldedRows:
         self.lb[crossed] = self.ub[crossed] = np.clip(middle, low[p + crossed], high[p + crossed])
         return conflict
 
-    def _tightest(self, ends: Array, folded: Array, own: Array) -> np.ndarray:
+    def _tightest(self, ends: Array, tightened: Array, own: Array) -> np.ndarray:
         """For each variable whose bound comes from a row, one such row's place in `_rows`."""
         columns = self._columns
-        places = np.flatnonzero((ends == folded[columns]) & (ends != own[columns]))
+        places = np.flatnonzero((ends == tightened[columns]) & (ends != own[columns]))
         return places[np.unique(columns[places], return_index=True)[1]]
 
     def _conflict(self) -> Array | None:
@@ -73,7 +73,7 @@ class FoldedRows:
         return ray
 
     def restore_multipliers(self) -> None:
-        """Give each folded row that holds its variable the multiplier of that bound."""
+        """Give each singleton row that holds its variable the multiplier of that bound."""
         if not (self._floor_rows.size or self._ceiling_rows.size):
             return
         instance = self._instance
@@ -89,7 +89,7 @@ class FoldedRows:
             y[self._rows[places]] += held / self._coefficients[places]
 
     def complete_ray(self, ray: Array) -> Array:
-        """Let the folded rows take up what they can of a ray over the kept ones."""
+        """Let the singleton rows take up what they can of a ray over the kept ones."""
         if self._rows.size:
             ray[self._rows] = 0.0
             pull = -self._instance.G.multiply_transposed(ray)

@@ -11,20 +11,20 @@ from ..._problem.types import Array
 
 # A row stands out if its squared move is this many times the mean.
 _OUTLIER = 300.0
-# Such rows are emphasised if they make this part of the whole move.
+# Such rows' penalties rise if they make this part of the whole move.
 _LEAST_SHARE = 0.3
 # In one revision, and in all: the multipliers of an infeasible problem never stop.
-_MAX_STEP, _MAX_EMPHASIS = 4.0, 1000.0
+_MAX_STEP, _MAX_RISE = 4.0, 1000.0
 
 
-class RowWeights:
+class RowPenalties:
     """`weight` scales the penalty of each row; `norm` is its reciprocal, or zero."""
 
     def __init__(self, weight: Array) -> None:
         self.weight, self.norm = weight, (weight > 0.0) / ones_for_zeros(weight)
         self._original: dict[int, float] = {}
 
-    def emphasise(self, move: Array) -> bool:
+    def raise_outliers(self, move: Array) -> bool:
         """Revise the weights after this move of the multipliers. True if any changed."""
         squares = move * move * self.norm
         total = squares.sum()
@@ -36,11 +36,11 @@ class RowWeights:
             [self._original.setdefault(row, self.weight[row]) for row in rows.tolist()]
         )
         raised = self.weight[rows] * np.minimum(np.sqrt(squares[rows] / bar), _MAX_STEP)
-        self._set(rows, np.minimum(raised, _MAX_EMPHASIS * first))
+        self._set(rows, np.minimum(raised, _MAX_RISE * first))
         return True
 
     def restore(self) -> bool:
-        """Undo all emphasis. True if there was any."""
+        """Go back to the first weights. True if any had risen."""
         original, self._original = self._original, {}
         if original:
             self._set(np.array([*original]), np.array([*original.values()]))

@@ -1,6 +1,6 @@
-# The active-set finish on the exact oracle: solve for the rows that the multipliers' signs
-# suggest, then repair that set. No repair lowers the dual value. The factor of T on the set
-# depends on Q and G alone, so it serves again after an update.
+# The dual active-set method on the exact oracle: solve for the rows that the multipliers' signs
+# suggest, then repair that working set. No repair lowers the dual value. The factor of T on the
+# working set depends on Q and G alone, so it serves again after an update.
 
 cpdef enum Outcome:
     UNFINISHED = 0
@@ -13,7 +13,7 @@ cdef double DEPENDENT = 1e-12
 cdef double ROUNDING = 4e-15
 
 cdef enum:
-    # From this size on LAPACK factors a new set faster than appending its rows does.
+    # From this size on LAPACK factors a new working set faster than appending its rows does.
     LAPACK_SET = 32
 
 
@@ -45,15 +45,15 @@ cdef void sort_candidates(Candidate* candidates, Py_ssize_t count) noexcept nogi
 
 
 @cython.final
-cdef class Finish:
+cdef class ActiveSet:
     cdef Gram gram
     cdef Instance instance
     cdef Arena arena
     cdef Cholesky factor
     cdef double slack
-    cdef int* members  # the set's rows, in the factor's order
+    cdef int* members  # the working set's rows, in the factor's order
     cdef Candidate* candidates
-    cdef double* side  # by row: 1 at the upper bound, -1 at the lower, 0 outside the set
+    cdef double* side  # by row: 1 at the upper bound, -1 at the lower, 0 outside the working set
     cdef double* free
     cdef double* multipliers
     cdef double* values
@@ -167,7 +167,7 @@ cdef class Finish:
         self.renew_right_side()
 
     cdef void factor_candidates(self, int count) noexcept nogil:
-        # The set becomes the candidates up to the first that depends on those before it.
+        # The working set becomes the candidates up to the first that depends on those before it.
         cdef int stride = self.factor.stride, failed = 0, k, j
         cdef const double* source
         cdef double* row
@@ -200,7 +200,7 @@ cdef class Finish:
         return pivot if size < self.gram.n and pivot > DEPENDENT * source[row] else 0.0
 
     cdef inline double staged_excess(self, int row, double side) noexcept nogil:
-        # The staged row's value minus its bound, were the set solved for.
+        # The staged row's value minus its bound, were the working set solved for.
         return self.free[row] - self.bound(row, side) - dot(
             self.staged_row(), self.factor.half_solved, self.factor.size
         )
@@ -220,12 +220,12 @@ cdef class Finish:
         memmove(self.members + k, self.members + k + 1, (self.factor.size - k) * sizeof(int))
 
     cdef bint move_to_target(self) noexcept nogil:
-        # Move towards the set's own solution until a multiplier reaches zero, and drop its row.
+        # Move towards the working set's solution until a multiplier reaches zero, and drop its row.
         # True if the solution was reached.
         cdef Py_ssize_t k, blocking = -1
         cdef double* target = self.target
         cdef double* m = self.multipliers
-        cdef double reach = 1.0, ratio
+        cdef double length = 1.0, ratio
         cdef int row
         copy(target, self.factor.half_solved, self.factor.size)
         back_substitute(&self.factor, target)
@@ -233,15 +233,15 @@ cdef class Finish:
             row = self.members[k]
             if target[k] * self.side[row] < 0.0 and not self.is_equality(row):
                 ratio = larger(m[row] / (m[row] - target[k]), 0.0)
-                if ratio <= reach:
-                    reach, blocking = ratio, k
+                if ratio <= length:
+                    length, blocking = ratio, k
         if blocking < 0:
             for k in range(self.factor.size):
                 m[self.members[k]] = target[k]
             return True
         for k in range(self.factor.size):
             row = self.members[k]
-            m[row] += reach * (target[k] - m[row])
+            m[row] += length * (target[k] - m[row])
         self.remove(blocking)
         return False
 
@@ -294,24 +294,24 @@ cdef class Finish:
         return True
 
     cdef bint exchange(self, int entering, double side) noexcept nogil:
-        # The staged row depends on the set, so the dual value is linear along one direction.
+        # The staged row depends on the working set, so the dual value is linear along a direction.
         # Follow it until a row leaves. False if none ever does.
         cdef Py_ssize_t k, blocking
         cdef double* change = self.target
         cdef double* m = self.multipliers
-        cdef double reach, ratio, pivot = 0.0, noise = 1e-22 * self.gram.diagonal[entering]
+        cdef double length, ratio, pivot = 0.0, noise = 1e-22 * self.gram.diagonal[entering]
         cdef int row
         while pivot == 0.0:
             copy(change, self.staged_row(), self.factor.size)
             back_substitute(&self.factor, change)
-            reach, blocking = INFINITY, -1
+            length, blocking = INFINITY, -1
             for k in range(self.factor.size):
                 row = self.members[k]
                 change[k] *= -side if change[k] ** 2 * self.gram.diagonal[row] > noise else 0.0
                 if change[k] * self.side[row] < 0.0 and not self.is_equality(row):
                     ratio = larger(-m[row] / change[k], 0.0)
-                    if ratio < reach:
-                        reach, blocking = ratio, k
+                    if ratio < length:
+                        length, blocking = ratio, k
             if blocking < 0:
                 clear(self.direction, self.gram.size)
                 for k in range(self.factor.size):
@@ -319,8 +319,8 @@ cdef class Finish:
                 self.direction[entering], m[entering] = side, 0.0
                 return False
             for k in range(self.factor.size):
-                m[self.members[k]] += reach * change[k]
-            m[entering] += reach * side
+                m[self.members[k]] += length * change[k]
+            m[entering] += length * side
             self.remove(blocking)
             pivot = self.stage(entering)
         self.append(entering, side, pivot, self.staged_excess(entering, side))

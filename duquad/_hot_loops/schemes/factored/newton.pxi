@@ -1,6 +1,6 @@
 # The per-element loops of the schemes that factorize.
 
-def assemble_saddle(Matrix Q not None, Matrix G not None):
+def assemble_kkt(Matrix Q not None, Matrix G not None):
     """The upper triangle of ((Q, G'), (G, 0)) as CSC arrays (data, indices, indptr).
 
     Every column ends with its diagonal entry, stored even when it is zero.
@@ -38,7 +38,7 @@ def assemble_saddle(Matrix Q not None, Matrix G not None):
     return values[:at], indices[:at], starts
 
 
-def saddle_residual(Instance instance not None, row_weight, shift, softness, right, solution):
+def kkt_residual(Instance instance not None, row_weight, shift, softness, right, solution):
     """right - ((Q + shift, G'), (G, -softness)) @ solution, and its norm over that of `right`.
 
     The norms are in the scaled variables, with large diagonal entries scaled down to one.
