@@ -18,27 +18,29 @@ class BestPoint(NamedTuple):
 
 
 class Run:
-    """The defaults stand in the class, so that a short solve writes few fields."""
-
-    began: float
-    setup_time: float
-    deadline = math.inf
-    # The solve began with no guess.
-    is_cold = False
+    __slots__ = (
+        "began", "best", "certificate", "deadline", "earlier_inner", "is_cold", "measures",
+        "monitor", "outer", "position", "proofs", "scheme", "setup_time", "status",
+    )  # fmt: skip
     scheme: Scheme
-    # Of `scheme` in the plan.
-    position = 0
-    outer = 0
-    # Inner iterations of the schemes that have handed over.
-    earlier_inner = 0
-    # Set when the solve is over.
-    status: Status | None = None
     # Of the point that was judged last.
     measures: Measures
-    certificate: Array | None = None
-    best: BestPoint | None = None
-    proofs: Proofs | None = None
-    monitor: Monitor | None = None
+
+    def __init__(self) -> None:
+        self.began = self.setup_time = 0.0
+        self.deadline = math.inf
+        # The solve began with no guess.
+        self.is_cold = False
+        # Of `scheme` in the plan.
+        self.position = 0
+        # The second counts the inner iterations of the schemes that have handed over.
+        self.outer = self.earlier_inner = 0
+        # Set when the solve is over.
+        self.status: Status | None = None
+        self.certificate: Array | None = None
+        self.best: BestPoint | None = None
+        self.proofs: Proofs | None = None
+        self.monitor: Monitor | None = None
 
     @property
     def inner(self) -> int:

@@ -1,0 +1,1 @@
+# The partition of a parametric QP's region by what the active-set loop does there.

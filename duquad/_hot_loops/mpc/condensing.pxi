@@ -1,0 +1,1 @@
+# Condensing: a controller's QP from its stages.
