@@ -113,6 +113,17 @@ def test_angle_limits():
     assert_allclose(dc_opf(case).flows, [-20], atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("row", "limits", "cost"),
+    [(2, (0, 0), 5216.0266), (2, (0, 30), 7120.4169), (1, (-30, 0), 5900.8111)],
+)
+def test_one_zero_is_an_angle_limit(row, limits, cost):
+    """The costs are those of MATPOWER's rundcopf; PYPOWER takes any zero as no limit."""
+    case = load("case9")
+    case["branch"][row, [ANGMIN, ANGMAX]] = limits
+    assert dc_opf(case).cost == pytest.approx(cost, abs=1e-3)
+
+
 def test_piecewise_linear_case_against_an_epigraph_model():
     cp = pytest.importorskip("cvxpy")
     case = load("case30pwl")

@@ -122,12 +122,14 @@ class Grid:
         return np.where((rating > 0.0) & (rating < 1e10), rating, np.inf)
 
     def angle_limits(self) -> tuple[Array, Array]:
-        """Of each branch's angle difference, in radians. 0 or a full turn leaves a side open."""
+        """Of each branch's angle difference, in radians. A full turn leaves a side open."""
         low, high = self.branch["ANGMIN"], self.branch["ANGMAX"]
         self.branch.require(low < 360.0, "ANGMIN", "less than 360")
         self.branch.require(high > -360.0, "ANGMAX", "more than -360")
-        low = np.where((low == 0.0) | (low <= -360.0), -np.inf, low)
-        high = np.where((high == 0.0) | (high >= 360.0), np.inf, high)
+        # One zero is a limit. Two are MATPOWER's mark for none.
+        free = (low == 0.0) & (high == 0.0)
+        low = np.where(free | (low <= -360.0), -np.inf, low)
+        high = np.where(free | (high >= 360.0), np.inf, high)
         self.branch.require(low <= high, "ANGMIN", "at most ANGMAX")
         return np.radians(low), np.radians(high)
 
