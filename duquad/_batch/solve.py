@@ -1,5 +1,6 @@
 """`solve_batch`: checks the vectors and hands out the chunks."""
 
+import math
 import warnings
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._problem import inputs as _inputs
+from .._problem import matrices
 from .._problem import options as _options
 from .._problem.qp import QP, VECTOR_NAMES
 from .results import STACKED, BatchResult
@@ -86,7 +88,24 @@ def solve_batch(
     return batch
 
 
+def _refuse_oversize(qp: QP, given: dict[str, Any]) -> None:
+    """From the shapes alone: a view, a sparse matrix or a list of one row can stand for a lot."""
+    count, width = 0, 2 * qp.n + qp.p + len(STACKED)
+    for name, value in given.items():
+        if value is not None:
+            size = getattr(qp, name).size
+            count, width = max(count, _entries(value) // max(size, 1)), width + size
+    matrices.refuse_oversize(np.broadcast_to(0.0, (count, width)), "the batch with its results")
+
+
+def _entries(value: Any) -> int:
+    if isinstance(value, list | tuple | range):
+        return len(value) and len(value) * _entries(value[0])
+    return math.prod(getattr(value, "shape", ()))
+
+
 def _checked(qp: QP, given: dict[str, Any]) -> tuple[Vectors, int]:
+    _refuse_oversize(qp, given)
     arrays = {}
     for name, value in given.items():
         if value is not None:

@@ -2,12 +2,14 @@ import multiprocessing
 import os
 import pickle
 import signal
+import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import random_qps
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 from duquad import QP, Status, solve, solve_batch
 from profiling.problems import families
@@ -92,6 +94,27 @@ def test_limits_apply_to_each_instance():
 def test_refused_batches(arguments, message):
     with pytest.raises(ValueError, match=message):
         solve_batch(QP(np.eye(2), [0, 0], lb=-1), **arguments)
+
+
+@pytest.mark.parametrize(
+    "vectors",
+    [
+        {"q": np.broadcast_to(np.float32(1), (10**9, 1000))},
+        {"q": sparse.coo_array((10**9, 1000))},
+        {"q": [[0.0] * 1000] * 10**6 * 5},
+        {"upper": np.broadcast_to(1.0, 10**8), "lb": np.zeros(1000)},
+    ],
+    ids=["view", "sparse", "list", "results"],
+)
+def test_an_oversized_batch_is_refused_before_any_copy(vectors):
+    qp = QP(sparse.eye_array(1000), 0, np.ones((1, 1000)))
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=r"batch .*too large"):
+            solve_batch(qp, **vectors)
+        assert tracemalloc.get_traced_memory()[1] < 1_000_000
+    finally:
+        tracemalloc.stop()
 
 
 def assert_same(batch, expected):
