@@ -12,6 +12,8 @@ from setuptools.errors import CompileError, LinkError
 
 OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
 
+EMBEDDED = Path("duquad", "_hot_loops", "embedded")
+
 
 class BuildKernels(build_ext):
     """Adds the compiler's flags. Never -march=native or -ffast-math: see docs/kernels.md."""
@@ -39,11 +41,16 @@ class BuildKernels(build_ext):
         return True
 
 
+def embedded(pattern: str) -> list[str]:
+    return sorted(path.as_posix() for path in EMBEDDED.glob(pattern))
+
+
 kernels = Extension(
     "duquad._kernels",
-    ["duquad/_kernels.pyx"],
+    # The solver that export_c writes is compiled in too, once for each precision.
+    ["duquad/_kernels.pyx", *embedded("*.c")],
     include_dirs=[numpy.get_include(), os.path.join("duquad", "_hot_loops", "base")],
     define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
-    depends=["duquad/_hot_loops/base/simd.h"],
+    depends=["duquad/_hot_loops/base/simd.h", *embedded("*.h")],
 )
 setup(ext_modules=cythonize([kernels]), cmdclass={"build_ext": BuildKernels})
