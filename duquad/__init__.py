@@ -14,6 +14,7 @@ except ModuleNotFoundError as error:
         "duquad's compiled kernels are not built. In the checkout, run: pip install -e ."
     ) from None
 
+from ._problem import threads as _threads
 from ._problem.qp import QP
 from ._problem.result import Progress, Result, Status
 from ._solver.methods import ALM, FALM, IDFGM, IDGM, solve
@@ -89,5 +90,6 @@ for _old, _new in (
 ):
     sys.modules[f"{__name__}.{_old}"] = sys.modules[f"{__name__}.{_new}"]
 
+_threads.connect()
 if os.environ.get("DUQUAD_KERNELS"):
     _kernels.use_instruction_set(os.environ["DUQUAD_KERNELS"])

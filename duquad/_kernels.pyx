@@ -17,11 +17,13 @@ cnp.import_array()
 
 include "_hot_loops/base/buffers.pxi"
 include "_hot_loops/base/simd.pxi"
+include "_hot_loops/base/threads.pxi"
 include "_hot_loops/problem/matrix.pxi"
 include "_hot_loops/problem/inputs.pxi"
 include "_hot_loops/problem/compressed.pxi"
 include "_hot_loops/problem/measures.pxi"
 include "_hot_loops/problem/instance.pxi"
+include "_hot_loops/problem/judge.pxi"
 include "_hot_loops/linalg/cholesky.pxi"
 include "_hot_loops/linalg/sweep.pxi"
 include "_hot_loops/schemes/exact/gram.pxi"

@@ -9,7 +9,6 @@ import numpy as np
 from .. import _kernels
 from .._problem.qp import QP, VECTOR_NAMES
 from .._problem.result import Status
-from .._problem.scheme import CLEARLY_SOLVED
 from .._problem.types import Array
 from .._schemes.exact import ExactDual
 from .._solver.driver import Solver
@@ -89,7 +88,7 @@ class Runner:
         objective, violation, stationarity, gap, error = verdicts.T
         batch.objective[:], batch.outer_iterations[:], batch.gap[:] = objective, steps, gap
         batch.primal_residual[:], batch.dual_residual[:] = violation, stationarity
-        return np.flatnonzero(~(error <= CLEARLY_SOLVED))
+        return np.flatnonzero(~(error <= _kernels.CLEARLY_SOLVED))
 
 
 def _filled(count: int, value: object) -> np.ndarray:

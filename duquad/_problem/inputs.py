@@ -1,16 +1,23 @@
 """Turns what people pass into plain vectors, or into an error that names the entry at fault."""
 
+import math
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .. import _kernels
+from . import limits
 from .types import Array
+
+# Entries below which the size limits are not worth a look.
+_SURELY_SMALL = 100_000
 
 
 def as_floats(value: Any, name: str) -> Array:
     """A C-ordered float64 array of any shape. It may share memory with `value`."""
+    if math.prod(getattr(value, "shape", ())) > _SURELY_SMALL:
+        limits.refuse_oversize(value, name, as_dense=True)
     if sparse.issparse(value):
         value = value.toarray()
     if np.ma.is_masked(value):

@@ -1,7 +1,5 @@
 """Checked, read-only copies of the user's matrices: dense, or CSR in canonical form."""
 
-import math
-import os
 from typing import Any
 
 import numpy as np
@@ -9,44 +7,16 @@ from scipy import sparse
 
 from .. import _kernels
 from . import inputs as _inputs
+from .limits import MAX_DIMENSION as MAX_DIMENSION
+from .limits import refuse_oversize as refuse_oversize
 from .types import AnyMatrix, Array
 
-MAX_DIMENSION = 500_000_000
-MAX_ENTRIES = 1_000_000_000
-# Roughly what the checked data and the workspace of a solve take.
-_BYTES_PER_DIMENSION = 250
-_BYTES_PER_SPARSE_ENTRY = 36
 # Single precision rounds at 6e-8, and a product of such numbers at a few times that.
 ASYMMETRY = 1e-6
 _NOISE = 1e-12
 # A dense matrix this large and this empty is held as a sparse one.
 COMPRESSED_SIZE = 10_000
 _COMPRESSED_DENSITY = 0.05
-
-
-def refuse_oversize(value: Any, name: str) -> None:
-    """Decided from the shape alone, before anything is copied."""
-    shape = getattr(value, "shape", ())
-    is_sparse = sparse.issparse(value)
-    entries = value.nnz if is_sparse else math.prod(shape)
-    if max(shape, default=0) > MAX_DIMENSION or entries > MAX_ENTRIES:
-        raise ValueError(
-            f"{name} is too large, with shape {shape} and {entries:,} stored entries: the limits "
-            f"are {MAX_DIMENSION:,} rows or columns and {MAX_ENTRIES:,} entries"
-        )
-    needed = _BYTES_PER_DIMENSION * max(shape, default=0)
-    needed += entries * (_BYTES_PER_SPARSE_ENTRY if is_sparse else 8)
-    if needed > 1 << 30 and needed > _physical_memory():
-        raise ValueError(
-            f"{name} is too large for this computer: a solve needs about {needed / 2**30:.0f} GiB"
-        )
-
-
-def _physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):
-        return np.inf
 
 
 def owned_matrix(value: Any, name: str, compress: bool = False) -> AnyMatrix:

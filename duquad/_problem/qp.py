@@ -1,6 +1,7 @@
 """The quadratic program: checked once, then never changed."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 
 from .. import _kernels
 from . import inputs as _inputs
-from . import matrices
+from . import matrices, names
 from .types import AnyMatrix, Array
 
 VECTOR_NAMES = ("q", "g", "lower", "upper", "lb", "ub")
@@ -29,9 +30,10 @@ class QP:
             the rows mean Gx + g <= 0, and with one, the other side is open.
         lb, ub: Bounds on the variables. Default None, which is open.
         constant: Added to the objective. Default 0.0.
+        variable_names, row_names: Distinct strings, which files and `diagnose` use. Default None.
     """
 
-    __slots__ = ("_G", "_Q", "_constant", "_kernel_G", "_kernel_Q", "_vectors")
+    __slots__ = ("_G", "_Q", "_constant", "_kernel_G", "_kernel_Q", "_names", "_vectors")
 
     def __init__(
         self,
@@ -45,6 +47,8 @@ class QP:
         lb: ArrayLike | None = None,
         ub: ArrayLike | None = None,
         constant: float = 0.0,
+        variable_names: Iterable[str] | None = None,
+        row_names: Iterable[str] | None = None,
     ) -> None:
         # On a small problem the general route would cost as much as the solve.
         small = _kernels.check_small_dense(Q, G, matrices.COMPRESSED_SIZE, matrices.ASYMMETRY)
@@ -74,6 +78,12 @@ class QP:
         if type(constant) is not float or not math.isfinite(constant):
             constant = _inputs.as_finite_number(constant, "constant")
         self._constant = constant
+        self._names: tuple[names.Names | None, names.Names | None] = (None, None)
+        if variable_names is not None or row_names is not None:
+            self._names = (
+                names.checked(variable_names, n, "variable_names", "variable"),
+                names.checked(row_names, p, "row_names", "row of G"),
+            )
 
     @property
     def n(self) -> int:
@@ -102,6 +112,14 @@ class QP:
         return self._constant
 
     @property
+    def variable_names(self) -> names.Names | None:
+        return self._names[0]
+
+    @property
+    def row_names(self) -> names.Names | None:
+        return self._names[1]
+
+    @property
     def q(self) -> Array:
         return self._vectors[: self.n]
 
@@ -126,7 +144,23 @@ class QP:
         return self._vectors.reshape(3, -1)[2, self.p :]
 
     def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("Q", "G", *VECTOR_NAMES, "constant")}
+        named = [name for name in ("variable_names", "row_names") if getattr(self, name)]
+        return {name: getattr(self, name) for name in ("Q", "G", *VECTOR_NAMES, "constant", *named)}
+
+    def _changed(self, changes: dict[str, Any]) -> "QP":
+        """A QP with the values that are not None. Rows of another number keep nothing."""
+        held, given = self._arguments(), {k: v for k, v in changes.items() if v is not None}
+        if "G" in given:
+            given["G"] = matrices.owned_matrix(given["G"], "G")
+            rows = given["G"].shape[0] if given["G"].shape[1] else 0
+            if rows != self.p:
+                if rows and not given.keys() & {"lower", "upper"}:
+                    raise ValueError(
+                        f"G has {rows} rows, where the problem had {self.p}; "
+                        "give their bounds, lower or upper, in the same update"
+                    )
+                held |= dict.fromkeys(("g", "lower", "upper", "row_names"))
+        return QP(**held | given)
 
     def _with_vectors(self, vectors: Array) -> "QP":
         """The same matrices with a copy of a block of vectors that is already checked."""

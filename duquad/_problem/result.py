@@ -21,8 +21,7 @@ class Status(StrEnum):
 MESSAGES = {
     Status.solved: "The point meets the tolerances.",
     Status.max_iterations: (
-        "The iteration limit came first. Raise max_outer, loosen eps and eps_rel, "
-        "or let solve(qp) choose the method."
+        "The iteration limit came first. Raise max_outer, or loosen eps and eps_rel."
     ),
     Status.time_limit: "The time limit came first. Raise time_limit, or loosen eps and eps_rel.",
     Status.stopped: "The callback asked to stop.",

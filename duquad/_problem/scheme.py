@@ -1,6 +1,6 @@
-"""What the driver asks of a method, and the test that makes a point `solved`."""
+"""What the driver asks of a method."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from .._kernels import Instance, Measures
@@ -9,13 +9,9 @@ from .types import Array
 
 # The user recomputes the residuals with other rounding, and must still find them small enough.
 _MARGIN = 0.95
-# Residuals below this part of their tolerance show that rounding is far below it too.
-CLEARLY_SOLVED = 1e-3
 # Multiply-adds in a block between two returns to Python: some tens of milliseconds. Blocks are
 # sized by work, not by the clock, so that the same input gives the same bits.
 BLOCK_WORK = 20_000_000
-
-Triple = tuple[float, float, float]
 
 
 class Unsuitable(ValueError):
@@ -40,6 +36,11 @@ class Scheme:
     keeps_best = True
     # The driver passes over it in a solve that began with no guess.
     needs_guess = False
+    # Work that has paused. It refers to the scheme, so the driver drops it when the solve ends:
+    # the cycle would keep the scheme's memory until the collector runs.
+    pending: Iterator[Any] | None = None
+    # `dual_ray` is more than a guess, and is checked even if the point is within the tolerance.
+    has_conflict = False
 
     def __init__(self, instance: Any, options: Options) -> None:
         self.instance = instance
@@ -66,19 +67,7 @@ class Scheme:
     def assess(self) -> tuple[float, Measures]:
         """The point's error in tolerances, at most 1 if it is solved, and its measures."""
         measures = self.instance.measure(self.sets_z)
-        error = measures.error(self.eps, self.eps_rel)
-        if CLEARLY_SOLVED < error <= 1.0 and type(self.instance) is Instance:
-            error = max(self.errors(measures, self.instance.rounding()))
-        return error, measures
-
-    def errors(self, measures: Measures, noise: Triple = (0.0, 0.0, 0.0)) -> Triple:
-        """The violation, stationarity residual and gap, each with its `noise`, in tolerances."""
-        eps, eps_rel = self.eps, self.eps_rel
-        return (
-            (measures.violation + noise[0]) / (eps + eps_rel * measures.primal_scale),
-            (measures.stationarity + noise[1]) / (eps + eps_rel * measures.dual_scale),
-            (measures.gap + noise[2]) / (eps + eps_rel * measures.gap_scale),
-        )
+        return measures.error(self.eps, self.eps_rel), measures
 
     def dual_ray(self) -> Array | None:
         """Row multipliers that may prove infeasibility. The driver checks them."""
@@ -87,3 +76,13 @@ class Scheme:
     def primal_ray(self) -> Array | None:
         """A direction that may prove unboundedness. The driver checks it."""
         return None
+
+
+class QPScheme(Scheme):
+    """A tuned scheme on a QP, whose points are judged entry by entry too."""
+
+    instance: Instance
+
+    def assess(self) -> tuple[float, Measures]:
+        measures = self.instance.judge(self.sets_z, self.eps, self.eps_rel)
+        return measures.worst_error, measures

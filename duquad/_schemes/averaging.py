@@ -1,6 +1,7 @@
 """`iterate="average"` for the tuned schemes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 from .._kernels import Measures
 from .._problem.scheme import Scheme
@@ -20,6 +21,14 @@ class Averaged(Scheme):
         self._accelerated = accelerated
         self.name = scheme.name
         self._forget()
+
+    @property
+    def pending(self) -> Iterator[Any] | None:
+        return self._scheme.pending
+
+    @pending.setter
+    def pending(self, work: Iterator[Any] | None) -> None:
+        self._scheme.pending = work
 
     def _forget(self) -> None:
         self._steps = self._span = 0
@@ -41,6 +50,7 @@ class Averaged(Scheme):
         scheme = self._scheme
         steps = scheme.advance(limit if scheme.on_working_set else 1)
         self.inner, self.stalled, self.has_point = scheme.inner, scheme.stalled, scheme.has_point
+        self.has_conflict = scheme.has_conflict
         if steps and not scheme.on_working_set:
             self._absorb()
         return steps

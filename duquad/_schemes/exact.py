@@ -6,7 +6,7 @@ from .. import _kernels
 from .._kernels import ActiveSet, Gram, Instance
 from .._linalg import convexity, kkt
 from .._problem.options import Options
-from .._problem.scheme import BLOCK_WORK, Scheme
+from .._problem.scheme import BLOCK_WORK, QPScheme
 from .._problem.types import Array
 
 _OPTIMAL, _RAY, _CROWDED = map(
@@ -22,7 +22,7 @@ _PANEL_WORK = 1_000_000_000
 _FRESH, _RESUME, _REPAIR, _ASCEND, _SEED, _REFINE = range(6)
 
 
-class ExactDual(Scheme):
+class ExactDual(QPScheme):
     """Gradient steps until the multipliers' signs settle, then the active-set method.
 
     The latter goes first after a warm start, whose working set is usually almost right, and
@@ -30,10 +30,9 @@ class ExactDual(Scheme):
     """
 
     _ascent: _kernels.ExactAscent | None = None
-    _ray_found = False
 
     def __init__(self, instance: Instance, options: Options, method: str) -> None:
-        Scheme.__init__(self, instance, options)
+        QPScheme.__init__(self, instance, options)
         self.name = method + "/exact"
         n = instance.n
         self._block = BLOCK_WORK // ((n + instance.p) * n) + 1
@@ -81,7 +80,7 @@ class ExactDual(Scheme):
         if warm:
             self.active_set.seed()
         self._phase, self._left = _REPAIR if warm else _FRESH, self._first_repairs
-        self.on_working_set, self._ascended, self._ray_found = True, False, False
+        self.on_working_set, self._ascended, self.has_conflict = True, False, False
 
     def resume(self) -> None:
         if self.on_working_set:
@@ -107,7 +106,7 @@ class ExactDual(Scheme):
         if outcome == _OPTIMAL:
             self._phase, self._left = _REFINE, _REFINEMENTS
         elif outcome == _RAY:
-            self._ray_found = self.stalled = True
+            self.has_conflict = self.stalled = True
         elif outcome != _CROWDED and steps < self._left:
             self._phase, self._left = _REPAIR, self._left - steps
         elif self._ascended:
@@ -138,7 +137,7 @@ class ExactDual(Scheme):
         return 1
 
     def dual_ray(self) -> Array | None:
-        if self._ray_found:
+        if self.has_conflict:
             return self.active_set.ray()
         # With a nearly dependent row in the set, the multipliers themselves run off along a ray.
         return self.instance.y.copy() if self.stalled else None

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._kernels import Guard, Instance, Measures
+from .._kernels import CLEARLY_SOLVED, Guard, Instance, Measures
 from .._problem import inputs as _inputs
 from .._problem import options as _options
 from .._problem.options import checked, remembered
@@ -138,7 +138,8 @@ class Solver:
         Args:
             q, g, lower, upper, lb, ub, constant: New values, as in `QP`. They keep the set-up.
                 Default None, which leaves a value as it is.
-            Q, G: New matrices, which redo the set-up. Default None.
+            Q, G: New matrices, which redo the set-up. A G with another number of rows needs
+                its bounds with it. Default None.
         """
         with self._guard:
             instance = self._instance
@@ -149,12 +150,11 @@ class Solver:
                 constant = _inputs.as_finite_number(constant, "constant")
             if not (vectors_only and instance.update(q, g, lower, upper, lb, ub)):
                 given = dict(zip(VECTOR_NAMES, (q, g, lower, upper, lb, ub), strict=True))
-                held = self.problem._arguments()
                 if vectors_only:
+                    held = {name: getattr(self.problem, name) for name in VECTOR_NAMES}
                     instance.update(*_inputs.checked_vectors(instance.n, instance.p, given, held))
                 else:
-                    given |= {"Q": Q, "G": G}
-                    self._replace(QP(**held | {k: v for k, v in given.items() if v is not None}))
+                    self._replace(self.problem._changed(given | {"Q": Q, "G": G}))
             if constant is not None:
                 self._set_constant(constant)
 
@@ -167,8 +167,9 @@ class Solver:
     def _replace(self, problem: QP) -> None:
         old, was_warm = self._instance, self._next != _COLD
         self._set_up(problem)
-        if was_warm and (old.n, old.p) == (problem.n, problem.p):
-            self._instance.place(*old.point())
+        if was_warm and old.n == problem.n:
+            x, y, z = old.point()
+            self._instance.place(x, y if old.p == problem.p else None, z)
             self._next = _WARM
 
     def solve(self, x0: ArrayLike | None = None, y0: ArrayLike | None = None) -> Result:
@@ -180,13 +181,16 @@ class Solver:
         """
         with self._guard:
             run = self._start(x0, y0)
-            while run.status is None:
-                scheme = run.scheme
-                run.outer += scheme.advance(1 if self._watched else self._max_outer - run.outer)
-                if scheme.has_point:
-                    self._judge(run)
-                if run.status is None:
-                    self._stop_or_hand_over(run)
+            try:
+                while run.status is None:
+                    scheme = run.scheme
+                    run.outer += scheme.advance(1 if self._watched else self._max_outer - run.outer)
+                    if scheme.has_point:
+                        self._judge(run)
+                    if run.status is None:
+                        self._stop_or_hand_over(run)
+            finally:
+                run.scheme.pending = None
             return self._finish(run)
 
     def _start(self, x0: ArrayLike | None, y0: ArrayLike | None) -> Run:
@@ -223,16 +227,19 @@ class Solver:
         stop = run.monitor is not None and run.monitor.observe(
             scheme, run.outer, run.inner, perf_counter() - run.began, run.measures
         )
-        if error <= 1.0:
+        if error <= CLEARLY_SOLVED and not scheme.has_conflict:
             run.status = _SOLVED
             return
         if not error < math.inf:
             scheme.stalled = True
         else:
-            if run.best is None or error < run.best.error or not scheme.keeps_best:
+            if run.best is None or run.best.is_beaten(error, run.measures) or not scheme.keeps_best:
                 run.best = BestPoint(error, run.measures, self._instance.point())
             run.proofs = run.proofs or Proofs(self._instance, self._options.eps, run.deadline)
+            # A proof outranks a point within the tolerance.
             run.status, run.certificate = self._look_for_proof(scheme, run.proofs, run.deadline)
+            if run.status is None and error <= 1.0:
+                run.status = _SOLVED
         if stop and run.status is None:
             run.status = Status.stopped
 
@@ -244,7 +251,7 @@ class Solver:
             run.status = Status.time_limit
         elif run.scheme.stalled:
             self._instance.place(*(run.best.point if run.best else (None, None, None)))
-            run.position += 1
+            run.scheme.pending, run.position = None, run.position + 1
             following = self._enter(run, run.best is not None)
             if following is None:
                 late = perf_counter() >= run.deadline

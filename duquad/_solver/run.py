@@ -16,6 +16,10 @@ class BestPoint(NamedTuple):
     measures: Measures
     point: Point
 
+    def is_beaten(self, error: float, measures: Measures) -> bool:
+        """A point that passes the norms is the better, though its entries may have more error."""
+        return (measures.is_entrywise, -error) > (self.measures.is_entrywise, -self.error)
+
 
 class Run:
     __slots__ = (

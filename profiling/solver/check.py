@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 
 def _norm(*vectors: np.ndarray) -> float:
@@ -31,12 +32,44 @@ def broken_promises(qp: Any, result: Any, eps: float, eps_rel: float) -> list[st
     rows = Gx + qp.g
     primal = x @ Qx / 2 + qp.q @ x + qp.constant
     dual = -x @ Qx / 2 + y @ qp.g - support + qp.constant
-    for name, value, scale in (
-        ("violation", _norm(rows - np.clip(rows, qp.lower, qp.upper)), _norm(Gx, x)),
-        ("stationarity residual", _norm(Qx + qp.q + pull), _norm(Qx, qp.q, pull)),
-        ("duality gap", abs(primal - dual), max(abs(primal), abs(dual))),
+    Q_size, G_size, q_size = abs(qp.Q), abs(qp.G), np.abs(qp.q)
+    cost = _shrunk(_norm(qp.Q.diagonal(), qp.q))
+    gap_eps = eps * min(max(cost, _norm(qp.Q.diagonal() * x * x + q_size * np.abs(x))), 1.0)
+    violation, residual = np.abs(rows - np.clip(rows, qp.lower, qp.upper)), Qx + qp.q + pull
+
+    row_allowed = eps * _shrunk(_largest(G_size, 1)) + eps_rel * (G_size @ np.abs(x))
+    column = np.max([_largest(Q_size, 0), q_size, cost * _largest(G_size, 0)], axis=0)
+    terms = Q_size @ np.abs(x) + q_size + G_size.T @ np.abs(y) + np.abs(z)
+    variable_allowed = eps * np.minimum(_shrunk(column), cost) + eps_rel * terms
+    stray_pull = qp.G.T @ _stray(y, rows, qp.lower, qp.upper, row_allowed, gap_eps)
+    stray_pull += _stray(z, x, qp.lb, qp.ub, eps + eps_rel * np.abs(x), gap_eps)
+    for name, values, allowed in (
+        ("violation", violation, eps + eps_rel * _norm(Gx, x)),
+        ("stationarity residual", residual, eps * cost + eps_rel * _norm(Qx, qp.q, pull)),
+        ("duality gap", primal - dual, gap_eps + eps_rel * max(abs(primal), abs(dual))),
+        ("violation of one row", violation, row_allowed),
+        ("residual of one variable", residual, variable_allowed),
+        ("residual without the stray multipliers", residual - stray_pull, variable_allowed),
     ):
-        allowed = eps + eps_rel * scale
-        if not value <= allowed:
-            broken.append(f"the {name} is {value:.3e}, above {allowed:.3e}")
+        values, allowed = np.broadcast_arrays(np.abs(np.atleast_1d(values)), allowed)
+        if not (values <= allowed).all():
+            at = np.argmax(values - allowed)
+            broken.append(f"the {name} is {values[at]:.3e}, above {allowed[at]:.3e}")
     return broken
+
+
+def _shrunk(size: Any) -> Any:
+    return np.where((size > 0) & (size < 1), size, 1.0)
+
+
+def _largest(matrix: Any, axis: int) -> np.ndarray:
+    entries, found = sparse.coo_array(matrix), np.zeros(matrix.shape[1 - axis])
+    np.maximum.at(found, entries.row if axis else entries.col, entries.data)
+    return found
+
+
+def _stray(
+    multipliers: np.ndarray, values: np.ndarray, low: Any, high: Any, allowed: Any, gap: float
+) -> np.ndarray:
+    slack = np.where(multipliers > 0, high - values, np.where(multipliers < 0, values - low, 0.0))
+    return multipliers * ((slack > allowed) & (slack * np.abs(multipliers) > gap))

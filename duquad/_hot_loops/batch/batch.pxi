@@ -66,12 +66,14 @@ cdef class BatchActiveSet:
             verdicts, count, sizeof(Verdict) // sizeof(double)
         )
         cdef double* taken = vector_data(steps, count)
+        enter_blas(1)
         with nogil:
             while first < count:
                 size = min(BATCH_BLOCK, count - first)
                 self.solve_block(first, size, xs + first * n, ys + first * p, taken, budget, crowd)
                 self.measure_block(first, size, xs + first * n, ys + first * p, zs, found)
                 first += size
+        leave_blas()
 
     cdef void load(self, Py_ssize_t index) noexcept nogil:
         cdef Vectors data = self.instance.data
@@ -133,9 +135,10 @@ cdef class BatchActiveSet:
             copy(self.instance._Qx, self.Qx + i * n, n)
             copy(self.instance._Gty, self.Gty + i * n, n)
             self.instance.residual_norms(False, self.measures)
+            judge_point(self.instance, self.eps, self.eps_rel, self.measures)
             found[first + i] = Verdict(
                 self.measures.objective, self.measures.violation, self.measures.stationarity,
-                self.measures.gap, self.measures.largest_ratio(self.eps, self.eps_rel),
+                self.measures.gap, self.measures.worst_error,
             )
             copy(z + (first + i) * n, self.instance._z, n)
 

@@ -20,15 +20,18 @@ cdef class Instance:
     cdef double* _z
     cdef double* _Qx
     cdef double* _Gty
+    cdef double* curvature  # diag(Q)
 
     def __cinit__(self, Matrix Q not None, Matrix G not None, vectors, double constant):
         cdef Py_ssize_t n = Q.rows, p = G.rows
         self.Q, self.G, self.n, self.p, self.constant = Q, G, n, p, constant
-        self.arena = Arena(7 * (n + p) + 2 * n, 7)
+        self.arena = Arena(7 * (n + p) + 3 * n, 8)
         self.data = split_vectors(self.arena.take(3 * (n + p)), n, p)
         self._low, self._high = self.arena.take(n + p), self.arena.take(n + p)
         self._values, self._multipliers = self.arena.take(n + p), self.arena.take(n + p)
         self._Qx, self._Gty = self.arena.take(n), self.arena.take(n)
+        self.curvature = self.arena.take(n)
+        Q.write_diagonal(self.curvature)
         self._x, self._y, self._z = self._values + p, self._multipliers, self._multipliers + p
         copy(self.data.q, vector_data(vectors, 3 * (n + p)), 3 * (n + p))
         self.stack_bounds()
@@ -127,12 +130,24 @@ cdef class Instance:
         """
         cdef Measures found = Measures.__new__(Measures)
         with nogil:
-            self.clip_to_box()
-            self.Q.product(self._x, self._Qx)
-            self.G.product(self._x, self._values)
-            self.G.transposed_product(self._y, self._Gty)
+            self.take_products()
             self.residual_norms(keep_z, found)
         return found
+
+    def judge(self, bint keep_z, double eps, double eps_rel):
+        """`measure`, with the errors of the test for `solved`."""
+        cdef Measures found = Measures.__new__(Measures)
+        with nogil:
+            self.take_products()
+            self.residual_norms(keep_z, found)
+            judge_point(self, eps, eps_rel, found)
+        return found
+
+    cdef inline void take_products(self) noexcept nogil:
+        self.clip_to_box()
+        self.Q.product(self._x, self._Qx)
+        self.G.product(self._x, self._values)
+        self.G.transposed_product(self._y, self._Gty)
 
     cdef void residual_norms(self, bint keep_z, Measures found) noexcept nogil:
         # Needs the products of the current point in values, Qx and Gty.
@@ -175,31 +190,6 @@ cdef class Instance:
         found.objective, found.dual_objective, found.gap = primal + c, dual + c, fabs(primal - dual)
         found.violation, found.primal_scale = violation, primal_scale
         found.stationarity, found.dual_scale = stationarity, dual_scale
-
-    def rounding(self):
-        """How far other rounding could move the violation, stationarity residual and gap."""
-        cdef cnp.ndarray work = new_array(self.n, cnp.NPY_DOUBLE)
-        cdef double* size = doubles(work)
-        cdef double violation = 0.0, stationarity = 0.0, gap = 0.0, row
-        cdef Py_ssize_t i, j, k
-        with nogil:
-            clear(size, self.n)
-            self.Q.add_magnitudes(self._x, size)
-            for j in range(self.n):
-                gap += fabs(self._x[j]) * (size[j] + fabs(self.data.q[j]) + fabs(self._z[j]))
-            self.G.add_magnitudes(self._y, size)
-            for j in range(self.n):
-                stationarity = larger(size[j], stationarity)
-            for i in range(self.p):
-                row = fabs(self.data.g[i])
-                gap += fabs(self._y[i]) * (row + fabs(self._values[i]))
-                for k in range(self.G.row_start(i), self.G.row_start(i + 1)):
-                    row += fabs(self.G.value[k] * self._x[self.G.column_at(i, k)])
-                row *= DBL_EPSILON
-                # A row well inside its bounds stays there.
-                if not self._low[i] + row < self._values[i] < self._high[i] - row:
-                    violation = larger(row, violation)
-        return violation, DBL_EPSILON * stationarity, DBL_EPSILON * gap
 
     def measure_dual_ray(self, ray, double rounding):
         """How near the row multipliers `ray` come to proving the rows and the box inconsistent.

@@ -184,7 +184,7 @@ cdef class Matrix:
     cdef void product(self, const double* x, double* out) noexcept nogil:
         # out = A @ x
         cdef int part
-        if self.threads == 1 or self.entries < PARALLEL_ENTRIES:
+        if self.threads == 1 or self.entries < PARALLEL_ENTRIES or is_forked:
             self.partial_product(0, 1, x, out)
             return
         for part in prange(self.threads, num_threads=self.threads, schedule="static"):
@@ -213,7 +213,7 @@ cdef class Matrix:
         clear(out, n)
         if self.is_sparse:
             csr_transposed_product(self.start, self.column, self.value, self.rows, y, out)
-        elif self.threads == 1 or self.entries < PARALLEL_ENTRIES:
+        elif self.threads == 1 or self.entries < PARALLEL_ENTRIES or is_forked:
             add_transposed_product(self.value, n, self.rows, n, y, 1.0, out)
         else:
             for part in prange(self.threads, num_threads=self.threads, schedule="static"):
@@ -237,6 +237,16 @@ cdef class Matrix:
             if y[i] != 0.0:
                 for k in range(self.row_start(i), self.row_start(i + 1)):
                     out[self.column_at(i, k)] += fabs(y[i] * self.value[k])
+
+    cdef void write_diagonal(self, double* out) noexcept nogil:
+        cdef Py_ssize_t i, k
+        for i in range(self.rows):
+            if self.is_sparse:
+                out[i] = 0.0
+                for k in range(self.start[i], self.start[i + 1]):
+                    out[i] += self.value[k] if self.column[k] == i else 0.0
+            else:
+                out[i] = self.value[i * (self.columns + 1)]
 
     cdef void write_rows(
         self, Py_ssize_t first, Py_ssize_t last, double* out, Py_ssize_t stride

@@ -7,6 +7,10 @@ cdef class Measures:
 
     cdef public double objective, dual_objective, violation, stationarity, gap
     cdef public double primal_scale, dual_scale, gap_scale
+    # Set by `judge`: the residuals in tolerances, and the largest of them.
+    cdef readonly double primal_error, dual_error, gap_error, worst_error
+    # The norms passed, so the errors are those of each row and variable too.
+    cdef readonly bint is_entrywise
 
     def __init__(
         self, *, objective=NAN, dual_objective=NAN, violation=NAN, stationarity=NAN, gap=NAN,
@@ -16,11 +20,8 @@ cdef class Measures:
         self.violation, self.stationarity = violation, stationarity
         self.primal_scale, self.dual_scale, self.gap_scale = primal_scale, dual_scale, gap_scale
 
-    cpdef double error(self, double eps, double eps_rel):
+    def error(self, double eps, double eps_rel):
         """The largest residual in tolerances. NaN if the gap is, as any fault makes it."""
-        return self.largest_ratio(eps, eps_rel)
-
-    cdef inline double largest_ratio(self, double eps, double eps_rel) noexcept nogil:
         cdef double residual = larger(
             self.violation / (eps + eps_rel * self.primal_scale),
             self.stationarity / (eps + eps_rel * self.dual_scale),

@@ -8,14 +8,14 @@ import numpy as np
 from ..._kernels import Instance
 from ..._linalg.kkt import INACTIVE, KKTSystem
 from ..._problem.options import Options
-from ..._problem.scheme import Scheme
+from ..._problem.scheme import QPScheme
 from ..._problem.types import Array
 
 # Yields True after each outer iteration, and anything false at a pause. Its end is a stall.
 Iterations: TypeAlias = Generator[bool | None, None, None]
 
 
-class FactoredScheme(Scheme):
+class FactoredScheme(QPScheme):
     """An inner iteration is one factorization."""
 
     sets_z = True
@@ -33,7 +33,7 @@ class FactoredScheme(Scheme):
         raise NotImplementedError
 
     def start(self, warm: bool) -> None:
-        self._iterations = self.iterations(warm)
+        self.pending = self.iterations(warm)
         self._check_first = warm
         # The last outer iteration's directions of x and y.
         self.moves: tuple[Array, Array] | None = None
@@ -42,9 +42,10 @@ class FactoredScheme(Scheme):
         if self._check_first:
             self._check_first, self.has_point = False, True
             return 0
+        assert self.pending is not None
         try:
             with np.errstate(all="ignore"):
-                self.has_point = bool(next(self._iterations))
+                self.has_point = bool(next(self.pending))
         except StopIteration:
             self.has_point, self.stalled = False, True
         return int(self.has_point)

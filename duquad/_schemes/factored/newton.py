@@ -125,7 +125,7 @@ class AugmentedNewton(FactoredScheme):
             np.copyto(change[:p], dy * softness, where=active[:p])
             bend = instance.Q.multiply(dx) + proximal * dx
             length, switched = _kernels.exact_line_search(
-                above, below, change, penalty, slope, dx @ bend
+                above, below, change, penalty, slope, float(dx @ bend)
             )
             x, smooth_gradient = x + length * dx, smooth_gradient + length * bend
             change *= length * penalty

@@ -159,7 +159,11 @@ class AugmentedProducts(ProductScheme):
 
     def assess(self) -> tuple[float, Measures]:
         error, measures = super().assess()
-        violation, stationarity, gap = self.errors(measures)
+        violation, stationarity, gap = (
+            measures.primal_error,
+            measures.dual_error,
+            measures.gap_error,
+        )
         if self.inner and self.options.rho is None and stationarity > _LAG * max(violation, gap):
             self._primal_weight, self._residual = (
                 max(self._primal_weight / _WEIGHT_FACTOR, 1e-30),

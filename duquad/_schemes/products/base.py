@@ -12,7 +12,7 @@ from ..._linalg.background import Background
 from ..._linalg.kkt import KKTSystem
 from ..._problem import matrices
 from ..._problem.options import Options
-from ..._problem.scheme import BLOCK_WORK, Scheme
+from ..._problem.scheme import BLOCK_WORK, QPScheme
 from ..._problem.types import Array
 from .presolve import Presolve
 
@@ -22,15 +22,13 @@ _FIRST_REVIEW, _REVIEW_SPACING = 100.0, 1.4
 _FACTORIZATIONS_PER_SOLVE = 20
 
 
-class ProductScheme(Scheme):
+class ProductScheme(QPScheme):
     """Given a `fallback`, it gives up when factorizing that promises to be quicker."""
 
     def __init__(self, instance: Instance, options: Options, fallback: KKTSystem | None) -> None:
         super().__init__(instance, options)
         self.fallback = fallback
         self.block = max(1, BLOCK_WORK // pass_work(instance))
-        # Work between two outer iterations that is long enough to need pauses.
-        self.pending: Iterator[None] | None = None
 
     def prepare(self) -> Iterator[None]:
         self.presolve = Presolve(self.instance)
@@ -40,11 +38,12 @@ class ProductScheme(Scheme):
         self._dual_ray = self.presolve.tighten()
         self._primal_ray: Array | None = None
         # A guess that is already optimal, or a conflict among the bounds, needs no step.
-        self._check_first = warm or self._dual_ray is not None
+        self.has_conflict = self._dual_ray is not None
+        self._check_first = warm or self.has_conflict
         self._anchor: tuple[Array, Array] | None = None
         self._next_anchor, self._next_review = 10.0, _FIRST_REVIEW
         self._errors: list[tuple[int, float]] = []
-        self.pending = None
+        self._is_entrywise, self.pending = False, None
         self.begin(warm)
 
     def begin(self, warm: bool) -> None:
@@ -60,7 +59,7 @@ class ProductScheme(Scheme):
             self._check_first, self.has_point = False, True
             return 0
         self._dual_ray = self._primal_ray = None
-        self.has_point = False
+        self.has_point = self.has_conflict = False
         if self.pending is not None:
             if next(self.pending, True):
                 self.pending = None
@@ -79,7 +78,11 @@ class ProductScheme(Scheme):
 
     def assess(self) -> tuple[float, Measures]:
         error, measures = super().assess()
-        if self.fallback is not None and (not self._errors or error < self._errors[-1][1]):
+        if measures.is_entrywise and not self._is_entrywise:
+            self._is_entrywise, self._errors = True, []
+        if measures.is_entrywise == self._is_entrywise and (
+            not self._errors or error < self._errors[-1][1]
+        ):
             self._errors.append((self.inner, error))
         return error, measures
 

@@ -1,0 +1,175 @@
+# The test for `solved`, as docs/interface.md gives it. The norms come first. Where they pass, each
+# row and each variable is judged against its own terms, which one large number elsewhere cannot
+# loosen. An error is a residual over its tolerance.
+
+# An error this small shows that rounding is far below the tolerance too.
+cdef double CLEAR = 1e-3
+CLEARLY_SOLVED = CLEAR
+
+
+cdef struct Tolerances:
+    double absolute
+    double relative
+    # The size of the objective's data, if below one, and `absolute` shrunk for the gap.
+    double cost
+    double gap
+
+
+cdef Tolerances tolerances_at(Instance instance, double eps, double eps_rel) noexcept nogil:
+    cdef Py_ssize_t j
+    cdef double data = 0.0, terms = 0.0, x, linear
+    for j in range(instance.n):
+        x, linear = fabs(instance._x[j]), fabs(instance.data.q[j])
+        data = larger(larger(instance.curvature[j], linear), data)
+        if data >= 1.0:
+            return Tolerances(eps, eps_rel, 1.0, eps)
+        terms = larger(x * (instance.curvature[j] * x + linear), terms)
+    data = data if data > 0.0 else 1.0
+    return Tolerances(eps, eps_rel, data, eps * smaller(larger(data, terms), 1.0))
+
+
+cdef inline void judge_norms(
+    Measures found, const Tolerances* allowed, double violation, double stationarity, double gap
+) noexcept nogil:
+    found.primal_error = violation / (allowed.absolute + allowed.relative * found.primal_scale)
+    found.dual_error = stationarity / (
+        allowed.absolute * allowed.cost + allowed.relative * found.dual_scale
+    )
+    found.gap_error = gap / (allowed.gap + allowed.relative * found.gap_scale)
+    # In this order a gap of NaN, which any fault in the point causes, comes through.
+    found.worst_error = larger(larger(found.primal_error, found.dual_error), found.gap_error)
+
+
+cdef void judge_point(Instance instance, double eps, double eps_rel, Measures found) noexcept nogil:
+    # Needs the products of the point in the instance, and its norms in `found`.
+    cdef Tolerances allowed = tolerances_at(instance, eps, eps_rel)
+    judge_norms(found, &allowed, found.violation, found.stationarity, found.gap)
+    found.is_entrywise = found.worst_error <= 1.0
+    if not found.is_entrywise or found.worst_error <= CLEAR and is_clear(instance, &allowed):
+        return
+    cdef double* work = <double*>malloc((3 * instance.n + instance.p) * sizeof(double))
+    if work == NULL:
+        found.worst_error = NAN
+        return
+    judge_entries(instance, &allowed, work, found)
+    free(work)
+
+
+cdef inline double row_terms(Instance instance, Py_ssize_t i, double* size) noexcept nogil:
+    # abs(G[i]) @ abs(x). `size` gets the row's largest entry, or 1 if that is more or none.
+    cdef Py_ssize_t k
+    cdef double terms = 0.0, largest = 0.0
+    for k in range(instance.G.row_start(i), instance.G.row_start(i + 1)):
+        terms += fabs(instance.G.value[k] * instance._x[instance.G.column_at(i, k)])
+        largest = larger(fabs(instance.G.value[k]), largest)
+    size[0] = largest if 0.0 < largest < 1.0 else 1.0
+    return terms
+
+
+cdef inline double held_slack(Instance instance, Py_ssize_t i) noexcept nogil:
+    # How far a stacked row is inside the bound that its multiplier belongs to.
+    if instance._multipliers[i] == 0.0:
+        return 0.0
+    if instance._multipliers[i] > 0.0:
+        return instance._high[i] - instance._values[i]
+    return instance._values[i] - instance._low[i]
+
+
+cdef bint is_clear(Instance instance, const Tolerances* allowed) noexcept nogil:
+    # Whether all entries pass with room to spare, as far as that shows without the matrices.
+    cdef Py_ssize_t i, j
+    cdef double value, excess, terms, size, q
+    for i in range(instance.p + instance.n):
+        if held_slack(instance, i) * fabs(instance._multipliers[i]) > allowed.gap:
+            return False
+    for i in range(instance.p):
+        value = instance._values[i]
+        excess = larger(value - instance._high[i], instance._low[i] - value)
+        if excess > CLEAR * allowed.relative * fabs(value):
+            terms = row_terms(instance, i, &size)
+            if excess > CLEAR * (allowed.absolute * size + allowed.relative * terms):
+                return False
+    for j in range(instance.n):
+        q = instance.data.q[j]
+        terms = fabs(instance._Qx[j]) + fabs(q) + fabs(instance._Gty[j])
+        size = smaller(larger(instance.curvature[j], fabs(q)), allowed.cost)
+        excess = fabs(instance._Qx[j] + q + instance._Gty[j] + instance._z[j])
+        if excess > CLEAR * (allowed.absolute * size + allowed.relative * terms):
+            return False
+    return True
+
+
+cdef void add_column_sizes(
+    Matrix matrix, const double* weight, double factor, double* terms, double* size
+) noexcept nogil:
+    # terms += abs(weight) @ abs(A);  size = maximum(size, factor * abs(A).max(axis=0))
+    cdef Py_ssize_t i, j, k
+    cdef const double* row
+    cdef double held
+    for i in range(matrix.rows):
+        held = fabs(weight[i])
+        if matrix.is_sparse:
+            for k in range(matrix.start[i], matrix.start[i + 1]):
+                j = matrix.column[k]
+                terms[j] += held * fabs(matrix.value[k])
+                size[j] = larger(factor * fabs(matrix.value[k]), size[j])
+        else:
+            row = matrix.value + i * matrix.columns
+            for j in range(matrix.columns):
+                terms[j] += held * fabs(row[j])
+                size[j] = larger(factor * fabs(row[j]), size[j])
+
+
+cdef void judge_entries(
+    Instance instance, const Tolerances* allowed, double* work, Measures found
+) noexcept nogil:
+    # It also adds to the norms what other rounding could: the user will recompute them.
+    cdef Py_ssize_t n = instance.n, p = instance.p, i, j
+    cdef double* terms = work
+    cdef double* sizes = work + n
+    cdef double* stray_pull = work + 2 * n
+    cdef double* stray = work + 3 * n  # the multipliers of rows that are not on their bounds
+    cdef double row_noise = 0.0, variable_noise = 0.0, gap_noise = 0.0
+    cdef double row_error = 0.0, variable_error = 0.0
+    cdef double x, y, z, q, value, excess, slack, own, size, tolerance, residual
+    clear(work, 2 * n)
+    add_column_sizes(instance.Q, instance._x, 1.0, terms, sizes)
+    for j in range(n):
+        own = terms[j] + fabs(instance.data.q[j]) + fabs(instance._z[j])
+        gap_noise += fabs(instance._x[j]) * own
+    add_column_sizes(instance.G, instance._y, allowed.cost, terms, sizes)
+    for i in range(p):
+        y, value, stray[i] = instance._y[i], instance._values[i], 0.0
+        excess = larger(value - instance._high[i], instance._low[i] - value)
+        if y == 0.0 and excess < -allowed.absolute:
+            continue
+        own = row_terms(instance, i, &size)
+        tolerance = allowed.absolute * size + allowed.relative * own
+        row_error = larger(excess / tolerance, row_error)
+        slack = held_slack(instance, i)
+        if slack > tolerance and slack * fabs(y) > allowed.gap:
+            stray[i] = y
+        gap_noise += fabs(y) * (fabs(instance.data.g[i]) + fabs(value))
+        own += fabs(instance.data.g[i])
+        if excess > -DBL_EPSILON * own:
+            row_noise = larger(own, row_noise)
+    instance.G.transposed_product(stray, stray_pull)
+    for j in range(n):
+        x, z, q = instance._x[j], instance._z[j], instance.data.q[j]
+        variable_noise = larger(terms[j], variable_noise)
+        slack = held_slack(instance, p + j)
+        if slack > allowed.absolute + allowed.relative * fabs(x) and slack * fabs(z) > allowed.gap:
+            stray_pull[j] += z
+        size = larger(sizes[j], fabs(q))
+        size = size if 0.0 < size < allowed.cost else allowed.cost
+        tolerance = allowed.absolute * size + allowed.relative * (terms[j] + fabs(q) + fabs(z))
+        residual = instance._Qx[j] + q + instance._Gty[j] + z
+        residual = larger(fabs(residual), fabs(residual - stray_pull[j]))
+        variable_error = larger(residual / tolerance, variable_error)
+    judge_norms(
+        found, allowed, found.violation + DBL_EPSILON * row_noise,
+        found.stationarity + DBL_EPSILON * variable_noise, found.gap + DBL_EPSILON * gap_noise,
+    )
+    found.primal_error = larger(row_error, found.primal_error)
+    found.dual_error = larger(variable_error, found.dual_error)
+    found.worst_error = larger(larger(found.primal_error, found.dual_error), found.gap_error)
