@@ -38,6 +38,10 @@ MESSAGES = {
         "Check the data and its scale, or loosen eps and eps_rel."
     ),
 }
+# The inner solvers of a `ConvexProblem`, and the statuses in which a wrong derivative ends.
+_ON_FUNCTIONS = ("/quasi-newton", "/hessian")
+_STALLS = (Status.numerical_error, Status.max_iterations, Status.time_limit)
+_CHECK_DERIVATIVES = " A wrong derivative also stalls a solve: try problem.check_derivatives()."
 
 
 @dataclass(slots=True, eq=False)
@@ -101,7 +105,8 @@ class Result:
 
     @property
     def message(self) -> str:
-        return MESSAGES[self.status]
+        suspect = self.status in _STALLS and self.method.endswith(_ON_FUNCTIONS)
+        return MESSAGES[self.status] + (_CHECK_DERIVATIVES if suspect else "")
 
     def __repr__(self) -> str:
         return (

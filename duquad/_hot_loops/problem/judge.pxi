@@ -75,6 +75,14 @@ cdef inline double held_slack(Instance instance, Py_ssize_t i) noexcept nogil:
     return instance._values[i] - instance._low[i]
 
 
+cdef inline double stray_distance(
+    Instance instance, Py_ssize_t i, double tolerance, double gap
+) noexcept nogil:
+    # Above one for a stray multiplier.
+    cdef double slack = held_slack(instance, i)
+    return smaller(slack / tolerance, slack * fabs(instance._multipliers[i]) / gap)
+
+
 cdef bint is_clear(Instance instance, const Tolerances* allowed) noexcept nogil:
     # Whether all entries pass with room to spare, as far as that shows without the matrices.
     cdef Py_ssize_t i, j
@@ -130,8 +138,8 @@ cdef void judge_entries(
     cdef double* stray_pull = work + 2 * n
     cdef double* stray = work + 3 * n  # the multipliers of rows that are not on their bounds
     cdef double row_noise = 0.0, variable_noise = 0.0, gap_noise = 0.0
-    cdef double row_error = 0.0, variable_error = 0.0
-    cdef double x, y, z, q, value, excess, slack, own, size, tolerance, residual
+    cdef double row_error = 0.0, variable_error = 0.0, stray_error = 0.0, farthest = 0.0
+    cdef double x, y, z, q, value, excess, distance, own, size, tolerance, residual
     clear(work, 2 * n)
     add_column_sizes(instance.Q, instance._x, 1.0, terms, sizes)
     for j in range(n):
@@ -146,9 +154,8 @@ cdef void judge_entries(
         own = row_terms(instance, i, &size)
         tolerance = allowed.absolute * size + allowed.relative * own
         row_error = larger(excess / tolerance, row_error)
-        slack = held_slack(instance, i)
-        if slack > tolerance and slack * fabs(y) > allowed.gap:
-            stray[i] = y
+        distance = stray_distance(instance, i, tolerance, allowed.gap)
+        stray[i], farthest = y if distance > 1.0 else 0.0, larger(distance, farthest)
         gap_noise += fabs(y) * (fabs(instance.data.g[i]) + fabs(value))
         own += fabs(instance.data.g[i])
         if excess > -DBL_EPSILON * own:
@@ -157,15 +164,18 @@ cdef void judge_entries(
     for j in range(n):
         x, z, q = instance._x[j], instance._z[j], instance.data.q[j]
         variable_noise = larger(terms[j], variable_noise)
-        slack = held_slack(instance, p + j)
-        if slack > allowed.absolute + allowed.relative * fabs(x) and slack * fabs(z) > allowed.gap:
-            stray_pull[j] += z
+        tolerance = allowed.absolute + allowed.relative * fabs(x)
+        distance = stray_distance(instance, p + j, tolerance, allowed.gap)
+        stray_pull[j] += z if distance > 1.0 else 0.0
+        farthest = larger(distance, farthest)
         size = larger(sizes[j], fabs(q))
         size = size if 0.0 < size < allowed.cost else allowed.cost
         tolerance = allowed.absolute * size + allowed.relative * (terms[j] + fabs(q) + fabs(z))
         residual = instance._Qx[j] + q + instance._Gty[j] + z
-        residual = larger(fabs(residual), fabs(residual - stray_pull[j]))
-        variable_error = larger(residual / tolerance, variable_error)
+        variable_error = larger(fabs(residual) / tolerance, variable_error)
+        stray_error = larger(fabs(residual - stray_pull[j]) / tolerance, stray_error)
+    # Stray multipliers stop mattering once they vanish or their rows arrive, whichever is nearer.
+    row_error = larger(smaller(stray_error, farthest), row_error)
     judge_norms(
         found, allowed, found.violation + DBL_EPSILON * row_noise,
         found.stationarity + DBL_EPSILON * variable_noise, found.gap + DBL_EPSILON * gap_noise,
