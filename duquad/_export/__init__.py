@@ -91,7 +91,7 @@ def _check_name(name: Any) -> None:
 
 def _problem_of(source: Any) -> QP:
     if isinstance(source, MPC):
-        return source._formulation.qp
+        return source._parametric(False).qp
     problem = source.problem if isinstance(source, Certificate) else source
     if not isinstance(problem, QP):
         raise TypeError(
@@ -112,7 +112,7 @@ def _tolerance_data(
 
 
 def _fields(qp: QP, controller: MPC | None, name: str, precision: str) -> dict[str, Any]:
-    states, inputs = (0, 0) if controller is None else controller._model.B.shape
+    states, inputs = (0, 0) if controller is None else controller._model.B.shape[1:]
     suffix = "f" if precision == "float" else ""
     return {
         "banner": _BANNER,

@@ -12,7 +12,6 @@ from .._linalg.scaling import ones_for_zeros
 from .._mpc import MPC
 from .._problem.matrices import dense
 from .._problem.qp import QP
-from .._problem.types import Array
 from .literals import Data
 
 # Every matrix is written out dense.
@@ -119,21 +118,16 @@ def to_counts(certificate: Certificate, qp: QP, precision: str) -> Data:
 
 
 def tracking(controller: MPC) -> Data:
-    formulation, states = controller._formulation, len(controller._model.A)
-    pulls = [
-        controller._pull(formulation, np.tile(unit, (controller.horizon, 1)), None)
-        for unit in np.eye(states)
-    ]
-    return _parameters(controller, controller._map(formulation, *controller._references)) | {
-        "TRACKING": np.transpose(pulls)
-    }
+    parametric = controller._parametric(False)
+    pulls = parametric.vectors[: parametric.qp.n, parametric.columns["reference"]].sum(axis=1)
+    return _parameters(parametric) | {"TRACKING": pulls}
 
 
 def region(coverage: Any) -> Data:
     states, previous = coverage.states, coverage.previous_inputs
-    anything = np.full(coverage.controller._model.B.shape[1], np.inf)
+    anything = np.full(coverage.controller._model.m, np.inf)
     facets = states.facets()
-    return _parameters(coverage.controller, coverage.parameter_map) | {
+    return _parameters(coverage.parametric) | {
         "LEAST": np.r_[states.low, previous.low if previous else -anything],
         "MOST": np.r_[states.high, previous.high if previous else anything],
         "CORNER": states.low,
@@ -142,5 +136,9 @@ def region(coverage: Any) -> Data:
     }
 
 
-def _parameters(controller: MPC, parameter_map: Array) -> Data:
-    return {"MAP": parameter_map, "PREVIOUS": np.clip(0.0, *controller._model.inputs)}
+def _parameters(parametric: Any) -> Data:
+    vectors, parameters, one = parametric.vectors, parametric.parameters, parametric.columns["one"]
+    return {
+        "MAP": np.c_[vectors[:, :one], vectors[:, one:] @ parameters[one:]],
+        "PREVIOUS": parameters[parametric.columns["previous"]],
+    }

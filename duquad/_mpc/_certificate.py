@@ -14,8 +14,8 @@ from .._problem.result import Result
 from .._problem.types import Array
 from .._solver.methods import solve
 from . import _region
-from ._formulation import Formulation, formulate, qp_at
 from ._model import Model
+from ._parametric import Parametric
 from ._region import Region
 from ._simulation import MPCError
 
@@ -23,25 +23,25 @@ from ._simulation import MPCError
 class Controller(Protocol):
     """What a certificate needs of an `MPC`, which sits above it."""
 
-    _model: Model
-    _references: tuple[Array, Array | None]
+    @property
+    def _model(self) -> Model: ...
 
     def _checked_state(self, value: Any) -> Array: ...
     def _checked_input(self, value: ArrayLike) -> Array: ...
-    def _map(self, formulation: Formulation, states: Array, inputs: Array | None) -> Array: ...
+    def _parametric(self, feedback: bool) -> Parametric: ...
 
 
 class Coverage(NamedTuple):
     # A copy, which keeps the reference that was certified.
     controller: Controller
-    formulation: Formulation
-    parameter_map: Array
+    parametric: Parametric
     states: Region
     # None where the previous input does not matter.
     previous_inputs: Region | None
 
     def qp(self, state: Array, previous_input: Array) -> QP:
-        return qp_at(self.formulation.qp, self.parameter_map, np.r_[state, previous_input, 1.0])
+        given = np.r_[state, previous_input]
+        return self.parametric.at(np.r_[given, self.parametric.parameters[given.size :]])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +52,7 @@ class MPCCertificate(Certificate):
 
     def problem_at(self, state: ArrayLike, previous_input: ArrayLike | None = None) -> QP:
         """The condensed QP at a state. Raises ValueError if the certificate does not cover it."""
-        controller, _, _, states, previous_inputs = coverage = self._coverage
+        controller, _, states, previous_inputs = coverage = self._coverage
         state = controller._checked_state(state)
         if not states.contains(state):
             raise ValueError(f"the state {state} is outside the certified region")
@@ -79,7 +79,7 @@ class MPCCertificate(Certificate):
         result = self.solve(state, previous_input)
         if not result.success:
             raise MPCError(result)
-        return result.x[self._coverage.controller._first_input]
+        return result.x[: self._coverage.controller._model.m].copy()
 
 
 def certify_controller(
@@ -92,15 +92,15 @@ def certify_controller(
     dual_radius: float | None,
 ) -> MPCCertificate:
     model = controller._model
-    n, m = model.B.shape
+    n, m, inputs = model.n, model.m, (model.u_min[0], model.u_max[0])
     region, previous = _region.state_region(states, n), None
     if previous_inputs is not None or model.uses_previous_input:
-        if previous_inputs is None and not np.isfinite(model.inputs).all():
+        if previous_inputs is None and not np.isfinite(inputs).all():
             raise ValueError(
                 "the previous input matters to this controller and has no limits; "
                 "give previous_inputs=(low, high)"
             )
-        given = model.inputs if previous_inputs is None else previous_inputs
+        given = inputs if previous_inputs is None else previous_inputs
         checked = _region.box(given, m, "previous_inputs", "input")
         previous = checked if model.uses_previous_input else None
     count = region.vertex_count * (previous.vertex_count if previous else 1)
@@ -110,11 +110,9 @@ def certify_controller(
             f"{_region.MOST_VERTICES:,}. Give the vertices of a simpler polytope round it"
         )
     # The sparse form's equalities have no strictly feasible point.
-    formulation = formulate(model, "condensed")
-    parameter_map = controller._map(formulation, *controller._references)
-    coverage = Coverage(copy.copy(controller), formulation, parameter_map, region, previous)
-    inputs = previous.vertices() if previous else np.zeros((1, m))
-    corners = [(state, u) for state in region.vertices() for u in inputs]
+    coverage = Coverage(copy.copy(controller), controller._parametric(False), region, previous)
+    before = previous.vertices() if previous else np.zeros((1, m))
+    corners = [(state, u) for state in region.vertices() for u in before]
     vertices = [coverage.qp(*corner) for corner in corners]
     try:
         family = certify_family(vertices, eps, method, iterate, dual_radius)

@@ -1,27 +1,27 @@
-"""The controller: from a state to the QP's vectors, and from the solution to an input."""
+"""The controller: what it is told between steps, and the step from a measurement to an input."""
 
+import copy
+import inspect
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from numpy import count_nonzero, ndarray
 from numpy.typing import ArrayLike
 
 from .. import _kernels
-from .._problem import inputs as _inputs
 from .._problem import options as _options
 from .._problem.qp import QP
-from .._problem.result import Result, Status
+from .._problem.result import Result
 from .._problem.types import AnyMatrix, Array
-from .._solver.methods import make_solver
-from . import _model
-from ._certificate import MPCCertificate, certify_controller
-from ._formulation import Formulation, formulate
+from . import _checks, _keywords, _layout, _simulation, _systems
+from ._certificate import certify_controller
+from ._filter import Filter
+from ._formulation import Aim, Formulation
+from ._model import Model
+from ._parametric import Parametric, dense_form
 from ._simulation import MPCError, Trajectory
-
-_FLOAT = np.dtype(np.float64)
-_SOLVED = Status.solved
-_UNFINISHED = (Status.max_iterations, Status.time_limit, Status.stopped)
+from ._solving import Solving
+from ._written import overflow, parameters_of, written
 
 
 class Plan(NamedTuple):
@@ -31,24 +31,48 @@ class Plan(NamedTuple):
     states: Array
 
 
-class MPC:
-    """Model predictive control of x⁺ = Ax + Bu. Each step minimises, over `horizon` stages,
+class Estimate(NamedTuple):
+    """What the filter makes of the measurements: the model's state, and an offset per output."""
 
-        Σ |x_k - r|²_Q + |u_k - u_r|²_R + |u_k - u_{k-1}|²_rate_penalty
+    state: Array
+    offsets: Array
+
+
+class MPC:
+    """Model predictive control of x⁺ = Ax + Bu + Ed + c with the outputs y = Cx. Each step
+    minimises, over `horizon` stages,
+
+        Σ |y_{k+1} - r|²_Q + |u_k - u_r|²_R + |u_k - u_{k-1}|²_rate_penalty + price'u_k
+
+    A matrix, weight, limit or price is one value, or a stack with a value for each stage.
 
     Args:
         A, B: The plant.
         Q, R: Weights. A weight is a matrix, a diagonal or a number.
         horizon: The number of stages.
-        u_min, u_max, x_min, x_max, du_min, du_max: Limits at every stage on u, on x and on
-            u_k - u_{k-1}. Default None.
-        terminal: The weight of the last state; None for Q. Default "riccati".
+        c: The plant's constant term. Default None.
+        E: How measured disturbances d move the state; `step` takes their forecast. Default None.
+        C: The outputs, on which Q, `terminal` and the reference then are. Default None: y = x.
+        u_min, u_max, du_min, du_max: Limits on u_k and on u_k - u_{k-1}. Default None.
+        x_min, x_max, y_min, y_max: Limits on x_{k+1} and on y_{k+1}. Default None.
+        terminal_min, terminal_max: Further limits on the last state. Default None.
+        constraints: (Cx, Cu, low, high) for low <= Cx x_k + Cu u_k <= high. Default None.
+        terminal: The weight in the place of the last Q; None for Q. Default "riccati".
         rate_penalty: The weight of the input's change. Default 0.
+        price: A linear cost of the input. Default None.
         soft: The price of passing a state limit by s, as soft * (s + s²). Default None: hard.
-        reference: r: one state, or a row for each stage. Default None, which is zero.
+        soft_outputs: The same for limits on the outputs. Default None, which is `soft`.
+        soft_constraints: The same for `constraints`. Default None: hard.
+        moves: How many inputs are free before the last of them is held, or the lengths of blocks
+            of equal inputs. Default None: all are free.
+        reference, input_reference: r and u_r, as in `track`. Default None, which is zero.
+        offset_free: Steer from measured outputs, through a Kalman filter with an integrating
+            disturbance for each. Default False.
+        noise: The filter's covariances for (states, disturbances, measurements), each given like
+            a weight. Default None, which is (1e-6, 1, 1).
         dt: The period, for plots. Default None.
-        form: "condensed" or "sparse". Default "auto".
-        method: As in `solve`. Default "auto".
+        form: Whether `problem` and `result` are "condensed" or "sparse". Default "auto".
+        method: As in `solve`. Default "auto", which solves stage by stage.
         accept_unfinished: Return the best input so far when a limit ends a solve. Default False.
         **options: Those of `IDFGM`.
     """
@@ -61,50 +85,57 @@ class MPC:
         R: AnyMatrix,
         horizon: int,
         *,
+        c: ArrayLike | None = None,
+        E: AnyMatrix = None,
+        C: AnyMatrix = None,
         u_min: ArrayLike | None = None,
         u_max: ArrayLike | None = None,
-        x_min: ArrayLike | None = None,
-        x_max: ArrayLike | None = None,
         du_min: ArrayLike | None = None,
         du_max: ArrayLike | None = None,
+        x_min: ArrayLike | None = None,
+        x_max: ArrayLike | None = None,
+        y_min: ArrayLike | None = None,
+        y_max: ArrayLike | None = None,
+        terminal_min: ArrayLike | None = None,
+        terminal_max: ArrayLike | None = None,
+        constraints: tuple[Any, Any, Any, Any] | None = None,
         terminal: AnyMatrix = "riccati",
         rate_penalty: AnyMatrix = 0,
+        price: ArrayLike | None = None,
         soft: ArrayLike | None = None,
+        soft_outputs: ArrayLike | None = None,
+        soft_constraints: ArrayLike | None = None,
+        moves: ArrayLike | None = None,
         reference: ArrayLike | None = None,
+        input_reference: ArrayLike | None = None,
+        offset_free: bool = False,
+        noise: tuple[Any, Any, Any] | None = None,
         dt: float | None = None,
         form: Literal["auto", "condensed", "sparse"] = "auto",
         method: str = "auto",
         accept_unfinished: bool = False,
         **options: Any,
     ) -> None:
-        A, B = _model.plant(A, B)
-        n, m = B.shape
-        Q, R = _model.weight(Q, n, "Q", "state"), _model.weight(R, m, "R", "input")
-        self._model = _model.Model(
-            A,
-            B,
-            Q,
-            R,
-            _model.terminal_weight(terminal, A, B, Q, R),
-            _model.weight(rate_penalty, m, "rate_penalty", "input"),
-            _options.count(horizon, "horizon"),
-            _model.limits(u_min, u_max, m, "u", "input"),
-            _model.limits(x_min, x_max, n, "x", "state"),
-            _model.limits(du_min, du_max, m, "du", "input"),
-            _model.soft_prices(soft, n),
-        )
-        _options.choice(form, "form", ("auto", "condensed", "sparse"))
-        _options.choice(accept_unfinished, "accept_unfinished", (True, False))
+        _keywords.refuse_unknown(options, _KEYWORDS + _keywords.SOLVER_OPTIONS)
+        given = dict(
+            A=A, B=B, c=c, E=E, C=C, Q=Q, R=R, terminal=terminal, rate_penalty=rate_penalty,
+            price=price, u_min=u_min, u_max=u_max, du_min=du_min, du_max=du_max, x_min=x_min,
+            x_max=x_max, y_min=y_min, y_max=y_max, terminal_min=terminal_min,
+            terminal_max=terminal_max, constraints=constraints, soft=soft,
+            soft_outputs=soft_outputs, soft_constraints=soft_constraints,
+        )  # fmt: skip
+        model = Model(horizon, moves, given)
+        _options.choice(offset_free, "offset_free", (True, False))
+        if noise is not None and not offset_free:
+            raise ValueError("noise is for the filter; give offset_free=True too")
         self._dt = None if dt is None else _options.positive(dt, "dt")
-        self._accepted = _UNFINISHED if accept_unfinished else ()
-        dual = str(method).lower() in ("idgm", "idfgm") or options.get("variant") == "paper"
-        self._formulation = formulate(self._model, form, needs_definite=dual)
-        self._solver = make_solver(self._formulation.qp, method, **options)
-        # From a state to the input that holds the plant there, or comes nearest to it.
-        self._holding = np.linalg.pinv(B) @ (np.eye(n) - A)
-        self._parameters = np.r_[np.zeros(n + m), 1.0]
-        self._bind()
-        self.track(0.0 if reference is None else reference)
+        aim = Aim(reference is not None, _is_given(input_reference))
+        formulation = Formulation(model, aim, bool(offset_free), noise)
+        self._signals = np.zeros((model.horizon, formulation.signals.width))
+        self._signals[:, -1] = 1.0
+        self._solving = Solving(formulation, form, method, accept_unfinished, options)
+        self._guard = _kernels.Guard()
+        self.track(reference, input_reference)
         self.reset()
 
     @classmethod
@@ -116,30 +147,37 @@ class MPC:
         horizon: int,
         *,
         dt: float | None = None,
+        outputs: bool = False,
         **keywords: Any,
     ) -> "MPC":
         """Return an `MPC` for a state-space model of SciPy or python-control.
 
         Args:
             system: The model.
-            Q, R, horizon, **keywords: As in `MPC`.
+            Q, R, horizon, **keywords: As in `MPC`. c and E are those of the discrete plant.
             dt: The period for which a continuous model's input is held. Default None.
+            outputs: Take the system's C as the controller's. Default False.
         """
-        A, B, dt = _model.discrete_plant(system, dt)
+        _keywords.refuse_unknown(keywords, (*_KEYWORDS, "outputs", *_keywords.SOLVER_OPTIONS))
+        _options.choice(outputs, "outputs", (True, False))
+        A, B, dt = _systems.discrete_plant(system, dt)
+        if outputs:
+            if "C" in keywords:
+                raise TypeError("outputs=True takes the system's C; leave out one of the two")
+            keywords["C"] = _systems.output_matrix(system)
         return cls(A, B, Q, R, horizon, dt=dt, **keywords)
 
-    def _bind(self) -> None:
-        """The buffers and views that keep `step` short."""
-        (n, m), qp = self._model.B.shape, self._formulation.qp
-        self._state, self._previous = self._parameters[:n], self._parameters[n:-1]
-        self._vectors = np.empty(qp.n + qp.p)
-        self._q, self._g = self._vectors[: qp.n], self._vectors[qp.n :]
-        self._shape, self._first_input = (n,), np.arange(m)
-        self._remembers = self._model.uses_previous_input
+    @property
+    def _model(self) -> Model:
+        return self._solving.formulation.model
+
+    @property
+    def _filter(self) -> Filter | None:
+        return self._solving.formulation.filter
 
     @property
     def form(self) -> str:
-        return self._formulation.form
+        return self._solving.form_of(self._solving.formulation)
 
     @property
     def horizon(self) -> int:
@@ -152,116 +190,179 @@ class MPC:
     @property
     def problem(self) -> QP:
         """The QP of the last step."""
-        return self._solver.problem
+        solving = self._solving
+        idle = solving.formulation, np.zeros(self._model.n), self._previous, self._signals
+        formulation, *data = solving.last or idle
+        return written(formulation, self.form).at(parameters_of(*data))
+
+    @property
+    def result(self) -> Result | None:
+        """The last step's solution of `problem`."""
+        return self._solving.result()
 
     @property
     def plan(self) -> Plan | None:
         """The last step's plan; None if it gave no input."""
-        result, model = self.result, self._model
-        if result is None or not (result.success or result.status in self._accepted):
-            return None
-        N, (n, m) = model.horizon, model.B.shape
-        inputs, states = result.x[: N * m].reshape(N, m).copy(), np.tile(self._state, (N + 1, 1))
-        if self.form == "sparse":
-            states[1:] = result.x[-N * n :].reshape(N, n)
-        else:
-            for k in range(N):
-                states[k + 1] = model.A @ states[k] + model.B @ inputs[k]
-        return Plan(inputs, states)
+        plan = self._solving.plan()
+        return plan and Plan(*plan)
 
-    def track(self, reference: ArrayLike, input_reference: ArrayLike | None = None) -> None:
+    @property
+    def estimate(self) -> Estimate | None:
+        """The filter's, at the last step. None without `offset_free`, or before a step."""
+        if self._estimate is None:
+            return None
+        return Estimate(*np.split(self._estimate.copy(), [self._model.n]))
+
+    def update(self, **changes: Any) -> None:
+        """Change the plant, weights, prices or limits for the next steps, and return None.
+
+        The warm start stays, and a refused update changes nothing.
+
+        Args:
+            **changes: New values, as in `MPC`, for any of A, B, c, E, C, Q, R, terminal,
+                rate_penalty, price, the limits, constraints and the soft prices. None leaves a
+                value as it is; an infinite limit, or `constraints=()`, removes one.
+        """
+        _keywords.require_changeable(changes, _KEYWORDS)
+        self._change({name: value for name, value in changes.items() if value is not None})
+
+    def _change(self, changes: dict[str, Any]) -> None:
+        with self._guard:
+            old = self._solving.formulation
+            self._solving.use(old.changed(old.model.changed(changes), old.aim, changes.keys()))
+
+    def track(
+        self, reference: ArrayLike | None, input_reference: ArrayLike | str | None = None
+    ) -> None:
         """Aim at a reference from now on. Returns None.
 
         Args:
-            reference: A state, or one for each of x_1..x_N.
-            input_reference: An input, or one for each stage. Default None: the inputs that hold
-                the plant there, by least squares.
+            reference: An output, or one for each of y_1..y_N; without C these are states. None
+                keeps the present one.
+            input_reference: An input, or one for each stage; or "auto", for the inputs that hold
+                the plant at the reference. Default None, which keeps the present choice.
         """
-        N, (n, m) = self.horizon, self._model.B.shape
-        states = _model.series(reference, N, n, "reference", "state", "stage")
-        inputs = None
-        if input_reference is not None:
-            inputs = _model.series(input_reference, N, m, "input_reference", "input", "stage")
-        self._multiply = _kernels.Matrix(self._map(self._formulation, states, inputs)).multiply
-        self._references = states, inputs
+        with self._guard:
+            signals, formulation = self._signals, self._solving.formulation
+            has_reference, has_input_reference = formulation.aim
+            if reference is not None:
+                signals = self._told(signals, "reference", reference)
+            if input_reference is not None:
+                has_input_reference = _is_given(input_reference)
+                inputs = input_reference if has_input_reference else 0.0
+                signals = self._told(signals, "input_reference", inputs)
+            self._set_aim(Aim(has_reference or reference is not None, has_input_reference))
+            self._signals = signals
 
-    def _map(self, formulation: Formulation, states: Array, inputs: Array | None) -> Array:
-        """From the parameters to (q, g), with these references."""
-        matrix = formulation.parameter_map.copy()
-        matrix[: formulation.qp.n, -1] += self._pull(formulation, states, inputs)
-        return matrix
+    def _told(self, signals: Array, name: str, value: Any) -> Array:
+        """The signals with new values for one kind. A table is never changed in place."""
+        formulation = self._solving.formulation
+        part = getattr(formulation.signals, name)
+        size = part.stop - part.start
+        table = _kernels.with_columns(signals, part.start, size, value)
+        if table is None:
+            if not size:
+                raise ValueError("forecast is given, but the controller was made without E")
+            per = {"reference": formulation.model.tracked, "forecast": "disturbance"}
+            rows = _checks.series(value, len(signals), size, name, per.get(name, "input"))
+            table = _kernels.with_columns(signals, part.start, size, rows)
+        return table
 
-    def _pull(self, formulation: Formulation, states: Array, inputs: Array | None) -> Array:
-        inputs = states @ self._holding.T if inputs is None else inputs
-        return formulation.reference_map @ np.concatenate([inputs.ravel(), states.ravel()])
+    def _set_aim(self, aim: Aim) -> None:
+        old = self._solving.formulation
+        if aim != old.aim:
+            self._solving.use(old.changed(old.model, aim, frozenset()))
 
-    def reset(self, previous_input: ArrayLike | None = None) -> None:
+    def reset(
+        self, previous_input: ArrayLike | None = None, *, state: ArrayLike | None = None
+    ) -> None:
         """Forget the last step. Returns None.
 
         Args:
             previous_input: Default None, which is the allowed input nearest to zero.
+            state: Where the filter of `offset_free` starts. Default None: it takes the plant to
+                be at rest at the first measurement.
         """
         if previous_input is None:
-            previous_input = np.clip(0.0, *self._model.inputs)
-        self._previous[:] = self._checked_input(previous_input)
-        self._solver._forget()
-        self.result: Result | None = None
+            previous_input = np.clip(0.0, self._model.u_min[0], self._model.u_max[0])
+        previous = self._checked_input(previous_input)
+        if state is not None and self._filter is None:
+            raise ValueError("state is where the filter starts, but offset_free is not set")
+        with self._guard:
+            self._known_state = None if state is None else self._checked_state(state)
+            self._previous = previous
+            self._estimate: Array | None = None
+            self._solving.forget()
 
     def _checked_input(self, value: ArrayLike) -> Array:
-        return _inputs.as_finite_vector(value, self._previous.size, "previous_input", "input")
+        return _checks.point(value, self._model.m, "previous_input", "input")
 
     def _checked_state(self, value: Any, name: str = "state") -> Array:
-        if np.isscalar(value) and self._state.size > 1:
-            raise ValueError(f"{name} is one number, but must have {self._state.size} entries")
-        return _inputs.as_finite_vector(value, self._state.size, name, "state")
+        return _checks.measurement(value, self._model.n, name, "state")
 
     def step(
         self,
         state: ArrayLike,
         reference: ArrayLike | None = None,
         previous_input: ArrayLike | None = None,
+        *,
+        forecast: ArrayLike | None = None,
     ) -> Array:
         """Return the input to apply, or raise `MPCError` if there is none.
 
         Args:
-            state: The plant's state now.
+            state: The plant's state now; with `offset_free`, its measured outputs.
             reference: As in `track`; it stays until it is replaced. Default None.
             previous_input: What the plant got, if not the last input returned. Default None.
+            forecast: The measured disturbances d: their value, or a row for each stage from now
+                on. It stays until it is replaced. Default None.
         """
-        last, self.result = self.result, None
-        if not (type(state) is ndarray and state.dtype is _FLOAT and state.shape == self._shape):
-            state = self._checked_state(state)
-        if reference is not None or previous_input is not None:
-            state = self._checked_state(state)
-            previous = self._previous if previous_input is None else previous_input
-            previous = self._checked_input(previous)
+        with self._guard:
+            solving = self._solving
+            solving.drop_step()
+            formulation, signals, previous = solving.formulation, self._signals, self._previous
+            model, observer = formulation.model, formulation.filter
+            if observer is None:
+                state = _checks.measurement(state, model.n, "state", "state")
+            else:
+                state = _checks.measurement(state, model.outputs, "the measurement", "output")
+            if previous_input is not None:
+                previous = _checks.point(previous_input, model.m, "previous_input", "input")
+            if forecast is not None:
+                signals = self._told(signals, "forecast", forecast)
             if reference is not None:
-                self.track(reference)
-            self._previous[:] = previous
-        self._state[...] = state
-        self._multiply(self._parameters, self._vectors)
-        solver = self._solver
-        try:
-            solver.update(q=self._q, g=self._g)
-        except ValueError:
-            self._checked_state(state)
-            raise ValueError("the state or the reference is so large that it overflows") from None
-        # The exact oracle starts from the multipliers alone, and zeros are their own shift.
-        if last is not None and (
-            count_nonzero(last.z) or count_nonzero(last.y) or not last.method.endswith("exact")
-        ):
-            self._shift(last)
-        self.result = result = solver.solve()
-        if result.status is not _SOLVED and result.status not in self._accepted:
-            raise MPCError(result)
-        first = result.x[self._first_input]
-        if self._remembers:
-            self._previous[...] = first
-        return first
+                signals = self._told(signals, "reference", reference)
+                if not formulation.aim.has_reference:
+                    self._set_aim(Aim(True, formulation.aim.has_input_reference))
+            if observer is not None:
+                state, signals = self._observe(observer, state, previous, signals)
+            self._signals, self._previous = signals, previous
+            first = solving.solve(state, previous, signals)
+            if first is None:
+                raise self._error()
+            self._previous = first
+            return first.copy()
 
-    def _shift(self, last: Result) -> None:
-        variables, rows = self._formulation.variable_shift, self._formulation.row_shift
-        self._solver._move_start(last.x[variables], last.y[rows], last.z[variables])
+    def _observe(
+        self, observer: Filter, output: Array, previous: Array, signals: Array
+    ) -> tuple[Array, Array]:
+        """The estimated state, and the signals with the estimated offsets."""
+        forecast, n = self._solving.formulation.signals.forecast, -output.size
+        if self._estimate is None:
+            estimate = observer.first(output, previous, signals[0, forecast], self._known_state)
+        else:
+            acted = self._signals[0, forecast]
+            estimate = observer.following(self._estimate, previous, acted, output)
+        signals = _kernels.with_columns(signals, forecast.stop, output.size, estimate[n:])
+        if signals is None:
+            raise overflow()
+        self._estimate = estimate
+        return estimate[:n], signals
+
+    def _error(self) -> MPCError:
+        result = self.result
+        assert result is not None
+        return MPCError(result)
 
     def simulate(
         self,
@@ -270,6 +371,8 @@ class MPC:
         *,
         disturbance: ArrayLike | None = None,
         reference: ArrayLike | None = None,
+        forecast: ArrayLike | None = None,
+        preview: bool = False,
         plant: Callable[[Array, Array], ArrayLike] | None = None,
         previous_input: ArrayLike | None = None,
     ) -> Trajectory:
@@ -279,41 +382,23 @@ class MPC:
             state: The first state.
             steps: How many steps to take.
             disturbance: Added to each next state: one vector, or a row per step. Default None.
-            reference: One state, or a row per step. Default None, which keeps the present one.
-            plant: Gives the next state from a state and an input. Default None: the model.
+            reference: One value, or for each step a row at which the next state should be.
+                Default None, which keeps the present one.
+            forecast: The measured disturbances: one value, or a row per step. Default None,
+                which keeps the present ones.
+            preview: Let each step see the rows of reference and forecast that lie ahead. There
+                may be more rows than steps, and the last one stays. Default False.
+            plant: Gives the next state from a state and an input. Default None: the model of the
+                first stage.
             previous_input: As in `reset`. Default None.
         """
-        model, steps = self._model, _options.count(steps, "steps")
-        n, m = model.B.shape
-        states, inputs = np.empty((steps + 1, n)), np.empty((steps, m))
-        states[0] = self._checked_state(state)
-        disturbance = 0.0 if disturbance is None else disturbance
-        pushes = _model.series(disturbance, steps, n, "disturbance", "state", "step")
-        targets: Any = [None] * steps
-        if reference is not None:
-            targets = _model.series(reference, steps, n, "reference", "state", "step")
-        if plant is not None and not callable(plant):
-            raise TypeError(f"plant must be a function of the state and the input, not {plant!r}")
-        self.reset(previous_input)
-        results: list[Result] = []
-        references = self._references
+        signals, aim = self._signals, self._solving.formulation.aim
+        scenario = _simulation.Scenario(disturbance, reference, forecast, preview, plant)
         try:
-            for k in range(steps):
-                inputs[k] = self.step(states[k], targets[k])
-                assert self.result is not None
-                results.append(self.result)
-                if plant is None:
-                    following = model.A @ states[k] + model.B @ inputs[k]
-                else:
-                    moved = plant(states[k].copy(), inputs[k].copy())
-                    following = self._checked_state(moved, "plant(state, input)")
-                states[k + 1] = following + pushes[k]
-        except MPCError as error:
-            so_far = Trajectory(states[: k + 1], inputs[:k], results, self._dt, model)
-            raise MPCError(error.result, so_far) from None
+            return _simulation.close_loop(self, state, steps, scenario, previous_input)
         finally:
-            self.track(*references)
-        return Trajectory(states, inputs, results, self._dt, model)
+            self._set_aim(aim)
+            self._signals = signals
 
     def certify(
         self,
@@ -324,7 +409,7 @@ class MPC:
         method: Literal["idfgm", "idgm"] = "idfgm",
         iterate: Literal["average", "last"] = "average",
         dual_radius: float | None = None,
-    ) -> MPCCertificate:
+    ) -> Any:
         """Return one certificate for every state of a region, with the present reference.
 
         Args:
@@ -338,14 +423,36 @@ class MPC:
         """
         return certify_controller(self, eps, states, previous_inputs, method, iterate, dual_radius)
 
+    def _parametric(self, feedback: bool = True) -> Parametric:
+        return dense_form(self._solving.formulation, self._signals, feedback)
+
+    def _limits(self) -> list[_layout.Limit | None]:
+        """For each row and then each variable of `problem`."""
+        last = self._solving.last
+        return _layout.named_limits(last[0] if last else self._solving.formulation, self.form)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_multiply"}
+        state = vars(self).copy()
+        del state["_guard"]
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _parameters=state["_parameters"].copy())
-        self._bind()
-        self.track(*self._references)
+        if "_solving" in state:
+            vars(self).update(state, _guard=_kernels.Guard(), _solving=copy.copy(state["_solving"]))
+            self._signals, self._previous = self._signals.copy(), self._previous.copy()
+        else:
+            _keywords.restore_release(self, state)
 
     def __repr__(self) -> str:
-        n, m = self._model.B.shape
+        n, m = self._model.n, self._model.m
         return f"MPC(states={n}, inputs={m}, horizon={self.horizon}, form={self.form!r})"
+
+
+def _is_given(input_reference: Any) -> bool:
+    if isinstance(input_reference, str) and input_reference != "auto":
+        raise ValueError(f'input_reference must be inputs or "auto", not {input_reference!r}')
+    return not (input_reference is None or isinstance(input_reference, str))
+
+
+_KEYWORDS = tuple(inspect.signature(MPC).parameters)[:-1]
+_keywords.add_attributes(MPC, _KEYWORDS)

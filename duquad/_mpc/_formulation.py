@@ -1,197 +1,215 @@
-"""A controller's QP, whose q and g are linear in the parameters (state, previous input, 1).
+"""A controller's problem as stages: the one formulation behind every way to solve or export it.
 
-The variables are the inputs, the slacks of soft limits and, in the sparse form, the states
-x_1..x_N. The objective is half the controller's cost, less the terms that no variable changes.
+Stage k sees the window w = (u_(k-1), x_k, u_k, x_(k+1)) and the parameters t = (x_0, its signals).
+With e_k = x_k - x_0, and half the controller's cost as the objective, it has
+
+    the dynamics  x_(k+1) = F (x_k, u_k) + drift (forecast, offsets, 1),
+    the cost      (u'Ru + Δu'SΔu + e'Qe) / 2 + (u, e)' pull t,  at u_k and e_(k+1),
+    the rows      low <= D w + bias offsets <= high, of which the first are the inputs.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Set
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from .._problem.qp import QP
-from .._problem.types import AnyMatrix, Array
-from ._model import Model
+from .._problem.types import Array
+from ._filter import Filter
+from ._model import Limits, Model
+from ._riccati import stabilising_solution
+from ._rows import ROW_DATA, Rows, stage_rows
+from ._steady import Steady, steady
 
-# Beyond these the dense matrices of the condensed form cost more than the states do as variables.
-_CONDENSED_VARIABLES = 1000
-_CONDENSED_ENTRIES = 5_000_000
-# The condensed Hessian of an unstable plant loses digits with every stage. Half may go.
-_CONDENSED_CONDITION = 1e8
+_PLANT = frozenset({"A", "B", "c", "E"})
+_WEIGHTS = frozenset({"C", "Q", "R", "terminal", "rate_penalty"})
+_FILTERED = _PLANT | {"C"}
 
 
-@dataclass(frozen=True, eq=False)
+class Signals(NamedTuple):
+    """The columns of the table of what a step is told, which has a row for each stage."""
+
+    reference: slice
+    input_reference: slice
+    forecast: slice
+    offsets: slice
+    # The last column holds ones.
+    width: int
+
+
+class Aim(NamedTuple):
+    """Which references the user has given."""
+
+    has_reference: bool
+    has_input_reference: bool
+
+
+class Dynamics(NamedTuple):
+    F: Array
+    drift: Array
+
+
+class Weights(NamedTuple):
+    Q: Array
+    R: Array
+    S: Array
+    # In the place of the last Q.
+    terminal: Array
+
+
+class Pull(NamedTuple):
+    stages: Array
+    # In the place of the last of them.
+    last: Array
+
+
 class Formulation:
-    form: str
-    # At zero parameters, the last one too.
-    qp: QP
-    # (q, g) = parameter_map @ parameters, for a zero reference.
-    parameter_map: Array
-    # q gains reference_map @ (the inputs' references, the states' references), stage by stage.
-    reference_map: AnyMatrix
-    # Entry i of a shifted vector is entry shift[i] of the last solution's.
-    variable_shift: np.ndarray
-    row_shift: np.ndarray
+    """Never changed once it is made. Its successors share the parts that stay the same."""
+
+    dynamics: Dynamics
+    weights: Weights
+    pull: Pull
+    rows: Rows
+    limits: Limits
+
+    def __init__(self, model: Model, aim: Aim, offset_free: bool, noise: Any) -> None:
+        self.model, self.aim = model, aim
+        self.filter = Filter(model, noise) if offset_free else None
+        ends = np.cumsum([0, model.outputs, model.m, model.disturbances]).tolist()
+        ends.append(ends[-1] + offset_free * model.outputs)
+        reference, input_reference, forecast, offsets = map(slice, ends, ends[1:])
+        self.signals = Signals(reference, input_reference, forecast, offsets, ends[-1] + 1)
+        self._steady: Steady | None = None
+        # What others derive from it when first needed.
+        self.derived: dict[str, Any] = {}
+        self.dynamics, self.weights = self._dynamics(), self._weights()
+        self.pull = self._pull()
+        self.rows, self.limits = stage_rows(model, self._on_output, None, ROW_DATA)
+        if not (aim.has_input_reference or model.is_time_varying) and model.R.any():
+            # Now, so that the step with the first reference is not a slow one.
+            self._steady_maps()
+
+    def changed(self, model: Model, aim: Aim, names: Set[str]) -> "Formulation":
+        """For a model that differs in the attributes `names`."""
+        new = object.__new__(Formulation)
+        new.__dict__ = vars(self).copy()
+        new.model, new.aim, new.derived = model, aim, {}
+        if self.filter is not None and not names.isdisjoint(_FILTERED):
+            new.filter, names = Filter(model, self.filter.noise), names | _FILTERED
+        moved, weighed = not names.isdisjoint(_PLANT), not names.isdisjoint(_WEIGHTS)
+        if moved:
+            new.dynamics = new._dynamics()
+            weighed |= isinstance(model.terminal, str) and ("A" in names or "B" in names)
+        if weighed:
+            new.weights = new._weights()
+        if moved or weighed:
+            new._steady = None
+        if weighed or aim != self.aim or "price" in names or (moved and new._seeks_steady_state):
+            new.pull = new._pull()
+        if not names.isdisjoint(ROW_DATA):
+            new.rows, new.limits = stage_rows(model, new._on_output, self.rows, names)
+        return new
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"derived": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Version 0.1.0 pickled another record under this name, which `MPC` then discards.
+        vars(self).update(state)
+        if "aim" in state:
+            # Arrays that came through a network buffer may be unaligned.
+            self.dynamics = Dynamics(*map(np.array, self.dynamics))
+            self.weights = Weights(*map(np.array, self.weights))
+            self.pull = Pull(*map(np.array, self.pull))
+            self.rows, self.limits = stage_rows(self.model, self._on_output, None, ROW_DATA)
+
+    @property
+    def _on_output(self) -> Array:
+        return np.zeros((self.model.outputs, 0)) if self.filter is None else self.filter.on_output
+
+    @property
+    def has_target(self) -> bool:
+        """Without a reference or a disturbance to make up for, the plant is steered to zero."""
+        return self.aim.has_reference or self.signals.forecast.start < self.signals.offsets.stop
+
+    @property
+    def _seeks_steady_state(self) -> bool:
+        ends_there = self.model.C is not None and isinstance(self.model.terminal, str)
+        return (ends_there or not self.aim.has_input_reference) and self.has_target
+
+    def _dynamics(self) -> Dynamics:
+        model = self.model
+        drift = model.c[..., None]
+        if self.filter is not None:
+            drift = _side_by_side(self.filter.on_state[None], drift)
+        if model.disturbances:
+            drift = _side_by_side(model.E, drift)
+        return Dynamics(_side_by_side(model.A, model.B), drift)
+
+    def _weights(self) -> Weights:
+        model, C = self.model, self.model.C
+        Q = model.Q if C is None else _symmetric(C.swapaxes(1, 2) @ model.Q @ C)
+        if model.terminal is None:
+            terminal = Q[-1:]
+        elif isinstance(model.terminal, str):
+            found = stabilising_solution(model.A[-1], model.B[-1], Q[-1], model.R[-1])
+            if found is None:
+                raise ValueError(
+                    "the Riccati equation has no stabilising solution: (A, B) is not stabilisable, "
+                    "or Q gives no weight to a mode on the unit circle. Give terminal a matrix, "
+                    "or None"
+                )
+            terminal = np.ascontiguousarray(found)[None]
+        else:
+            terminal = model.terminal
+            terminal = terminal if C is None else _symmetric(C[-1].T @ terminal @ C[-1])
+        return Weights(Q, model.R, model.rate_penalty, terminal)
+
+    def _columns(self, part: slice, matrix: Array) -> Array:
+        """The map from the parameters that applies `matrix` to the signals from `part` on."""
+        n = self.model.n
+        found = np.zeros((*matrix.shape[:-1], n + self.signals.width))
+        found[..., n + part.start : n + part.start + matrix.shape[-1]] = matrix
+        return found
+
+    def _aim(self) -> Array:
+        """To what Cx should be."""
+        aim = self._columns(self.signals.reference, np.eye(self.model.outputs))
+        return aim - self._columns(self.signals.offsets, self._on_output)
+
+    def _steady_maps(self) -> Steady:
+        if self._steady is None:
+            drift = self._columns(self.signals.forecast, self.dynamics.drift)
+            self._steady = steady(self.model, self._aim(), drift)
+        return self._steady
+
+    def _pull(self) -> Pull:
+        model, n, C = self.model, self.model.n, self.model.output_matrix
+        inputs = self._columns(slice(self.signals.width - 1, None), model.price[..., None] / 2)
+        if self.aim.has_input_reference:
+            inputs = inputs - self._columns(self.signals.input_reference, model.R)
+        elif self.has_target and model.R.any():
+            inputs = inputs - model.R @ self._steady_maps().input
+        present = np.eye(n, n + self.signals.width)
+        error = C @ present - self._aim()
+        states = C.swapaxes(1, 2) @ model.Q @ error
+        if model.terminal is None:
+            last = states[-1:]
+        elif model.C is None or not isinstance(model.terminal, str):
+            weight = self.weights.terminal if model.C is None else model.terminal
+            last = C[-1].T @ weight @ error[-1]
+        else:
+            target = self._steady_maps().state[-1] if self.has_target else 0.0
+            last = self.weights.terminal @ (present - target)
+        return Pull(_side_by_side(inputs, states, 1), _side_by_side(inputs[-1:], last, 1))
 
 
-class _Rows(NamedTuple):
-    """Rows that every stage has, on the inputs, the slacks, the states and the parameters."""
-
-    blocks: list[AnyMatrix]
-    low: Array
-    high: Array
-
-
-def formulate(model: Model, form: str, needs_definite: bool = False) -> Formulation:
-    """`needs_definite` says that the method cannot take a semidefinite Hessian."""
-    stagewise = _sparse_form(model)
-    if form == "auto" and needs_definite and np.linalg.matrix_rank(model.Q) < len(model.Q):
-        form = "condensed"
-    states = model.horizon * len(model.A)
-    kept = stagewise.qp.n - states
-    large = kept > _CONDENSED_VARIABLES or kept * stagewise.qp.p > _CONDENSED_ENTRIES
-    if form == "sparse" or (form == "auto" and large):
-        return stagewise
-    with np.errstate(over="ignore", invalid="ignore"):
-        condensed = _condensed_form(model, stagewise)
-    if form == "auto" and (condensed is None or not _well_conditioned(condensed.qp.Q)):
-        return stagewise
-    if condensed is None:
-        raise ValueError(
-            "the condensed form overflows, as the plant is unstable and the horizon long; "
-            'use form="sparse"'
-        )
-    return condensed
+def _side_by_side(first: Array, second: Array, axis: int = 2) -> Array:
+    if len(first) < len(second):
+        first = first.repeat(len(second), axis=0)
+    elif len(second) < len(first):
+        second = second.repeat(len(first), axis=0)
+    return np.ascontiguousarray(np.concatenate((first, second), axis))
 
 
-def _well_conditioned(hessian: Array) -> bool:
-    if hessian.diagonal().min() <= 0.0:
-        return False
-    scale = hessian.diagonal() ** -0.5
-    eigenvalues = np.linalg.eigvalsh(scale[:, None] * hessian * scale)
-    return bool(eigenvalues[-1] <= _CONDENSED_CONDITION * eigenvalues[0])
-
-
-def _shift(widths: list[int], horizon: int) -> np.ndarray:
-    """For groups with `widths` entries a stage: each stage takes the next, and the last stays."""
-    following = np.minimum(np.arange(1, horizon + 1), horizon - 1)[:, None]
-    starts = horizon * np.cumsum([0, *widths[:-1]])
-    groups = zip(starts, widths, strict=True)
-    return np.concatenate([(at + following * w + np.arange(w)).ravel() for at, w in groups])
-
-
-def _sparse_form(model: Model) -> Formulation:
-    N, (n, m) = model.horizon, model.B.shape
-    limited = model.states.limited
-    soft, hard = (limited[np.isfinite(model.soft[limited]) == kind] for kind in (True, False))
-    widths = [m, soft.size, n]
-    every, before, first = sparse.eye_array(N), sparse.eye_array(N, k=-1), sparse.eye_array(N, 1)
-    state, previous, one = np.split(np.eye(n + m + 1), [n, n + m])
-
-    def kron(stages: AnyMatrix, block: Array) -> AnyMatrix:
-        return sparse.csr_array(sparse.kron(stages, sparse.csr_array(block), format="csr"))
-
-    def rows(low: Array, high: Array, **given: AnyMatrix) -> _Rows:
-        sizes = {"u": N * m, "s": N * soft.size, "x": N * n, "parameters": n + m + 1}
-        blocks = [given.get(k, sparse.csr_array((N * low.size, size))) for k, size in sizes.items()]
-        return _Rows(blocks, low, high)
-
-    def soft_rows(sign: float, limit: Array) -> _Rows:
-        # sign * x - slack <= sign * limit
-        at = np.flatnonzero(np.isfinite(limit[soft]))
-        x, s = kron(every, sign * np.eye(n)[soft[at]]), kron(every, -np.eye(soft.size)[at])
-        return rows(np.full(at.size, -np.inf), sign * limit[soft[at]], x=x, s=s)
-
-    rated = model.rates.limited
-    groups = [
-        rows(model.states.low[hard], model.states.high[hard], x=kron(every, np.eye(n)[hard])),
-        soft_rows(1.0, model.states.high),
-        soft_rows(-1.0, model.states.low),
-        rows(
-            model.rates.low[rated],
-            model.rates.high[rated],
-            u=kron(every - before, np.eye(m)[rated]),
-            parameters=kron(first, -previous[rated]),
-        ),
-        # The dynamics come last, where condensing cuts them off.
-        rows(
-            np.zeros(n),
-            np.zeros(n),
-            u=kron(every, -model.B),
-            x=kron(every, np.eye(n)) - kron(before, model.A),
-            parameters=kron(first, -model.A @ state),
-        ),
-    ]
-    matrix = sparse.block_array([group.blocks for group in groups], format="csr")
-    size = N * sum(widths)
-
-    prices = model.soft[soft]
-    input_cost = kron(every, model.R)
-    state_cost = sparse.block_diag([sparse.csr_array(model.Q)] * (N - 1) + [model.terminal])
-    rate_cost = kron((every - before).T @ (every - before), model.rate_penalty)
-    slack_cost = kron(every, np.diag(prices))
-    qp = QP(
-        sparse.block_diag([input_cost + rate_cost, slack_cost, state_cost]),
-        np.zeros(size),
-        matrix[:, :size],
-        lower=np.concatenate([np.tile(group.low, N) for group in groups]),
-        upper=np.concatenate([np.tile(group.high, N) for group in groups]),
-        lb=np.r_[np.tile(model.inputs.low, N), np.zeros(N * soft.size), np.full(N * n, -np.inf)],
-        ub=np.r_[np.tile(model.inputs.high, N), np.full(size - N * m, np.inf)],
-    )
-    to_q = np.zeros((size, n + m + 1))
-    to_q[:m] = -model.rate_penalty @ previous
-    to_q[N * m : size - N * n] = np.tile(prices / 2, N)[:, None] * one
-    return Formulation(
-        "sparse",
-        qp,
-        np.vstack([to_q, matrix[:, size:].toarray()]),
-        -sparse.block_diag([input_cost, slack_cost[:, :0], state_cost], format="csr"),
-        _shift(widths, N),
-        _shift([group.low.size for group in groups], N),
-    )
-
-
-def _condensed_form(model: Model, stagewise: Formulation) -> Formulation | None:
-    """The states eliminated. None if that overflows."""
-    N, (n, m), qp = model.horizon, model.B.shape, stagewise.qp
-    kept, p = qp.n - N * n, qp.p - N * n
-    # The sparse form's variables from the kept ones and the parameters.
-    lift = np.zeros((qp.n, kept + n + m + 1))
-    lift[:kept, :kept] = np.eye(kept)
-    stage = np.eye(n, lift.shape[1], k=kept)
-    for k in range(N):
-        stage = model.A @ stage
-        stage[:, k * m : (k + 1) * m] += model.B
-        lift[kept + k * n : kept + (k + 1) * n] = stage
-    to_q, to_g = np.split(stagewise.parameter_map[: qp.n + p], [qp.n])
-    forced = lift[:, :kept]
-    cost, rows = forced.T @ (qp.Q @ lift), qp.G[:p] @ lift
-    if not (np.isfinite(2 * cost).all() and np.isfinite(rows).all()):
-        return None
-    hessian = cost[:, :kept]
-    return replace(
-        stagewise,
-        form="condensed",
-        qp=QP(
-            (hessian + hessian.T) / 2,
-            np.zeros(kept),
-            rows[:, :kept],
-            lower=qp.lower[:p],
-            upper=qp.upper[:p],
-            lb=qp.lb[:kept],
-            ub=qp.ub[:kept],
-        ),
-        parameter_map=np.vstack([cost[:, kept:] + forced.T @ to_q, rows[:, kept:] + to_g]),
-        reference_map=(stagewise.reference_map.T @ forced).T,
-        variable_shift=stagewise.variable_shift[:kept],
-        row_shift=stagewise.row_shift[:p],
-    )
-
-
-def qp_at(qp: QP, parameter_map: Array, parameters: Array) -> QP:
-    q, g = np.split(parameter_map @ parameters, [qp.n])
-    arguments = qp._arguments()
-    arguments.update(q=q, g=g)
-    return QP(**arguments)
+def _symmetric(stack: Array) -> Array:
+    return np.ascontiguousarray(stack + stack.swapaxes(1, 2)) / 2

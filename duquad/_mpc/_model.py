@@ -1,157 +1,251 @@
-"""The plant, the weights and the limits of a controller, checked."""
+"""The plant, the weights and the limits of a controller, checked. Each array is a stack."""
 
-import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from .. import _kernels
-from .._problem import inputs as _inputs
-from .._problem import matrices
 from .._problem import options as _options
 from .._problem.types import Array
+from . import _checks
+from ._checks import require_memory
+
+# The names of each pair of limits, and what it has an entry for.
+_LIMITS = {
+    "u": "input", "du": "input", "x": "state", "terminal": "state", "y": "output",
+}  # fmt: skip
+# What `Model.changed` takes. The rest fixes sizes.
+CHANGEABLE = (
+    "A", "B", "c", "E", "C", "Q", "R", "terminal", "rate_penalty", "price",
+    *(f"{kind}_{side}" for kind in _LIMITS for side in ("min", "max")),
+    "constraints", "soft", "soft_outputs", "soft_constraints",
+)  # fmt: skip
+# Roughly the arrays that a controller holds: of a stage's square, and for each stage, of its width.
+_SQUARES, _STAGE_VECTORS = 16, 40
 
 
 class Limits(NamedTuple):
     low: Array
     high: Array
 
-    @property
-    def limited(self) -> np.ndarray:
-        """The entries that have a limit on either side."""
-        return np.flatnonzero(np.isfinite(self.low) | np.isfinite(self.high))
+
+class Constraints(NamedTuple):
+    Cx: Array
+    Cu: Array
+    low: Array
+    high: Array
 
 
-@dataclass(frozen=True, eq=False)
 class Model:
+    """Never changed once it is made. Its attributes have the names of `MPC`'s arguments."""
+
     A: Array
     B: Array
+    c: Array
+    E: Array
+    # None where the outputs are the states.
+    C: Array | None
     Q: Array
     R: Array
-    terminal: Array
+    # "riccati", None for the last Q, or a weight.
+    terminal: Any
     rate_penalty: Array
-    horizon: int
-    inputs: Limits
-    states: Limits
-    rates: Limits
-    # The price of passing each state's limit; infinite where the limit is hard.
+    price: Array
+    u_min: Array
+    u_max: Array
+    du_min: Array
+    du_max: Array
+    x_min: Array
+    x_max: Array
+    y_min: Array
+    y_max: Array
+    terminal_min: Array
+    terminal_max: Array
+    constraints: Constraints
+    # The price of passing each limit; infinite where it is hard.
     soft: Array
+    # None where it follows `soft`.
+    soft_outputs: Array | None
+    soft_constraints: Array
+
+    def __init__(self, horizon: Any, moves: Any, given: dict[str, Any]) -> None:
+        """`given` has a value for each name in CHANGEABLE."""
+        self.horizon = N = _options.count(horizon, "horizon")
+        if hasattr(given["A"], "dt"):
+            raise TypeError(
+                "A is a system, not a matrix; use MPC.from_system(system, Q, R, horizon)"
+            )
+        _require_room(N, max(getattr(given["A"], "shape", ())[-1:], default=1), 1)
+        A, B = plant(given["A"], given["B"], N)
+        self.n, self.m = n, m = B.shape[1:]
+        _require_room(N, n, m)
+        self.moves = _checks.block_starts(moves, N)
+        E, C = np.zeros((1, n, 0)), None
+        if given["E"] is not None:
+            meaning = f"have {n} rows, one per state, and a column per disturbance"
+            E = _checks.matrix_stack(given["E"], N, n, None, "E", meaning)
+        if given["C"] is not None:
+            meaning = f"have {n} columns, one per state, and a row per output"
+            C = _checks.matrix_stack(given["C"], N, None, n, "C", meaning)
+            if not C.size:
+                raise ValueError(f"C has no rows, but must {meaning}")
+        self.A, self.B, self.E, self.C = A, B, E, C
+        self.disturbances, self.outputs = E.shape[2], n if C is None else C.shape[1]
+        # What the weights and the reference have an entry for.
+        self.tracked = "state" if C is None else "output"
+        self._take({name: given[name] for name in CHANGEABLE if name not in ("A", "B", "E", "C")})
+
+    def changed(self, changes: dict[str, Any]) -> "Model":
+        """A copy with new values for some of CHANGEABLE."""
+        model = object.__new__(Model)
+        model.__dict__ = vars(self).copy()
+        model._take(changes)
+        return model
+
+    def _take(self, changes: dict[str, Any]) -> None:
+        held = vars(self)
+        for name, value in changes.items():
+            held[name] = self._checked(name, value)
+        if "constraints" in changes and "soft_constraints" not in changes:
+            self.soft_constraints = self._prices_for_new_rows()
+        for name in changes:
+            if name.endswith(("_min", "_max")) and changes[name] is not None:
+                low, high = f"{name[:-4]}_min", f"{name[:-4]}_max"
+                if name == low or changes.get(low) is None:
+                    _checks.require_ordered(held[low], held[high], low, high)
+
+    def _checked(self, name: str, value: Any) -> Any:
+        N, n, m = self.horizon, self.n, self.m
+        if name in ("A", "B", "E", "C"):
+            old = getattr(self, name)
+            if old is None or not old.size:
+                raise ValueError(f"the controller was made without {name}; make a new one")
+            _, rows, columns = old.shape
+            return _checks.matrix_stack(value, N, rows, columns, name, "keep its size")
+        if name in ("c", "price"):
+            size, per = (n, "state") if name == "c" else (m, "input")
+            if value is None:
+                return np.zeros((1, size))
+            return _checks.vectors(_checks.finite(value, name), N, size, name, per)
+        if name == "Q":
+            return _checks.weight(value, N, self.outputs, name, self.tracked)
+        if name in ("R", "rate_penalty"):
+            return _checks.weight(value, N, m, name, "input")
+        if name == "terminal":
+            return self._terminal(value)
+        if name == "constraints":
+            return self._constraints(value)
+        if name == "soft":
+            return _checks.soft_prices(value, n, name, "state")
+        if name == "soft_outputs":
+            return self._output_prices(value)
+        if name == "soft_constraints":
+            rows = self.constraints.low.shape[1]
+            if value is not None and not rows:
+                # One price may wait for the constraints of a later update.
+                return _checks.soft_prices(value, 1, name, "constraint")
+            return _checks.soft_prices(value, rows, name, "constraint")
+        kind, side = name.split("_")
+        per = _LIMITS[kind]
+        size = {"input": m, "state": n, "output": 0 if self.C is None else self.outputs}[per]
+        if value is not None and not size:
+            raise ValueError(f"{name} is given without C; limits on the states are x_min and x_max")
+        stages = 1 if kind == "terminal" else N
+        return _checks.limit(value, stages, size, name, per, 1.0 if side == "max" else -1.0)
+
+    def _terminal(self, value: Any) -> Any:
+        if isinstance(value, str) and value != "riccati":
+            raise ValueError(f'terminal must be "riccati", a matrix or None, not {value!r}')
+        if value is None or isinstance(value, str):
+            return value
+        return _checks.weight(value, 1, self.outputs, "terminal", self.tracked)
+
+    def _output_prices(self, value: Any) -> Any:
+        if value is None:
+            return None
+        if self.C is None:
+            raise ValueError("soft_outputs is given without C; the states' price is soft")
+        return _checks.soft_prices(value, self.outputs, "soft_outputs", "output")
+
+    def _constraints(self, value: Any) -> Constraints:
+        N, n, m = self.horizon, self.n, self.m
+        if value is None or (isinstance(value, tuple | list) and not value):
+            return Constraints(np.zeros((1, 0, n)), np.zeros((1, 0, m)), *np.zeros((2, 1, 0)))
+        if not isinstance(value, tuple | list) or len(value) != 4:
+            raise TypeError(
+                "constraints must be (Cx, Cu, low, high); None stands for a missing one"
+            )
+        Cx, Cu, low, high = value
+        if Cx is None and Cu is None:
+            raise ValueError("constraints has neither Cx nor Cu")
+        if Cx is not None:
+            Cx = _checks.matrix_stack(Cx, N, None, n, "Cx", f"have {n} columns, one per state")
+        rows = None if Cx is None else Cx.shape[1]
+        if Cu is not None:
+            meaning = f"have {m} columns, one per input" + ("" if Cx is None else ", and Cx's rows")
+            Cu = _checks.matrix_stack(Cu, N, rows, m, "Cu", meaning)
+        rows = Cu.shape[1] if rows is None else rows
+        low = _checks.limit(low, N, rows, "low", "constraint", -1.0)
+        high = _checks.limit(high, N, rows, "high", "constraint", 1.0)
+        _checks.require_ordered(low, high, "low", "high")
+        return Constraints(
+            np.zeros((1, rows, n)) if Cx is None else Cx,
+            np.zeros((1, rows, m)) if Cu is None else Cu,
+            low,
+            high,
+        )
+
+    def _prices_for_new_rows(self) -> Array:
+        prices, rows = self.soft_constraints, self.constraints.low.shape[1]
+        if prices.size == rows:
+            return prices
+        if (prices != prices[:1]).any():
+            raise ValueError(
+                f"constraints now has {rows} rows, and soft_constraints {prices.size} different "
+                "prices; give both together"
+            )
+        return np.full(max(rows, 1), prices[0] if prices.size else np.inf)
+
+    @property
+    def inputs(self) -> Limits:
+        return Limits(*np.broadcast_arrays(self.u_min, self.u_max))
 
     @property
     def uses_previous_input(self) -> bool:
-        return bool(self.rate_penalty.any() or self.rates.limited.size)
+        limited = np.isfinite(self.du_min[0]) | np.isfinite(self.du_max[0])
+        return bool(self.rate_penalty[0].any() or limited.any())
+
+    @property
+    def is_time_varying(self) -> bool:
+        """Whether the plant differs from stage to stage."""
+        return any(len(part) > 1 for part in (self.A, self.B, self.c, self.E, self.output_matrix))
+
+    @property
+    def output_matrix(self) -> Array:
+        return np.eye(self.n)[None] if self.C is None else self.C
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "moves" in state:
+            vars(self).update(state)
+            return
+        # As version 0.1.0 pickled it.
+        for kind, name in (("u", "inputs"), ("x", "states"), ("du", "rates")):
+            state[f"{kind}_min"], state[f"{kind}_max"] = state[name]
+        Model.__init__(self, state["horizon"], None, {name: state.get(name) for name in CHANGEABLE})
 
 
-def _finite(value: Any, name: str) -> Array:
-    array = np.array(_inputs.as_floats(value, name))
-    _inputs.require_finite(array, name)
-    return array
+def plant(A: Any, B: Any, horizon: int) -> tuple[Array, Array]:
+    square = "be square and not empty"
+    stack = _checks.matrix_stack(A, horizon, None, None, "A", square)
+    n = stack.shape[1]
+    if stack.shape[2] != n or not n:
+        raise ValueError(f"A has shape {np.shape(A)}, but must {square}")
+    meaning = f"have {n} rows, one per state, and a column per input"
+    columns = _checks.matrix_stack(B, horizon, n, None, "B", meaning)
+    if not columns.size:
+        raise ValueError(f"B has shape {np.shape(B)}, but must {meaning}")
+    return stack, columns
 
 
-def plant(A: Any, B: Any) -> tuple[Array, Array]:
-    if hasattr(A, "dt"):
-        raise TypeError("A is a system, not a matrix; use MPC.from_system(system, Q, R, horizon)")
-    A, B = np.atleast_2d(_finite(A, "A")), _finite(B, "B")
-    n = len(A)
-    if A.shape != (n, n) or not n:
-        raise ValueError(f"A has shape {A.shape}, but must be square and not empty")
-    columns = B.reshape(n, -1) if B.ndim < 2 and (B.size == n or n == 1) else B
-    if columns.ndim != 2 or len(columns) != n or not columns.size:
-        raise ValueError(
-            f"B has shape {B.shape}, but must have {n} rows, one per state, and a column per input"
-        )
-    return A, columns
-
-
-def discrete_plant(system: Any, dt: float | None) -> tuple[Array, Array, float | None]:
-    """A, B and the period of a SciPy or python-control system, held at `dt` if continuous."""
-    if not all(hasattr(system, name) for name in ("A", "B", "dt")):
-        raise TypeError(
-            f"system must be a state-space model of SciPy or python-control, not "
-            f"{type(system).__name__}; convert a transfer function with to_ss() or control.ss()"
-        )
-    A, B = plant(system.A, system.B)
-    dt = None if dt is None else _options.positive(dt, "dt")
-    if system.dt is True:
-        return A, B, dt
-    if system.dt:
-        if dt is not None and not math.isclose(dt, system.dt):
-            raise ValueError(f"dt = {dt:g}, but the system is discrete with period {system.dt:g}")
-        return A, B, float(system.dt)
-    if dt is None:
-        raise ValueError("the system is continuous, so give dt, the sampling period")
-    n, m = B.shape
-    held = linalg.expm(dt * np.block([[A, B], [np.zeros((m, n + m))]]))
-    return held[:n, :n], held[:n, n:], dt
-
-
-def weight(value: Any, size: int, name: str, per: str) -> Array:
-    """A positive semidefinite matrix from itself, its diagonal or a multiple of the identity."""
-    matrix = _finite(value, name)
-    if matrix.ndim < 2:
-        matrix = np.diag(_inputs.as_vector(matrix, size, name, per))
-    if matrix.shape != (size, size):
-        raise ValueError(
-            f"{name} has shape {matrix.shape}, but must be {size} by {size}, one row per {per}"
-        )
-    largest, asymmetry = np.abs(matrix).max(), np.abs(matrix - matrix.T)
-    if asymmetry.max() > matrices.ASYMMETRY * largest:
-        i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
-        raise ValueError(
-            f"{name} is not symmetric: {name}[{i}, {j}] = {matrix[i, j]} "
-            f"but {name}[{j}, {i}] = {matrix[j, i]}"
-        )
-    matrix = (matrix + matrix.T) / 2
-    least = np.linalg.eigvalsh(matrix)[0]
-    if least < -1e-12 * largest:
-        raise ValueError(f"{name} must be positive semidefinite, but has the eigenvalue {least:g}")
-    return matrix
-
-
-def terminal_weight(terminal: Any, A: Array, B: Array, Q: Array, R: Array) -> Array:
-    if terminal is None:
-        return Q
-    if not isinstance(terminal, str):
-        return weight(terminal, len(A), "terminal", "state")
-    if terminal != "riccati":
-        raise ValueError(f'terminal must be "riccati", a matrix or None, not {terminal!r}')
-    try:
-        return weight(linalg.solve_discrete_are(A, B, Q, R), len(A), "terminal", "state")
-    except (linalg.LinAlgError, ValueError):
-        raise ValueError(
-            "the Riccati equation has no stabilising solution: (A, B) is not stabilisable, or Q "
-            "gives no weight to a mode on the unit circle. Give terminal a matrix, or None"
-        ) from None
-
-
-def limits(low: Any, high: Any, size: int, name: str, per: str) -> Limits:
-    low = _inputs.as_vector(-np.inf if low is None else low, size, f"{name}_min", per)
-    high = _inputs.as_vector(np.inf if high is None else high, size, f"{name}_max", per)
-    _inputs.require_ordered(low, high, f"{name}_min", f"{name}_max")
-    far = _kernels.INFINITE_BOUND
-    return Limits(np.where(low > -far, low, -np.inf), np.where(high < far, high, np.inf))
-
-
-def soft_prices(soft: Any, size: int) -> Array:
-    if isinstance(soft, bool):
-        raise TypeError(f"soft is the price of passing a state limit, such as 1e4, not {soft}")
-    prices = _inputs.as_vector(np.inf if soft is None else soft, size, "soft", "state").copy()
-    if not (prices > 0.0).all():
-        at = (prices > 0.0).argmin()
-        raise ValueError(f"soft[{at}] is {prices[at]:g}; it must be positive, or inf for hard")
-    return prices
-
-
-def series(value: Any, length: int, size: int, name: str, per: str, rows: str) -> Array:
-    """`length` rows of `size` entries, from that many rows or from one that holds throughout."""
-    array = _finite(value, name)
-    if array.shape == (length, size) or (size == 1 and array.shape == (length,)):
-        return array.reshape(length, size)
-    if array.ndim and array.size != size:
-        raise ValueError(
-            f"{name} has shape {array.shape}, but must have {size} entries, one per {per}, "
-            f"or shape {(length, size)}, a row per {rows}"
-        )
-    return np.tile(_inputs.as_vector(array, size, name, per), (length, 1))
+def _require_room(horizon: int, n: int, m: int) -> None:
+    doubles = _SQUARES * (n + m) ** 2 + horizon * (n + m) * (_STAGE_VECTORS + 2 * m)
+    require_memory(8 * doubles, f"a controller of {n:,} states and a horizon of {horizon:,}")

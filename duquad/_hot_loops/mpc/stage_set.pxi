@@ -1,0 +1,547 @@
+# The dual active-set method of active_set.pxi on a controller's stages. A row of T costs two
+# sweeps, and is kept while the matrices stay. A soft limit needs no slack variable: its multiplier
+# acts as a hard one's up to half the price, and beyond that the row *passes* its limit by
+# multiplier / price - 1/2, which adds 1 / price to its diagonal.
+
+cdef enum:
+    # The most doubles for rows of T, and the most rows in a working set. Past either, a sparse
+    # factor is the quicker way.
+    STAGE_CACHE = 1 << 24
+    STAGE_MEMBERS = 2000
+
+# A pivot this small a part of its diagonal marks a row that depends on the working set.
+cdef double STAGE_DEPENDENT = 1e-12
+cdef double STAGE_ROUNDING = 4e-15
+
+
+@cython.final
+cdef class StageSet:
+    cdef readonly Py_ssize_t steps
+    cdef readonly double violation, stationarity, gap
+    cdef Stages stages
+    cdef Arena arena
+    cdef Cholesky factor
+    cdef double eps, eps_rel, slack
+    cdef Py_ssize_t size, stride, room, slots, next_slot, passers, work, sweep_work
+    cdef bint has_moved  # the multipliers are not those of the trajectory
+    cdef double* T
+    cdef int* slot  # by row: where T has it, or -1
+    cdef int* owner  # by slot
+    cdef int* members  # the working set's rows, in the factor's order
+    cdef int* member_slots
+    cdef Candidate* candidates
+    cdef double* side  # by row: 1 at the upper limit, -1 at the lower, 0 outside the working set
+    cdef double* passing  # by row
+    cdef double* weight  # by row: the reciprocal of T's diagonal when it was last seen
+    cdef double* prices  # by row
+    cdef double* free
+    cdef double* values
+    cdef double* multipliers
+    cdef double* guess
+    cdef double* target  # by member
+
+    def __cinit__(self, Stages stages not None, double eps, double eps_rel):
+        cdef Py_ssize_t size = stages.size, i
+        self.stages, self.size, self.stride = stages, size, odd_stride(size)
+        self.eps, self.eps_rel, self.slack = eps, eps_rel, smaller(1e-3 * eps, 1e-10)
+        self.slots = min(size + 1, STAGE_CACHE // size + 2)
+        self.room = min(self.slots - 1, STAGE_MEMBERS)
+        cdef Py_ssize_t room = self.room + 1, stride = odd_stride(room)
+        cdef Arena arena = Arena(
+            (stride + 7) * room + (self.stride + 1) * self.slots + 11 * size, 20
+        )
+        self.arena = arena
+        self.members, self.member_slots = <int*>arena.take(room), <int*>arena.take(room)
+        self.slot, self.owner = <int*>arena.take(size), <int*>arena.take(self.slots)
+        self.candidates, self.target = <Candidate*>arena.take(2 * size), arena.take(room)
+        self.side, self.passing = arena.take(size), arena.take(size)
+        self.weight, self.prices = arena.take(size), arena.take(size)
+        self.free, self.values = arena.take(size), arena.take(size)
+        self.multipliers, self.guess = arena.take(size), arena.take(size)
+        self.factor.reciprocal, self.factor.half_solved = arena.take(room), arena.take(room)
+        self.factor.cosine, self.factor.sine = arena.take(room), arena.take(room)
+        self.factor.stride, self.factor.lower = stride, arena.take_unset(stride * room)
+        self.T = arena.take_unset(self.stride * self.slots)
+        for i in range(size):
+            self.weight[i] = 1.0
+        self.forget_rows()
+
+    def forget_rows(self):
+        """After a new factor or new rows. The multipliers stay, as the next start's guess."""
+        cdef Py_ssize_t i
+        cdef Riccati riccati = self.stages.riccati
+        self.empty_set()
+        self.next_slot, self.stages.is_proximal = 0, False
+        for i in range(self.size):
+            self.slot[i] = -1
+        for i in range(self.slots):
+            self.owner[i] = -1
+        for i in range(riccati.horizon):
+            copy(self.prices + i * self.stages.rows, self.stages.prices, self.stages.rows)
+        for i in range(riccati.m):
+            self.stages.is_proximal |= riccati.ridge[i] > 0.0
+        self.sweep_work = 2 * riccati.length * riccati.pair
+
+    def place(self, multipliers):
+        """Replace the last step's multipliers; None stands for a cold start."""
+        if multipliers is None:
+            self.empty_set()
+            clear(self.multipliers, self.size)
+            clear(self.stages.centre, self.stages.riccati.length)
+        else:
+            copy(self.multipliers, vector_data(multipliers, self.size), self.size)
+
+    def start(self, state, previous, signals, Py_ssize_t budget, Py_ssize_t work):
+        """Begin a step from the last one's multipliers, shifted by a stage, and `advance`."""
+        cdef Stages stages = self.stages
+        cdef Riccati riccati = stages.riccati
+        stages.require_data()
+        cdef const double* now = vector_data(state, riccati.n)
+        cdef const double* before = vector_data(previous, riccati.m)
+        cdef const double* ahead = block_data(signals, riccati.horizon, stages.width)
+        cdef Outcome outcome
+        with nogil:
+            self.steps = self.work = 0
+            stages.load(now, before, ahead)
+            if stages.is_proximal:
+                memmove(
+                    stages.centre, stages.centre + riccati.pair,
+                    (riccati.length - riccati.pair) * sizeof(double),
+                )
+            stages.roll_out()
+            stages.find_gradient()
+            riccati.backward(stages.gradient, riccati.horizon - 1, stages.reduced)
+            stages.take_newton_step()
+            stages.find_rows(stages.trajectory, self.free)
+            self.shift_set()
+            self.has_moved = self.factor.size > 0
+            outcome = self.repair_set(budget, work)
+        return <int>outcome
+
+    def advance(self, Py_ssize_t budget, Py_ssize_t work):
+        """Go on until the step has taken `budget` steps, or for about `work` multiply-adds.
+
+        Returns the `Outcome`. CROWDED says that the working set has no more room.
+        """
+        cdef Outcome outcome
+        self.stages.require_data()
+        with nogil:
+            self.work = 0
+            outcome = self.repair_set(budget, work)
+        return <int>outcome
+
+    def refine(self):
+        """After `judge`: move by the residuals that it found, and be ready to `advance`."""
+        self.stages.require_data()
+        with nogil:
+            self.stages.take_newton_step()
+            self.stages.find_rows(self.stages.trajectory, self.free)
+            self.add_responses(1.0, self.free)
+            self.renew_right_side()
+            self.has_moved = True
+
+    def judge(self):
+        """Find the multipliers' trajectory, and return its error in tolerances, on the stages."""
+        cdef Stages stages = self.stages
+        cdef double error
+        stages.require_data()
+        with nogil:
+            if self.has_moved:
+                self.sweep_back()
+                stages.take_newton_step()
+                stages.find_rows(stages.trajectory, self.values)
+                self.has_moved = False
+            if stages.is_proximal:
+                copy(stages.centre, stages.trajectory, stages.riccati.length)
+            self.sweep_back()
+            error = larger(self.row_error(), self.input_error(stages))
+        return error
+
+    def first_input(self):
+        cdef cnp.ndarray found = new_array(self.stages.riccati.m, cnp.NPY_DOUBLE)
+        cdef Py_ssize_t i
+        for i in range(found.shape[0]):
+            doubles(found)[i] = self.input_at(0, i)
+        return found
+
+    def inputs(self):
+        """u_0..u_(N-1), one a row."""
+        cdef Riccati riccati = self.stages.riccati
+        cdef Py_ssize_t m = riccati.m, k, i
+        cdef cnp.npy_intp[2] shape = [riccati.horizon, m]
+        cdef cnp.ndarray found = cnp.PyArray_EMPTY(2, shape, cnp.NPY_DOUBLE, 0)
+        cdef double* out = doubles(found)
+        for k in range(shape[0]):
+            for i in range(m):
+                if k and riccati.held[k]:
+                    out[k * m + i] = out[(k - 1) * m + i]
+                else:
+                    out[k * m + i] = self.input_at(k, i)
+        return found
+
+    def all_multipliers(self):
+        """Of every stage's rows, one after the other, with those of the pinned inputs."""
+        cdef Stages stages = self.stages
+        cdef Py_ssize_t m = stages.riccati.m, k, i
+        cdef cnp.ndarray found = copied(self.multipliers, self.size)
+        for k in range(stages.riccati.horizon):
+            for i in range(m):
+                if stages.riccati.pinned[k * m + i]:
+                    doubles(found)[k * stages.rows + i] = -stages.reduced[k * m + i]
+        return found
+
+    cdef inline double input_at(self, Py_ssize_t k, Py_ssize_t i) noexcept nogil:
+        # Within its limits, and exactly on one that pushes.
+        cdef Py_ssize_t row = k * self.stages.rows + i
+        if self.multipliers[row] != 0.0:
+            return self.bound(row, self.multipliers[row])
+        return clip(self.values[row], self.stages.low[row], self.stages.high[row])
+
+    cdef void sweep_back(self) noexcept nogil:
+        cdef Py_ssize_t k
+        self.stages.find_gradient()
+        for k in range(self.factor.size):
+            self.stages.add_row(
+                self.members[k], self.multipliers[self.members[k]], self.stages.gradient
+            )
+        self.stages.riccati.backward(
+            self.stages.gradient, self.stages.riccati.horizon - 1, self.stages.reduced
+        )
+
+    cdef double row_error(self) noexcept nogil:
+        # Each row must keep its limits, and lie where its multiplier says.
+        cdef const double* low = self.stages.low
+        cdef const double* high = self.stages.high
+        cdef double error = 0.0, violation = 0.0, gap = 0.0, value, excess, multiplier
+        cdef Py_ssize_t i
+        for i in range(self.size):
+            value, multiplier = self.values[i], self.multipliers[i]
+            excess = larger(value - high[i], low[i] - value)
+            if multiplier != 0.0:
+                excess = (value - self.bound(i, multiplier)) * (1.0 if multiplier > 0.0 else -1.0)
+                excess -= larger(fabs(multiplier) / self.prices[i] - 0.5, 0.0)
+                gap -= excess * fabs(multiplier)
+            elif excess <= 0.0:
+                continue
+            violation = larger(excess, violation)
+            error = larger(fabs(excess) / (self.eps + self.eps_rel * fabs(value)), error)
+        self.violation, self.gap = violation, fabs(gap)
+        return error
+
+    cdef double input_error(self, Stages stages) noexcept nogil:
+        # One more Newton step must move no input by more than its tolerance. NaN comes through.
+        cdef Py_ssize_t m = stages.riccati.m, pair = stages.riccati.pair, k, i, at
+        cdef double error = 0.0, stationarity = 0.0, move, total = 0.0, tolerance
+        for k in range(stages.riccati.horizon):
+            for i in range(m):
+                at = (k + 1) * pair + i
+                move = fabs(stages.gradient[at])
+                tolerance = self.eps + self.eps_rel * fabs(stages.trajectory[at])
+                total += move + tolerance
+                if move > error * tolerance:
+                    error = move / tolerance
+                if not stages.riccati.pinned[k * m + i]:
+                    stationarity = larger(fabs(stages.reduced[k * m + i]), stationarity)
+        self.stationarity = stationarity
+        return error if total < INFINITY else NAN
+
+    cdef inline double bound(self, Py_ssize_t row, double side) noexcept nogil:
+        return self.stages.high[row] if side > 0.0 else self.stages.low[row]
+
+    cdef inline bint is_equality(self, Py_ssize_t row) noexcept nogil:
+        return self.stages.low[row] == self.stages.high[row] and self.prices[row] == INFINITY
+
+    cdef const double* response(self, int row) noexcept nogil:
+        # The row of T. A new one takes the next slot that no member has.
+        cdef Py_ssize_t at = self.slot[row]
+        cdef double* found
+        if at < 0:
+            at = self.next_slot
+            while self.owner[at] >= 0 and self.side[self.owner[at]] != 0.0:
+                at = (at + 1) % self.slots
+            if self.owner[at] >= 0:
+                self.slot[self.owner[at]] = -1
+            self.owner[at], self.slot[row], self.next_slot = row, <int>at, (at + 1) % self.slots
+            found = self.T + at * self.stride
+            self.stages.respond(row, found)
+            self.weight[row] = 1.0 / found[row] if found[row] > 1e-300 else 1e100
+            self.work += self.sweep_work
+        return self.T + at * self.stride
+
+    cdef void empty_set(self) noexcept nogil:
+        self.factor.size = self.passers = 0
+        clear(self.side, self.size)
+        clear(self.passing, self.size)
+
+    cdef void shift_set(self) noexcept nogil:
+        # Each row takes the multiplier of the next stage, or keeps its own if that has no limit.
+        # Only the difference between the two sets goes through the factor.
+        cdef Py_ssize_t rows = self.stages.rows, i, k, later, count = 0, leaving = 0
+        cdef const double* low = self.stages.low
+        cdef const double* high = self.stages.high
+        cdef double* guess = self.guess
+        cdef double* m = self.multipliers
+        cdef double side, pivot
+        cdef int row
+        for i in range(self.size):
+            later = i + rows
+            if later >= self.size or low[later] == -INFINITY and high[later] == INFINITY:
+                later = i
+            guess[i] = m[later]
+            if guess[i] != 0.0:
+                if fabs(self.bound(i, guess[i])) == INFINITY:
+                    guess[i] = 0.0
+                else:
+                    self.candidates[count].row = <int>i
+                    count += 1
+        for k in range(self.factor.size):
+            leaving += not self.stays(self.members[k])
+        # A removal costs about what three rows do in a new factor.
+        if 3 * leaving > self.factor.size:
+            self.empty_set()
+        for k in range(self.factor.size - 1, -1, -1):
+            if not self.stays(self.members[k]):
+                self.remove(k)
+        clear(m, self.size)
+        for k in range(count):
+            row = self.candidates[k].row
+            side = 1.0 if guess[row] > 0.0 else -1.0
+            if self.side[row] != 0.0:
+                self.side[row] = side
+            elif self.factor.size == self.room:
+                continue
+            elif 2.0 * fabs(guess[row]) > self.prices[row]:
+                self.append_passing(row, side)
+            else:
+                self.stage(row)
+                pivot = self.staged_pivot(row)
+                if pivot == 0.0:
+                    continue
+                self.append(row, side, pivot, 0.0)
+            m[row] = guess[row]
+        self.renew_right_side()
+
+    cdef inline bint stays(self, int row) noexcept nogil:
+        cdef double size = 2.0 * fabs(self.guess[row])
+        return size > 0.0 and (size > self.prices[row]) == (self.passing[row] != 0.0)
+
+    cdef void renew_right_side(self) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef int row
+        for k in range(self.factor.size):
+            row = self.members[k]
+            self.factor.half_solved[k] = (
+                self.free[row] - self.bound(row, self.side[row])
+                + 0.5 * self.side[row] * self.passing[row]
+            )
+        forward_substitute(&self.factor, self.factor.half_solved)
+
+    cdef inline double* staged_row(self) noexcept nogil:
+        return self.factor.lower + self.factor.size * self.factor.stride
+
+    cdef void stage(self, int row) noexcept nogil:
+        # Write the row that the factor would gain. By symmetry the members' rows of T suffice.
+        cdef double* staged = self.staged_row()
+        cdef const double* source
+        cdef Py_ssize_t k
+        if self.slot[row] >= 0:
+            source = self.T + self.slot[row] * self.stride
+            for k in range(self.factor.size):
+                staged[k] = source[self.members[k]]
+        else:
+            for k in range(self.factor.size):
+                staged[k] = self.T[self.member_slots[k] * self.stride + row]
+        forward_substitute(&self.factor, staged)
+        self.work += self.factor.size * self.factor.size
+
+    cdef inline double staged_pivot(self, int row) noexcept nogil:
+        # Its square, or 0 if the row depends on the working set.
+        cdef double diagonal = self.response(row)[row]
+        cdef double pivot = diagonal - dot(self.staged_row(), self.staged_row(), self.factor.size)
+        if self.factor.size - self.passers >= self.stages.riccati.freedom:
+            return 0.0
+        return pivot if pivot > larger(STAGE_DEPENDENT * diagonal, 0.0) else 0.0
+
+    cdef inline double staged_excess(self, int row, double side) noexcept nogil:
+        # The staged row's value minus its limit, were the working set solved for.
+        return self.free[row] - self.bound(row, side) - dot(
+            self.staged_row(), self.factor.half_solved, self.factor.size
+        )
+
+    cdef inline void append(self, int row, double side, double pivot, double excess) noexcept nogil:
+        cdef Py_ssize_t k = self.factor.size
+        cdef double diagonal = sqrt(pivot)
+        self.factor.lower[k * (self.factor.stride + 1)] = diagonal
+        self.factor.reciprocal[k] = 1.0 / diagonal
+        self.factor.half_solved[k] = excess * self.factor.reciprocal[k]
+        self.members[k], self.member_slots[k], self.side[row] = row, self.slot[row], side
+        self.factor.size += 1
+
+    cdef void append_passing(self, int row, double side) noexcept nogil:
+        self.stage(row)
+        cdef double pivot = self.staged_pivot(row) + 1.0 / self.prices[row]
+        self.append(row, side, pivot, self.staged_excess(row, side) + 0.5 * side)
+        self.passing[row] = 1.0
+        self.passers += 1
+
+    cdef void remove(self, Py_ssize_t k) noexcept nogil:
+        cdef int row = self.members[k]
+        self.passers -= self.passing[row] != 0.0
+        self.side[row] = self.passing[row] = self.multipliers[row] = 0.0
+        remove_factor_row(&self.factor, k)
+        cdef size_t later = (self.factor.size - k) * sizeof(int)
+        memmove(self.members + k, self.members + k + 1, later)
+        memmove(self.member_slots + k, self.member_slots + k + 1, later)
+        self.work += self.factor.size * self.factor.size
+
+    cdef inline double distance(self, int row, double change) noexcept nogil:
+        # How many times `change` a member's multiplier can take before it leaves its piece.
+        cdef double outward = change * self.side[row], half = 0.5 * self.prices[row]
+        cdef double size = self.multipliers[row] * self.side[row]
+        if outward > 0.0 and not self.passing[row]:
+            return larger(half - size, 0.0) / outward
+        if outward < 0.0 and not self.is_equality(row):
+            return larger(size - half if self.passing[row] else size, 0.0) / -outward
+        return INFINITY
+
+    cdef Py_ssize_t move(self, const double* change, double* length) noexcept nogil:
+        # Move the multipliers by up to `length` times `change`. Returns who stops them, or -1.
+        cdef Py_ssize_t k, blocking = -1
+        cdef double ratio
+        for k in range(self.factor.size):
+            ratio = self.distance(self.members[k], change[k])
+            if ratio < length[0]:
+                length[0], blocking = ratio, k
+        if length[0] < INFINITY:
+            for k in range(self.factor.size):
+                self.multipliers[self.members[k]] += length[0] * change[k]
+        return blocking
+
+    cdef void cross(self, Py_ssize_t k, double change) noexcept nogil:
+        # A member has reached the end of its piece: it leaves, or starts or stops passing.
+        cdef int row = self.members[k]
+        cdef double side = self.side[row], was_passing = self.passing[row]
+        self.remove(k)
+        if was_passing or change * side > 0.0:
+            self.multipliers[row] = 0.5 * side * self.prices[row]
+            if was_passing:
+                self.enter(row, side)
+            else:
+                self.append_passing(row, side)
+
+    cdef bint enter(self, int row, double side) noexcept nogil:
+        # While the row depends on the working set, the dual value is linear along a direction.
+        # Follow that until the set changes. False if it never does.
+        cdef double* change = self.target
+        cdef double pivot, excess, heading, length, noise
+        cdef Py_ssize_t k, blocking
+        cdef int member
+        while True:
+            self.stage(row)
+            pivot, excess = self.staged_pivot(row), self.staged_excess(row, side)
+            if pivot > 0.0:
+                self.append(row, side, pivot, excess)
+                return True
+            heading, noise = 1.0 if excess > 0.0 else -1.0, 1e-22 / self.weight[row]
+            copy(change, self.staged_row(), self.factor.size)
+            back_substitute(&self.factor, change)
+            for k in range(self.factor.size):
+                member = self.members[k]
+                if self.passing[member] or not change[k] ** 2 > noise * self.weight[member]:
+                    change[k] = 0.0
+                change[k] *= -heading
+            length = side * self.multipliers[row]
+            if heading == side:
+                length = 0.5 * self.prices[row] - length
+            blocking = self.move(change, &length)
+            if not length < INFINITY:
+                self.multipliers[row] = 0.0
+                return False
+            self.multipliers[row] += length * heading
+            if blocking >= 0:
+                self.cross(blocking, change[blocking])
+                continue
+            if heading == side:
+                self.append_passing(row, side)
+            else:
+                self.multipliers[row] = 0.0
+            return True
+
+    cdef bint move_to_target(self) noexcept nogil:
+        # Move towards the working set's solution. True if it was reached.
+        cdef double* change = self.target
+        cdef double length = 1.0
+        cdef Py_ssize_t k
+        copy(change, self.factor.half_solved, self.factor.size)
+        back_substitute(&self.factor, change)
+        for k in range(self.factor.size):
+            change[k] -= self.multipliers[self.members[k]]
+        k = self.move(change, &length)
+        if k >= 0:
+            self.cross(k, change[k])
+        return k < 0
+
+    cdef void add_responses(self, double factor, double* values) noexcept nogil:
+        # values += factor * T @ multipliers
+        cdef Py_ssize_t k
+        for k in range(self.factor.size):
+            self.target[k] = factor * self.multipliers[self.members[k]]
+        add_rows(
+            self.T, self.stride, self.size, self.member_slots, self.target, self.factor.size, values
+        )
+        self.work += (self.factor.size + 1) * self.size
+
+    cdef Py_ssize_t list_violated(self) noexcept nogil:
+        cdef Py_ssize_t i, count = 0
+        cdef const double* low = self.stages.low
+        cdef const double* high = self.stages.high
+        cdef const double* values = self.values
+        cdef double excess, slack = self.slack
+        copy(self.values, self.free, self.size)
+        self.add_responses(-1.0, self.values)
+        for i in range(self.size):
+            excess = larger(values[i] - high[i], low[i] - values[i])
+            if excess > slack and self.side[i] == 0.0:
+                if excess > slack + STAGE_ROUNDING * fabs(self.free[i]):
+                    self.candidates[count] = Candidate(excess * excess * self.weight[i], <int>i)
+                    count += 1
+        return count
+
+    cdef Outcome admit_violated(self, Py_ssize_t count, Py_ssize_t work) noexcept nogil:
+        # Rows join, worst first, if they are still violated by then.
+        cdef Py_ssize_t c, admitted = 0, refused = 0
+        cdef double side, pivot, excess
+        cdef int row
+        sort_candidates(self.candidates, count)
+        for c in range(count):
+            if self.factor.size == self.room:
+                return UNFINISHED if admitted else CROWDED
+            row = self.candidates[c].row
+            side = 1.0 if self.values[row] > self.stages.high[row] else -1.0
+            self.stage(row)
+            excess = self.staged_excess(row, side)
+            pivot = self.staged_pivot(row) if side * excess > self.slack else 0.0
+            if pivot > 0.0:
+                self.append(row, side, pivot, excess)
+                admitted += 1
+            elif admitted:
+                refused += 1
+            # A dependent row far within its tolerance is violated by rounding alone.
+            elif side * excess > 0.1 * (self.eps + self.eps_rel * fabs(self.values[row])):
+                self.has_moved = True
+                return UNFINISHED if self.enter(row, side) else RAY
+            if refused > admitted + 2 or admitted and self.work > work:
+                break
+        self.has_moved |= admitted > 0
+        return UNFINISHED if admitted else OPTIMAL
+
+    cdef Outcome repair_set(self, Py_ssize_t budget, Py_ssize_t work) noexcept nogil:
+        # A step is one move of the multipliers.
+        cdef Outcome outcome = UNFINISHED
+        while outcome == UNFINISHED and self.steps < budget:
+            self.steps += 1
+            if self.move_to_target():
+                outcome = self.admit_violated(self.list_violated(), work)
+            if self.work > work:
+                break
+        return outcome

@@ -1,0 +1,111 @@
+"""Solves a step as one written-out QP, by the general solver. It serves a named method or option,
+and the steps that the stagewise method leaves to it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._problem.result import Result
+from .._problem.types import Array
+from .._solver.methods import make_solver
+from . import _written
+from ._formulation import Formulation
+from ._layout import layout
+
+
+class General:
+    """For one formulation. It keeps the last solution until the next `solve`."""
+
+    def __init__(
+        self, formulation: Formulation, form: str, method: str, options: dict[str, Any]
+    ) -> None:
+        self.formulation = formulation
+        # Each form is solved in variables that neither the origin nor an unstable plant spoils.
+        if form == "sparse":
+            self._form = "shifted"
+        elif _written.condensed_condition(formulation) <= _written.CONDENSED_CONDITION:
+            self._form = "condensed"
+        else:
+            self._form = "feedback"
+        self._written = _written.written(formulation, self._form)
+        self._solver = make_solver(self._written.qp, method, **options)
+        model, places = formulation.model, layout(formulation)
+        N, moves = model.horizon, (model.m, model.moves.size)
+        variables, rows = [moves, (places.slacks.size // N, N)], [(w, N) for w in places.widths]
+        if self._form == "shifted":
+            variables, rows = [*variables, (model.n, N)], [*rows, (model.n, N)]
+        self._variable_shift = _shift(variables)
+        self._row_shift = _shift([*rows, moves] if self._form == "feedback" else rows)
+        self._last: Result | None = None
+
+    def forget(self) -> None:
+        self._solver._forget()
+        self._last = None
+
+    def follow(self, other: "General") -> None:
+        """Start where another has ended, if its QP has the same size."""
+        last, qp = other._last, self._written.qp
+        if last is not None and last.success and (last.x.size, last.y.size) == (qp.n, qp.p):
+            self._solver._take_guess(last.x, last.y)
+            self._last = last
+
+    def solve(self, state: Array, previous: Array, signals: Array) -> Array:
+        """The first input, with `status` set."""
+        solver, last, size = self._solver, self._last, self._written.qp.n
+        parameters = _written.parameters_of(state, previous, signals)
+        with np.errstate(over="ignore", invalid="ignore"):
+            vectors = self._written.vectors @ parameters
+        try:
+            solver.update(q=vectors[:size], g=vectors[size:])
+        except ValueError:
+            raise _written.overflow() from None
+        if last is not None:
+            variables = self._variable_shift
+            solver._move_start(last.x[variables], last.y[self._row_shift], last.z[variables])
+        self._last = None
+        self._last, self._parameters = (result := solver.solve()), parameters
+        self.status = result.status
+        return self.plan()[0][0] if self._form == "feedback" else result.x[: previous.size].copy()
+
+    def plan(self) -> tuple[Array, Array]:
+        assert self._last is not None
+        model, written = self.formulation.model, self._written
+        trajectory = written.lift @ self._last.x + written.base @ self._parameters
+        inputs, states = np.split(trajectory.reshape(model.horizon + 1, -1), [model.m], axis=1)
+        low, high = (limit[:, : model.m] for limit in self.formulation.limits)
+        moves = np.clip(inputs[1:], low, high)[model.moves]
+        return moves.repeat(np.diff(model.moves, append=model.horizon), axis=0), states.copy()
+
+    def result(self, form: str) -> Result:
+        """In the terms of the QP in that form."""
+        result = self._last
+        assert result is not None
+        if self._form == form:
+            return result
+        (inputs, states), places = self.plan(), layout(self.formulation)
+        x, y, z, certificate = result.x.copy(), result.y, result.z.copy(), result.certificate
+        moves, p = places.moves.size, places.rows.size
+        if self._form == "shifted":
+            x[-states[1:].size :] = states[1:].ravel()
+        else:
+            x[:moves] = inputs[self.formulation.model.moves].ravel()
+            y, z[:moves] = y[:p], y[p:]
+            if certificate is not None and self.status == "infeasible":
+                certificate = certificate[:p] / np.abs(certificate[:p]).max()
+        try:
+            qp = _written.written(self.formulation, form).at(self._parameters)
+            objective = float(x @ (qp.Q @ x / 2 + qp.q))
+        except ValueError:
+            objective = np.nan
+        return replace(result, x=x, y=y, z=z, objective=objective, certificate=certificate)
+
+
+def _shift(groups: list[tuple[int, int]]) -> np.ndarray:
+    """For groups of (entries a stage, stages): each stage takes the next, and the last stays."""
+    indices, start = [], 0
+    for width, stages in groups:
+        following = np.minimum(np.arange(1, stages + 1), stages - 1)[:, None]
+        indices.append((start + following * width + np.arange(width)).ravel())
+        start += width * stages
+    return np.concatenate(indices)

@@ -1,0 +1,191 @@
+"""Solves a step on its stages, by the dual active-set method with Riccati sweeps for an oracle."""
+
+import math
+from time import perf_counter
+
+import numpy as np
+
+from .. import _kernels
+from .._problem.options import Options
+from .._problem.result import Result, Status
+from .._problem.scheme import BLOCK_WORK
+from .._problem.types import Array
+from ._formulation import Formulation
+from ._layout import layout
+
+_UNFINISHED, _OPTIMAL = int(_kernels.Outcome.UNFINISHED), int(_kernels.Outcome.OPTIMAL)
+_SOLVED = Status.solved
+# Under a time limit the clock is read after this many multiply-adds: some tens of microseconds.
+_TIMED_WORK = 100_000
+_REFINEMENTS = 3
+# A cost that is flat in some direction gets proximal steps, with a weight this part of an input's
+# curvature, or of the slope of its price over its range. Smaller weights need fewer steps, and
+# lose more digits in each.
+_CURVATURE_PART, _SLOPE_PART = 1e-7, 1e-4
+_PROXIMAL_STEPS = 60
+# Each row may join and leave the working set several times before that is taken for cycling.
+_STEPS_PER_ROW, _LEAST_STEPS = 6, 200
+
+
+class Stagewise:
+    """The kernels' workspaces. They keep the last solution until the next `solve`."""
+
+    _stages: _kernels.Stages
+    _set: _kernels.StageSet
+    # The cost is flat in some direction, so the factor has a proximal term.
+    _is_flat: bool
+
+    def __init__(self, formulation: Formulation, options: Options) -> None:
+        began = perf_counter()
+        self._options = options
+        self._work = BLOCK_WORK if options.time_limit is None else _TIMED_WORK
+        self._riccati = _new_riccati(formulation)
+        self._load(formulation, None)
+        self._first_setup = perf_counter() - began
+
+    def _load(self, new: Formulation, old: Formulation | None) -> None:
+        """Hand over the parts that differ."""
+        riccati, stale = self._riccati, old is None
+        if old is None or new.rows.names != old.rows.names:
+            self._make_room(new, old)
+            old = None
+        stages = self._stages
+        if old is None or new.dynamics is not old.dynamics:
+            stages.set_drift(new.dynamics.drift)
+            if old is None or new.model.A is not old.model.A or new.model.B is not old.model.B:
+                riccati.set_dynamics(new.dynamics.F)
+                stale = True
+        if old is None or new.weights is not old.weights:
+            riccati.set_weights(*new.weights)
+            stale = True
+        if old is None or new.pull is not old.pull:
+            stages.set_pull(*new.pull)
+            stale = stale or self._is_flat
+        if old is None or new.limits is not old.limits:
+            stale |= stages.set_limits(*new.limits)
+        other_rows = old is None or new.rows is not old.rows
+        if other_rows:
+            stages.set_rows(*new.rows[:3])
+        if stale:
+            self._is_flat = not riccati.factor(None)
+            self._is_factored = not self._is_flat or riccati.factor(_proximal_weights(new))
+        if stale or other_rows:
+            self._set.forget_rows()
+        self._formulation = new
+
+    def _make_room(self, new: Formulation, old: Formulation | None) -> None:
+        signals, names, options = new.signals, new.rows.names, self._options
+        guess = np.zeros((new.model.horizon, len(names)))
+        if old is not None:
+            last = self._set.all_multipliers().reshape(len(guess), -1)
+            for name, column in zip(old.rows.names, last.T, strict=True):
+                if name in names:
+                    guess[:, names.index(name)] = column
+        drifting, offsets = new.dynamics.drift.shape[2], new.rows.bias.shape[2]
+        self._stages = _kernels.Stages(self._riccati, len(names), signals.width, drifting, offsets)
+        self._set = _kernels.StageSet(self._stages, options.eps, options.eps_rel)
+        self._set.place(guess.ravel())
+        self._budget = min(options.max_outer, _LEAST_STEPS + _STEPS_PER_ROW * guess.size)
+
+    def forget(self) -> None:
+        self._set.place(None)
+
+    def solve(
+        self, formulation: Formulation, state: Array, previous: Array, signals: Array
+    ) -> Array | None:
+        """The first input, with `status` set. None leaves the step to the general solver, which
+        can prove it infeasible or unbounded."""
+        self._began = perf_counter()
+        self._setup_time, self._first_setup = self._first_setup, 0.0
+        if formulation is not self._formulation:
+            self._load(formulation, self._formulation)
+        if not self._is_factored:
+            return None
+        working_set = self._set
+        outcome = working_set.start(state, previous, signals, self._budget, self._work)
+        error = working_set.judge() if outcome == _OPTIMAL else math.inf
+        status = _SOLVED if error <= 1.0 else self._go_on(outcome, error)
+        if status is None:
+            self.forget()
+            return None
+        self.status, self._ended = status, perf_counter()
+        return working_set.first_input()
+
+    def _go_on(self, outcome: int, error: float) -> Status | None:
+        working_set, options = self._set, self._options
+        deadline = math.inf if options.time_limit is None else self._began + options.time_limit
+        rounds = _PROXIMAL_STEPS if self._is_flat else _REFINEMENTS
+        while not error <= 1.0:
+            if outcome == _OPTIMAL:
+                rounds -= 1
+            if outcome not in (_OPTIMAL, _UNFINISHED) or rounds < 0 or math.isnan(error):
+                return None
+            if working_set.steps >= options.max_outer or perf_counter() >= deadline:
+                error = working_set.judge()
+                if error <= 1.0 or not error < math.inf:
+                    return _SOLVED if error <= 1.0 else None
+                is_late = working_set.steps < options.max_outer
+                return Status.time_limit if is_late else Status.max_iterations
+            if working_set.steps >= self._budget:
+                return None
+            if outcome == _OPTIMAL:
+                working_set.refine()
+            outcome = working_set.advance(self._budget, self._work)
+            error = working_set.judge() if outcome == _OPTIMAL else math.inf
+        return _SOLVED
+
+    def plan(self) -> tuple[Array, Array]:
+        return self._set.inputs(), self._stages.states()
+
+    def result(self, form: str) -> Result:
+        """In the terms of the QP in that form."""
+        formulation, working_set = self._formulation, self._set
+        places, multipliers = layout(formulation), working_set.all_multipliers()
+        x = [working_set.inputs()[formulation.model.moves].ravel()]
+        y, z = [places.signs * multipliers[places.rows]], [multipliers[places.moves]]
+        objective = self._stages.objective(form == "condensed")
+        if places.slacks.size:
+            prices = formulation.rows.prices[places.slacks % formulation.rows.prices.size]
+            excess = np.abs(multipliers[places.slacks]) - prices / 2
+            slacks = np.maximum(excess, 0.0) / prices
+            x.append(slacks)
+            z.append(np.minimum(excess, 0.0))
+            y[0][(places.row_slacks >= 0) & (y[0] < 0.0)] = 0.0
+            objective += float(prices @ (slacks + slacks**2)) / 2
+        if form == "sparse":
+            x.append(self._stages.states()[1:].ravel())
+            y.append(-self._stages.costates())
+            z.append(np.zeros(x[-1].size))
+        return Result(
+            np.concatenate(x), np.concatenate(y), np.concatenate(z), objective, self.status,
+            working_set.violation, working_set.stationarity, working_set.gap, working_set.steps, 0,
+            self._setup_time, self._ended - self._began, "active-set/stagewise",
+        )  # fmt: skip
+
+
+def feedback(formulation: Formulation) -> Array | None:
+    """For each stage, K beside the inverse of the Hessian's block. None if the cost overflows."""
+    riccati = _new_riccati(formulation)
+    riccati.set_dynamics(formulation.dynamics.F)
+    riccati.set_weights(*formulation.weights)
+    if riccati.factor(None) or riccati.factor(_proximal_weights(formulation)):
+        return riccati.feedback()
+    return None
+
+
+def _new_riccati(formulation: Formulation) -> _kernels.Riccati:
+    model = formulation.model
+    held = np.ones(model.horizon)
+    held[model.moves] = 0.0
+    return _kernels.Riccati(model.n, model.m, held)
+
+
+def _proximal_weights(formulation: Formulation) -> Array:
+    model, (Q, R, S, terminal) = formulation.model, formulation.weights
+    heaviest = max(Q.max(), terminal.max()) * (model.B**2).sum(axis=1).max(axis=0)
+    curvature = heaviest + R.max(axis=0).diagonal() + S.max(axis=0).diagonal()
+    spans = model.u_max - model.u_min
+    span = np.where(spans < np.inf, spans, 0.0).max(axis=0)
+    slope = np.abs(model.price).max(axis=0) / np.where(span > 0.0, span, 1.0)
+    weights = _CURVATURE_PART * curvature + _SLOPE_PART * slope
+    return np.where(weights > 0.0, weights, weights.max() or 1.0)
