@@ -1,0 +1,82 @@
+"""The least change of bounds that makes a QP feasible."""
+
+import numpy as np
+from scipy import sparse
+
+from .._problem.qp import QP
+from .._problem.types import Array
+from .effort import ACCURACY, Effort, tie_breakers
+from .stack import Stack
+
+# A change below this part of the largest is tried as none.
+_NOISE = 1e-7
+# A sum within this factor of the least is as good.
+_AS_GOOD = 1.0 + 1e-6
+
+
+def least_shifts(stack: Stack, weights: Array, effort: Effort) -> Array | None:
+    """What to add to the bounds of each limit: to the upper if positive, else to the lower."""
+    places, signs = stack.sides()
+    movable = np.isfinite(weights[places])
+    places, signs = places[movable], signs[movable]
+    shifts = _elastic(stack, places, signs, weights[places], effort)
+    if shifts is None:
+        return None
+    prices = np.where(np.isfinite(weights), weights, 0.0)
+    least, fewer = prices @ np.abs(shifts), None
+    # Again on the bounds that moved: to settle ties, and to leave the losers exactly in place.
+    for settles_ties in (True, True, False):
+        moves = signs * shifts[places] / stack.row_sizes[places]
+        moved = moves > _NOISE * moves.max(initial=0.0)
+        if shifts is fewer and moved.all():
+            break
+        places, signs = places[moved], signs[moved]
+        factors = tie_breakers(places.size) if settles_ties else 1.0
+        fewer = _elastic(stack, places, signs, prices[places] * factors, effort)
+        if fewer is not None and prices @ np.abs(fewer) <= _AS_GOOD * least:
+            shifts = fewer
+    return shifts
+
+
+def _elastic(
+    stack: Stack, places: np.ndarray, signs: Array, weights: Array, effort: Effort
+) -> Array | None:
+    """Minimise the weighted sum of how far the given bounds give way."""
+    if not places.size:
+        return None
+    n, p = stack.qp.n, stack.qp.p
+    # A variable's bounds become a row only if one of them may move.
+    is_row = np.arange(p + n) < p
+    is_row[places] = True
+    rows = np.flatnonzero(is_row)
+    give = sparse.csr_array((-signs, (places, np.arange(places.size))), (p + n, places.size))
+    result = effort.solve(
+        QP(
+            None,
+            np.r_[np.zeros(n), weights / weights.max()],
+            sparse.hstack([stack.matrix, give], format="csr")[rows],
+            lower=stack.low[rows],
+            upper=stack.high[rows],
+            lb=np.r_[np.where(is_row, -np.inf, stack.low)[p:], np.zeros(places.size)],
+            ub=np.r_[np.where(is_row, np.inf, stack.high)[p:], np.full(places.size, np.inf)],
+        )
+    )
+    if not result.success:
+        return None
+    # Measured at the point, so that it meets the moved bounds exactly.
+    values = stack.matrix @ result.x[:n]
+    excess = (values - np.clip(values, stack.low, stack.high))[places]
+    shifts = np.zeros(p + n)
+    counts = signs * excess > ACCURACY * np.minimum(np.abs(excess).max(), stack.row_sizes[places])
+    shifts[places[counts]] = excess[counts]
+    return shifts
+
+
+def relaxed(qp: QP, shifts: Array) -> QP:
+    low, high = np.r_[qp.lower, qp.lb], np.r_[qp.upper, qp.ub]
+    equal = low == high
+    lower, lb = np.split(low + np.where(equal | (shifts < 0.0), shifts, 0.0), [qp.p])
+    upper, ub = np.split(high + np.where(equal | (shifts > 0.0), shifts, 0.0), [qp.p])
+    arguments = qp._arguments()
+    arguments.update(lower=lower, upper=upper, lb=lb, ub=ub)
+    return QP(**arguments)
