@@ -1,9 +1,7 @@
 """`solve_batch`: checks the vectors and hands out the chunks."""
 
 import math
-import warnings
 from concurrent.futures import Executor, ThreadPoolExecutor
-from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -14,6 +12,7 @@ from .._problem import inputs as _inputs
 from .._problem import matrices
 from .._problem import options as _options
 from .._problem.qp import QP, VECTOR_NAMES
+from .remote import solve_remotely
 from .results import STACKED, BatchResult
 from .runner import Runner, Vectors, rows_of
 
@@ -65,19 +64,17 @@ def solve_batch(
     chunk_size = _options.count(chunk_size, "chunk_size")
     parts = [rows_of(vectors, first, chunk_size) for first in range(0, count or 1, chunk_size)]
 
-    runner = Runner(qp, method, options)
     if executor is not None:
-        results = _solve_remotely(
-            executor, partial(_solve_chunk, qp, method, options), parts, runner
-        )
+        results = solve_remotely(executor, (qp, method, options), parts)
     elif threads > 1:
+        runner = Runner(qp, method, options)
         with ThreadPoolExecutor(threads) as pool:
             try:
                 results = list(pool.map(runner.solve, parts))
             finally:
                 runner.cancelled.set()
     else:
-        results = [runner.solve(part) for part in parts]
+        results = list(map(Runner(qp, method, options).solve, parts))
     batch = results[0]
     if len(results) > 1:
         stacked: dict[str, Any] = {
@@ -139,43 +136,3 @@ def _checked(qp: QP, given: dict[str, Any]) -> tuple[Vectors, int]:
         name: np.ascontiguousarray(np.broadcast_to(array, (count, getattr(qp, name).size)))
         for name, array in arrays.items()
     }, count
-
-
-def _solve_chunk(qp: QP, method: str, options: dict[str, Any], vectors: Vectors) -> BatchResult:
-    # Arrays that came through a network buffer may be unaligned.
-    aligned = {name: _inputs.as_floats(array, name) for name, array in vectors.items()}
-    return Runner(qp, method, options).solve(aligned)
-
-
-def _solve_remotely(
-    executor: Executor, task: Any, parts: list[Vectors], runner: Runner
-) -> list[BatchResult]:
-    futures: list[Any] = []
-    failures: list[Exception] = []
-    results = []
-    try:
-        for part in parts:
-            try:
-                futures.append(executor.submit(task, part))
-            except Exception as error:
-                failures.append(error)
-                futures.append(None)
-        for part, future in zip(parts, futures, strict=True):
-            try:
-                result = None if future is None else future.result()
-            except Exception as error:
-                failures.append(error)
-                result = None
-            results.append(runner.solve(part) if result is None else result)
-    except BaseException:
-        for future in filter(None, futures):
-            future.cancel()
-        raise
-    if failures:
-        warnings.warn(
-            f"the executor lost {len(failures)} of {len(parts)} chunks ({failures[0]!r}); "
-            "they were solved in this process",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-    return results

@@ -3,7 +3,7 @@ import os
 import pickle
 import signal
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from duquad import QP, Status, solve, solve_batch
+from duquad._batch import worker
+from duquad._batch.runner import Runner
 from profiling.problems import families
 from profiling.solver.check import broken_promises
 
@@ -129,6 +131,49 @@ def test_threads_and_executors_agree():
         assert_same(solve_batch(qp, **vectors, threads=threads), expected)
     with ThreadPoolExecutor(2) as pool:
         assert_same(solve_batch(qp, **vectors, executor=pool, chunk_size=9), expected)
+
+
+class Workers:
+    """Runs each task at once, with the memory of the worker that `choose` names."""
+
+    def __init__(self, monkeypatch, choose):
+        self.monkeypatch, self.choose, self.set_ups = monkeypatch, choose, {}
+        self.tasks = self.copies = 0
+
+    def submit(self, task, *arguments):
+        own = self.set_ups.setdefault(self.choose(self.tasks), worker._SetUps())
+        self.tasks += 1
+        self.copies += len(pickle.dumps(arguments)) > 100_000
+        with self.monkeypatch.context() as patch:
+            patch.setattr(worker, "_set_ups", own)
+            future = Future()
+            future.set_result(task(*arguments))
+        own.stop_timer()
+        return future
+
+
+@pytest.mark.parametrize(
+    ("choose", "copies"),
+    [(lambda task: 0, 1), (lambda task: min(task, 1), 2), (lambda task: task, 32)],
+    ids=["one worker", "a second worker", "a new worker every time"],
+)
+def test_the_matrices_go_to_each_worker_once(monkeypatch, choose, copies):
+    rng, set_ups = np.random.default_rng(0), []
+    qp, q = QP(np.eye(20), 0, rng.standard_normal((2000, 20)), upper=90), rng.random((32, 20))
+    monkeypatch.setattr(
+        worker, "Runner", lambda *job: set_ups.append(job) or Runner(qp, "auto", {})
+    )
+    workers = Workers(monkeypatch, choose)
+    assert_allclose(solve_batch(qp, q, executor=workers).x, -q, atol=1e-4)
+    assert workers.copies == len(set_ups) == copies
+
+
+def test_an_executors_threads_keep_nothing_and_faults_are_raised():
+    with ThreadPoolExecutor(2) as pool:
+        solve_batch(QP([[1]], [0]), q=[1, 2], executor=pool)
+        with pytest.raises(TypeError, match="unknown option"):
+            solve_batch(QP([[1]], [0]), q=[1, 2], executor=pool, epz=1)
+    assert not worker._set_ups.runners
 
 
 def test_a_broken_pool_loses_nothing():
