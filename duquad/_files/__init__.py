@@ -1,26 +1,31 @@
-"""Problems to and from QPS/MPS, .mat and .npz files. The formats are described in docs/files.md."""
+"""Problems to and from files. The formats are described in docs/files.md."""
 
 import gzip
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .._problem import options as _options
 from .._problem.qp import QP
-from . import mat, npz, qps_reader, qps_writer
+from . import lp_reader, lp_writer, mat, matpower, npz, qps_reader, qps_writer
 from .reading import MAX_BYTES, Reading
 from .storage import contents, replacing
 
 __all__ = ["read", "write"]
 
-_WRITERS = {".qps": qps_writer.dump, ".mps": qps_writer.dump, ".mat": mat.dump, ".npz": npz.dump}
+_WRITERS = {".qps": qps_writer.dump, ".mps": qps_writer.dump, ".lp": lp_writer.dump}
+_WRITERS |= {".mat": mat.dump, ".npz": npz.dump}
 
 
-def read(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> QP:
-    """Return the `QP` in a QPS/MPS, .mat or .npz file, which may be gzipped.
+def read(
+    path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES, relax_integers: bool = False
+) -> QP:
+    """Return the `QP` in a QPS/MPS, LP, .mat or .npz file, which may be gzipped.
 
     A malformed file raises a ValueError that names the cause and, in a text file, the line.
     Nothing is ever unpickled.
@@ -28,31 +33,67 @@ def read(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> QP:
     Args:
         path: The file.
         max_bytes: A file that unpacks to more is refused. Default 500000000.
+        relax_integers: Take integer variables as continuous ones, where they would otherwise be
+            refused. Default False.
     """
-    file = Path(path)
+    _options.choice(relax_integers, "relax_integers", (False, True))
+    reading = Reading(_options.count(max_bytes, "max_bytes"), relax_integers)
+    with _opened(path, reading) as (data, suffix):
+        if matpower.recognises(data, suffix, reading):
+            raise ValueError(
+                "this is MATLAB code or a MATPOWER case; duquad.power.dc_opf reads cases"
+            )
+        return _reader(data, suffix)(data, reading)
+
+
+def read_case(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> dict[str, Any]:
+    """Return the MATPOWER case in a .m or .mat file, as the dictionary that `dc_opf` takes.
+
+    The file is parsed, never run. Code that cannot be followed raises a ValueError with its line.
+
+    Args:
+        path: The file, which may be gzipped.
+        max_bytes: A file that unpacks to more is refused. Default 500000000.
+    """
     reading = Reading(_options.count(max_bytes, "max_bytes"))
+    with _opened(path, reading) as (data, suffix):
+        return matpower.load(data, suffix, reading)
+
+
+def read_either(path: Path, reading: Reading) -> QP | dict[str, Any]:
+    """A QP or a MATPOWER case. The file is opened once, since it may be a pipe."""
+    with _opened(path, reading) as (data, suffix):
+        if matpower.recognises(data, suffix, reading):
+            return matpower.load(data, suffix, reading)
+        return _reader(data, suffix)(data, reading)
+
+
+@contextmanager
+def _opened(path: str | os.PathLike[str], reading: Reading) -> Iterator[tuple[bytes, str]]:
+    """The content and the format's suffix. Errors and remarks get the file's name."""
+    file = Path(path)
     try:
         data = contents(file, reading)
         if not data:
             raise ValueError("the file is empty")
         # A NaN or an overflow ends in an error that names it, so NumPy need not warn first.
         with np.errstate(all="ignore"):
-            qp = _reader(data, _format_suffix(file))(data, reading)
+            yield data, _format_suffix(file)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
     for remark in reading.remarks:
-        warnings.warn(f"{file}: {remark}", stacklevel=2)
-    return qp
+        # Past contextlib and the function that reads.
+        warnings.warn(f"{file}: {remark}", stacklevel=4)
 
 
 def write(qp: QP, path: str | os.PathLike[str]) -> None:
-    """Write a file from which `read` gives back the same data exactly. Returns None.
+    """Write a file from which `read` gives back the same data and names exactly. Returns None.
 
     If the write fails, an existing file stays as it was.
 
     Args:
         qp: The problem.
-        path: Its suffix names the format: .qps, .mps, .mat or .npz, then maybe .gz.
+        path: Its suffix names the format: .qps, .mps, .lp, .mat or .npz, then maybe .gz.
     """
     if not isinstance(qp, QP):
         raise TypeError(f"write(qp, path) takes a QP first, not {type(qp).__name__}")
@@ -75,7 +116,10 @@ def _reader(data: bytes, suffix: str) -> Callable[[bytes, Reading], QP]:
     for module in (npz, mat):
         if data.startswith(module.SIGNATURE):
             return module.load
-    return {".npz": npz.load, ".mat": mat.load}.get(suffix, qps_reader.load)
+    for text_module in (lp_reader, qps_reader):
+        if text_module.recognises(data):
+            return text_module.load
+    return {".npz": npz.load, ".mat": mat.load, ".lp": lp_reader.load}.get(suffix, qps_reader.load)
 
 
 def _format_suffix(file: Path) -> str:

@@ -1,7 +1,7 @@
-"""The .mat layout of the Maros-Meszaros set: min x'Px/2 + q'x + r, l <= Ax <= u."""
+"""Tells the layout of a .mat file, and reads and writes that of the Maros-Meszaros set."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Set
 
 import numpy as np
 from scipy import sparse
@@ -9,18 +9,53 @@ from scipy import sparse
 from .._problem import inputs as _inputs
 from .._problem.qp import QP
 from .._problem.types import AnyMatrix, Array
-from . import arrays, mat_container
+from . import arrays, mat_container, matlab
+from .arrays import Layout, Parts
 from .reading import Reading
 
 SIGNATURE = b"MATLAB"
-_LAYOUT = "P q r A l u: min x'Px/2 + q'x + r, l <= Ax <= u"
-_NAMES = ("P", "q", "r", "A", "l", "u", "n", "m", "duquad_dense", *arrays.OWN_NAMES)
+_LAYOUT = Layout(
+    "P q r A l u: min x'Px/2 + q'x + r, l <= Ax <= u",
+    required=("P", "q", "A", "l", "u"),
+    optional=("r", "n", "m", "duquad_dense", *arrays.OWN_NAMES),
+)
 _INFINITY = 1e20
 
 
 def load(data: bytes, reading: Reading) -> QP:
-    parts, unread = mat_container.variables(data, _NAMES, reading)
-    arrays.check_names(parts, unread, ("P", "q", "A", "l", "u"), _LAYOUT, reading)
+    loose = mat_container.variables(data, reading)
+    found = mat_container.holding(loose, has_layout, "problem") or loose
+    chosen = _layout(found.keys())
+    if chosen is None:
+        raise ValueError(
+            "it holds no problem; the layouts are P q r A l u, quadprog's H f A b Aeq beq lb ub, "
+            "and the DuQuad toolbox's H c A b lb_hat ub_hat lb ub"
+        )
+    layout, build = chosen
+    parts = {name: found[name].array() for name in found if name in layout.wanted}
+    layout.check(parts, found.keys() - parts.keys(), reading)
+    return build(parts, reading)
+
+
+def has_layout(names: Set[str]) -> bool:
+    return _layout(names, in_part=False) is not None
+
+
+def _layout(
+    names: Set[str], in_part: bool = True
+) -> tuple[Layout, Callable[[Parts, Reading], QP]] | None:
+    """With `in_part`, also a layout that is only begun, whose check then says what is missing."""
+    maros, quadprog = (_LAYOUT, _from_parts), (matlab.QUADPROG, matlab.from_quadprog)
+    toolbox = matlab.TOOLBOX, matlab.from_toolbox
+    signs = [({"P", "q"}, maros), *(({"H", "c", side}, toolbox) for side in ("lb_hat", "ub_hat"))]
+    signs += [({"f", other}, quadprog) for other in ("H", "b", "bineq", "beq")]
+    signs += [({"H", "c"}, toolbox)]
+    if in_part:
+        signs += [({"P"}, maros), ({"q"}, maros), ({"H"}, quadprog)]
+    return next((layout for sign, layout in signs if sign <= names), None)
+
+
+def _from_parts(parts: Parts, reading: Reading) -> QP:
     n, m = arrays.size_of(parts, "q"), arrays.size_of(parts, "l")
     reading.require_room(8 * (n + m), "the size of q and l")
     Q = arrays.matrix(parts, "P", (n, n), "the entries of q")
@@ -43,7 +78,8 @@ def load(data: bytes, reading: Reading) -> QP:
         )
     lb, ub = (low[p:], high[p:]) if p < m else (None, None)
     constant = arrays.number(parts, "r", 0.0)
-    return QP(Q, q, G, g, lower=lower, upper=upper, lb=lb, ub=ub, constant=constant)
+    names = arrays.names(parts, n, p, reading)
+    return QP(Q, q, G, g, lower=lower, upper=upper, lb=lb, ub=ub, constant=constant, **names)
 
 
 def _ends_in_identity(A: AnyMatrix) -> bool:

@@ -11,40 +11,43 @@ from .._problem import split_rows
 from .._problem.qp import QP
 from .._problem.types import AnyMatrix, Array
 from . import arrays, npz_container
-from .arrays import Parts
+from .arrays import Layout, Parts
 from .reading import Reading
 
 SIGNATURE = b"PK\x03\x04"
-_LAYOUT = "P q G h A b lb ub: min x'Px/2 + q'x, Gx <= h, Ax = b, lb <= x <= ub"
 _CSR_FIELDS = ("data", "indices", "indptr")
-_NAMES = (
-    *("P", "q", "r", "G", "h", "A", "b", "lb", "ub"),
-    *(f"{name}_{field}" for name in "PGA" for field in _CSR_FIELDS),
-    *arrays.OWN_NAMES,
+_LAYOUT = Layout(
+    "P q G h A b lb ub: min x'Px/2 + q'x, Gx <= h, Ax = b, lb <= x <= ub",
+    required=("q", "P"),
+    optional=(
+        *("r", "G", "h", "A", "b", "lb", "ub"),
+        *(f"{name}_{field}" for name in "PGA" for field in _CSR_FIELDS),
+        *arrays.OWN_NAMES,
+    ),
 )
 
 
 def load(data: bytes, reading: Reading) -> QP:
-    parts, unread = npz_container.members(data, _NAMES, reading)
+    parts, unread = npz_container.members(data, _LAYOUT.wanted, reading)
     n = arrays.size_of(parts, "q")
     for name in "PGA":
         _join_sparse(parts, name, n)
-    arrays.check_names(parts, unread, ("q", "P"), _LAYOUT, reading)
+    _LAYOUT.check(parts, unread, reading)
     Q = arrays.matrix(parts, "P", (n, n), "the entries of q")
     q = arrays.finite_vector(parts, "q", n, "variable")
-    (G, h), (A, b) = _constraint(parts, "G", "h", n), _constraint(parts, "A", "b", n)
-    lb, ub = (
-        arrays.vector(parts, name, n, "variable") if arrays.size_of(parts, name) else None
-        for name in ("lb", "ub")
-    )
+    (G, h), (A, b) = (arrays.constraint(parts, *pair, "q", n) for pair in (("G", "h"), ("A", "b")))
+    lb, ub = arrays.box(parts, n)
     exact = arrays.exact_rows(parts)
     rows = _rows_as_written(G, h, A, b, *exact) if exact else None
     if exact and rows is not None:
         lower, upper, g = exact
+        names = arrays.names(parts, n, g.size, reading)
     else:
+        # The rows are in another order now.
+        names = arrays.names(parts, n, None, reading)
         (rows, lower, upper), g = split_rows.joined(G, h, A, b, n), None
     constant = arrays.number(parts, "r", 0.0)
-    return QP(Q, q, rows, g, lower=lower, upper=upper, lb=lb, ub=ub, constant=constant)
+    return QP(Q, q, rows, g, lower=lower, upper=upper, lb=lb, ub=ub, constant=constant, **names)
 
 
 def _join_sparse(parts: Parts, name: str, n: int) -> None:
@@ -58,14 +61,6 @@ def _join_sparse(parts: Parts, name: str, n: int) -> None:
         )
     values, indices, starts = present
     parts[name] = arrays.compressed(name, values, indices, starts, (starts.size - 1, n))
-
-
-def _constraint(parts: Parts, name: str, side: str, n: int) -> tuple[AnyMatrix, Array]:
-    count = arrays.size_of(parts, side)
-    if arrays.size_of(parts, name) and side not in parts:
-        raise ValueError(f"{name} is given without {side}; the layout is {_LAYOUT}")
-    matrix = arrays.matrix(parts, name, (count, n), f"{side} and q")
-    return matrix, arrays.vector(parts, side, count, "row") if count else np.empty(0)
 
 
 def _split(lower: Array, upper: Array, g: Array) -> tuple[np.ndarray, Array, Array, np.ndarray]:

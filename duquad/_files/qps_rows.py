@@ -1,10 +1,7 @@
-"""How QPS states the two sides of a row, and the comments that keep what it cannot state."""
+"""How QPS states the two sides of a row."""
 
 import math
 
-from .reading import LAYOUT_VERSION
-
-NOTE = f"* duquad/{LAYOUT_VERSION}"
 _INFINITY = 1e30
 
 

@@ -1,87 +1,87 @@
 """A QP as free-format QPS, with every number in full."""
 
 import math
+import re
 from collections.abc import Iterator
-from itertools import islice
 
 from scipy import sparse
 
 from .._problem.qp import QP
-from .._problem.types import AnyMatrix
-from . import qps_rows
-from .qps_rows import NOTE
+from . import notes, qps_rows, text
+from .qps_reader import RESERVED
 
-_LINES_PER_CHUNK = 10_000
+# Visible ASCII that starts no comment.
+_NAME = re.compile(r"(?![*$])[!-~]{1,255}")
 
 
 def dump(qp: QP) -> Iterator[bytes]:
-    lines = _lines(qp)
-    while chunk := list(islice(lines, _LINES_PER_CHUNK)):
-        yield "\n".join([*chunk, ""]).encode("ascii")
+    return text.encoded(_lines(qp))
+
+
+def _fits(name: str) -> bool:
+    return bool(_NAME.fullmatch(name)) and name.strip("'\"").upper() not in RESERVED
 
 
 def _entry(first: str, second: str, value: float, kind: str = "") -> str:
     return f" {kind:2} {first:8}  {second:8}  {value!r}"
 
 
-def _columns(matrix: AnyMatrix) -> Iterator[list[tuple[int, float]]]:
-    matrix = sparse.csc_array(matrix)
-    for start, end in zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True):
-        rows, values = matrix.indices[start:end].tolist(), matrix.data[start:end].tolist()
-        yield list(zip(rows, values, strict=True))
-
-
 def _lines(qp: QP) -> Iterator[str]:
+    spelling = notes.Spelling(qp, _fits)
+    variables, names = spelling.variables, spelling.rows
+    taken = {*variables, *names}
+    cost, sides, spans, box = (notes.unused(name, taken) for name in ("OBJ", "RHS", "RNG", "BND"))
     exact = list(zip(qp.lower.tolist(), qp.upper.tolist(), qp.g.tolist(), strict=True))
-    rows = [qps_rows.entries(lower - g, upper - g) for lower, upper, g in exact]
+    rows = {
+        name: qps_rows.entries(lower - g, upper - g)
+        for name, (lower, upper, g) in zip(names, exact, strict=True)
+    }
 
     yield "NAME          QP"
-    for name, matrix in (("Q", qp.Q), ("G", qp.G)):
-        if not sparse.issparse(matrix):
-            yield f"{NOTE} dense {name}"
-    for i, (row, (lower, upper, g)) in enumerate(zip(rows, exact, strict=True), 1):
+    yield from (f"*{comment}" for comment in spelling.comments())
+    for (name, row), (lower, upper, g) in zip(rows.items(), exact, strict=True):
         if g or (row[2] is not None and qps_rows.sides(*row) != (lower, upper)):
-            yield f"{NOTE} row R{i} {lower!r} {upper!r} {g!r}"
+            yield f"*{notes.exact_row(name, lower, upper, g)}"
 
     yield "ROWS"
-    yield " N  OBJ"
-    yield from (f" {kind}  R{i}" for i, (kind, _, _) in enumerate(rows, 1))
+    yield f" N  {cost}"
+    yield from (f" {kind}  {name}" for name, (kind, _, _) in rows.items())
 
     yield "COLUMNS"
-    for j, (cost, column) in enumerate(zip(qp.q.tolist(), _columns(qp.G), strict=True), 1):
-        if cost or not column:
-            yield _entry(f"X{j}", "OBJ", cost)
-        yield from (_entry(f"X{j}", f"R{i + 1}", value) for i, value in column)
+    for name, linear, column in zip(variables, qp.q.tolist(), text.rows(qp.G.T), strict=True):
+        if linear or not column:
+            yield _entry(name, cost, linear)
+        yield from (_entry(name, names[i], value) for i, value in column)
 
     yield "RHS"
     if qp.constant:
-        yield _entry("RHS", "OBJ", -qp.constant)
-    yield from (_entry("RHS", f"R{i}", rhs) for i, (_, rhs, _) in enumerate(rows, 1) if rhs)
+        yield _entry(sides, cost, -qp.constant)
+    yield from (_entry(sides, name, rhs) for name, (_, rhs, _) in rows.items() if rhs)
 
-    ranges = [_entry("RNG", f"R{i}", span) for i, (_, _, span) in enumerate(rows, 1) if span]
+    ranges = [_entry(spans, name, span) for name, (_, _, span) in rows.items() if span]
     if ranges:
         yield "RANGES"
         yield from ranges
 
     yield "BOUNDS"
-    for j, (lb, ub) in enumerate(zip(qp.lb.tolist(), qp.ub.tolist(), strict=True), 1):
-        yield from _bounds(f"X{j}", lb, ub)
+    for name, lb, ub in zip(variables, qp.lb.tolist(), qp.ub.tolist(), strict=True):
+        yield from _bounds(box, name, lb, ub)
 
-    triangle = sparse.tril(sparse.coo_array(qp.Q))
+    triangle = sparse.triu(sparse.coo_array(qp.Q))
     if triangle.nnz:
         yield "QUADOBJ"
-        for j, column in enumerate(_columns(triangle), 1):
-            yield from (_entry(f"X{j}", f"X{i + 1}", value) for i, value in column)
+        for name, column in zip(variables, text.rows(triangle), strict=True):
+            yield from (_entry(name, variables[j], value) for j, value in column)
     yield "ENDATA"
 
 
-def _bounds(name: str, lb: float, ub: float) -> Iterator[str]:
+def _bounds(box: str, name: str, lb: float, ub: float) -> Iterator[str]:
     if lb == ub:
-        yield _entry("BND", name, lb, "FX")
+        yield _entry(box, name, lb, "FX")
         return
     if lb == -math.inf:
-        yield f" {'FR' if ub == math.inf else 'MI'} BND       {name}"
+        yield f" {'FR' if ub == math.inf else 'MI'} {box:8}  {name}"
     elif lb:
-        yield _entry("BND", name, lb, "LO")
+        yield _entry(box, name, lb, "LO")
     if ub < math.inf:
-        yield _entry("BND", name, ub, "UP")
+        yield _entry(box, name, ub, "UP")

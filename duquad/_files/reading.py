@@ -1,4 +1,4 @@
-"""What the readers share: the size limit, and remarks for the user."""
+"""What the readers share: the options, the size limit, and remarks for the user."""
 
 from dataclasses import dataclass, field
 
@@ -7,6 +7,7 @@ from .._problem.types import AnyMatrix
 MAX_BYTES = 500_000_000
 # Of what this package adds to the public formats.
 LAYOUT_VERSION = 1
+CONTINUOUS_ONLY = "duquad solves problems in continuous variables only"
 
 
 @dataclass
@@ -14,6 +15,8 @@ class Reading:
     """The state of one call of `read`."""
 
     max_bytes: int
+    relax_integers: bool = False
+    maximizes: bool = False
     claimed: int = 0
     remarks: list[str] = field(default_factory=list)
 
@@ -28,6 +31,13 @@ class Reading:
         """Call before allocating `size` bytes on the file's word."""
         self.require_room(size, what)
         self.claimed += size
+
+    def allow_integers(self, cause: str) -> None:
+        if not self.relax_integers:
+            raise ValueError(
+                f"{cause}; {CONTINUOUS_ONLY}. For the continuous relaxation, "
+                "read with relax_integers=True or --relax-integers"
+            )
 
     def densified(self, matrix: AnyMatrix) -> AnyMatrix:
         """A sparse matrix that was dense when written. It stays sparse if there is no room."""

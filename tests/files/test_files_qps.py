@@ -1,10 +1,17 @@
-import gzip
 import random
 import re
 
 import numpy as np
 import pytest
-from file_samples import SAMPLES, as_highs_reads, assert_same, changed, needs_public_data, sample
+from file_samples import (
+    SAMPLES,
+    SAVED_AS,
+    as_highs_reads,
+    assert_same,
+    changed,
+    needs_public_data,
+    sample,
+)
 from scipy import sparse
 
 from duquad import read, write
@@ -16,10 +23,10 @@ PUBLIC = sorted((DATA / "qps").glob("*.QPS"))
 
 @pytest.fixture
 def parse(tmp_path):
-    def parse(content):
+    def parse(content, **options):
         path = tmp_path / "problem.mps"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read(path)
+        return read(path, **options)
 
     return parse
 
@@ -29,25 +36,7 @@ def edit(old, new, text=FREE):
     return text.replace(old, new)
 
 
-SAVED_AS = {
-    "plain": lambda text: text,
-    "crlf": lambda text: text.replace("\n", "\r\n"),
-    "cr": lambda text: text.replace("\n", "\r"),
-    "no last newline": str.rstrip,
-    "bom": lambda text: text.encode("utf-8-sig"),
-    "utf-16": lambda text: text.encode("utf-16"),
-    "utf-16 unmarked": lambda text: text.encode("utf-16-be"),
-    "utf-32": lambda text: text.encode("utf-32"),
-    "code page": lambda text: ("* Mészáros\n" + re.sub("(?i)band", "bänd", text)).encode("cp1252"),
-    "lower case": str.lower,
-    "upper case": str.upper,
-    "gzip": lambda text: gzip.compress(text.encode()),
-    "blank lines": lambda text: text.replace("\n", "  \n \t\n"),
-    "comments": lambda text: text.replace("\n", "\n* ROWS 1\n   * ENDATA\n"),
-    "trailer": lambda text: text + "written on a Monday\n\x1a",
-}
-
-
+@pytest.mark.filterwarnings("ignore:.*Latin-1")
 @pytest.mark.parametrize("text", [FREE, FIXED], ids=["free", "fixed"])
 @pytest.mark.parametrize("how", SAVED_AS)
 def test_however_it_is_saved(parse, text, how):
@@ -58,6 +47,8 @@ SPELLINGS = {
     "tabs": edit(" ", "\t"),
     "not indented": edit("\n ", "\n"),
     "all indented": edit("\n", "\n  "),
+    "comments": edit("\n", "\n* ROWS 1\n   * ENDATA\n"),
+    "empty MARKER pair": edit(" u band", " M 'MARKER' 'INTORG'\n M 'MARKER' 'INTEND'\n u band"),
     "no NAME": edit("NAME sample\n", ""),
     "no set names": re.sub("rhs|rng|bnd", "", FREE),
     "set named like a section": edit("\n rhs", "\nRHS"),
@@ -102,6 +93,39 @@ def test_negative_upper_bound_alone_opens_the_lower(parse):
     assert parse(edit("UP bnd x 4", "UP bnd x 0")).lb[0] == 0
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("sets", ["bnd", ""])
+def test_columns_that_first_appear_in_bounds_or_in_q(parse, sets):
+    bounds = f"BOUNDS\n LO {sets} b 2\n FR {sets} c\n UP {sets} b 5"
+    qp = parse(f"ROWS\n N f\nCOLUMNS\n a f 1\n{bounds}\nQUADOBJ\n b b 1\n c c 2\n d d 3\nENDATA")
+    assert qp.variable_names == tuple("abcd") and qp.Q.diagonal().tolist() == [0, 1, 2, 3]
+    assert (qp.lb.tolist(), qp.ub[1]) == ([0, 2, -np.inf, 0], 5)
+
+
+def test_a_column_only_in_bounds_may_be_a_slip(parse):
+    with pytest.warns(UserWarning, match="line 30: column 't' appears only in BOUNDS"):
+        assert parse(edit("UP bnd x", "UP bnd t")).n == 7
+
+
+@pytest.mark.parametrize(
+    ("before", "second_set"),
+    [("RANGES", " two cap 9"), ("BOUNDS", " two cap 9\n two band 1"), ("QUADOBJ", " UP two x 9")],
+)
+def test_the_first_of_several_sets_is_read(parse, before, second_set):
+    with pytest.warns(UserWarning, match="'two' starts a second set") as said:
+        assert_same(parse(edit(before, f"{second_set}\n{before}")), sample())
+    assert len(said) == 1
+
+
+def test_integers_are_relaxed_as_highs_bounds_them(parse, tmp_path):
+    text = edit(" u band", " M 'MARKER' 'INTORG'\n u band", edit("UP bnd x", "UI bnd x"))
+    text = edit("RHS\n", " M 'MARKER' 'INTEND'\nRHS\n", edit("FR bnd z", "BV bnd z", text))
+    with pytest.warns(UserWarning, match="no bounds is taken to lie between 0 and 1"):
+        qp = parse(text, relax_integers=True)
+    assert qp.ub.tolist() == [4, np.inf, 1, -0.5, 0.75, 1]
+    assert_same(qp, as_highs_reads(tmp_path / "problem.mps"))
+
+
 def test_least_file(parse):
     qp = parse("ROWS\n G r\nCOLUMNS\n x r 2\nENDATA")
     assert (qp.Q.nnz, qp.q, qp.G[0, 0], qp.lower, qp.upper) == (0, 0, 2, 0, np.inf)
@@ -121,7 +145,6 @@ def test_least_file(parse):
         (edit("UP bnd x", "SC bnd x"), 30, "semi-continuous"),
         (edit("UP bnd x", "XX bnd x"), 30, "bound type"),
         (edit("UP bnd x 4", "UP bnd x"), 30, "expected .* a number"),
-        (edit("UP bnd x", "UP bnd t"), 30, "column 't' is not declared"),
         (edit("UP bnd x 4", "UP bnd x 4\n LO bnd x 5"), 31, "no value of column 'x'"),
         (edit("UP bnd x 4", "UP bnd x 4\n UP bnd x 5"), 31, "contradicts .* line 30"),
         (edit("LO bnd y -1", "LO bnd y inf"), 32, "no value of column 'y'"),
@@ -146,7 +169,6 @@ def test_least_file(parse):
         (edit(" L band", " L cap"), 10, "declared twice"),
         (edit(" L band", " X band"), 10, "row type"),
         (edit("rhs band", "rhs cap"), 25, "already has its RHS entry, on line 22"),
-        (edit("rhs band", "other band"), 25, "second set"),
         (edit("balance 0.25", "balance 1e30"), 23, "row 'balance' cannot reach"),
         (edit("ROWS", "OBJSENSE UP\nROWS"), 3, "MIN or MAX"),
         (edit("ROWS", "OBJNAME cap\nROWS"), 43, "no N row"),

@@ -1,5 +1,7 @@
 """What the tests of the file formats share."""
 
+import gzip
+import re
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +15,26 @@ SAMPLES = Path(__file__).parents[1] / "data"
 needs_public_data = pytest.mark.skipif(not DATA.exists(), reason="the public sets are absent")
 inf = np.inf
 
+SAVED_AS = {
+    "plain": lambda text: text,
+    "crlf": lambda text: text.replace("\n", "\r\n"),
+    "cr": lambda text: text.replace("\n", "\r"),
+    "no last newline": str.rstrip,
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "utf-16 unmarked": lambda text: text.encode("utf-16-be"),
+    "utf-32": lambda text: text.encode("utf-32"),
+    "code page": lambda text: re.sub("(?i)band|north", "bänd", text).encode("cp1252"),
+    "lower case": str.lower,
+    "upper case": str.upper,
+    "gzip": lambda text: gzip.compress(text.encode()),
+    "blank lines": lambda text: text.replace("\n", "  \n \t\n"),
+    "trailer": lambda text: text + "written on a Monday\n\x1a",
+}
+
 
 def sample():
-    """The problem in data/free.qps and data/fixed.qps."""
+    """The problem in data/free.qps, data/fixed.qps and data/sample.lp."""
     Q = np.zeros((6, 6))
     Q[:3, :3] = [[2, -1, 0], [-1, 4, 0], [0, 0, 1]]
     G = [

@@ -1,11 +1,15 @@
-"""From the bytes of a QPS file to lines, fields and numbers."""
+"""Between the bytes of a text file and its lines and numbers."""
 
 import codecs
 import io
 import math
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice, pairwise
 
+from scipy import sparse
+
+from .._problem.types import AnyMatrix
 from .reading import quoted
 
 MAX_LINE = 65_536
@@ -14,9 +18,9 @@ _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
-# Fixed format starts its fields in columns 2, 5, 15, 25, 40 and 50. A number may run over.
-_FIELDS = [slice(*ends) for ends in ((1, 3), (4, 12), (14, 22), (24, 38), (39, 47), (49, None))]
-_GAPS = [slice(*ends) for ends in ((0, 1), (3, 4), (12, 14), (22, 24), (38, 39), (47, 49))]
+# Lines that are searched for the first word.
+_PREAMBLE = 200
+_LINES_PER_CHUNK = 10_000
 
 
 class LineError(ValueError):
@@ -25,32 +29,34 @@ class LineError(ValueError):
         self.line = line
 
 
-def lines(data: bytes) -> Iterator[str]:
-    """The lines, each cut after MAX_LINE + 1 characters, whatever the encoding and line ends."""
+def lines(data: bytes, whole: bool = False) -> Iterator[str]:
+    """Whatever the encoding and line ends. Unless `whole`, cut after MAX_LINE + 1 characters."""
     encoding = next((name for marks, name in _MARKS if data.startswith(marks)), None)
     if encoding is None and data[:4].count(0) == 2:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    # Names are only compared, so bytes of an unknown code page need to stay distinct, no more.
+    # Bytes of an unknown code page stay distinct, and none of them passes for a space.
     errors = "replace" if encoding else "surrogateescape"
     text = io.TextIOWrapper(io.BytesIO(data), encoding or "utf-8-sig", errors)
-    return iter(partial(text.readline, MAX_LINE + 1), "")
+    return iter(partial(text.readline, -1 if whole else MAX_LINE + 1), "")
 
 
-def fixed_fields(line: str) -> list[str]:
-    """The six fields, without those that are blank at the end."""
-    line = line.expandtabs()
-    for comment_start in (14, 39):
-        if line.startswith(" $", comment_start - 1):
-            line = line[:comment_start]
-    if any(line[gap].strip() for gap in _GAPS):
-        raise ValueError(
-            "names with spaces make this a fixed-format file, whose fields start in columns "
-            "2, 5, 15, 25, 40 and 50, and this line does not keep to them"
-        )
-    fields = [line[field].strip() for field in _FIELDS]
-    while fields and not fields[-1]:
-        fields.pop()
-    return fields
+def first_line(data: bytes, comment: str | None = None) -> str:
+    """The first that is neither blank nor a `comment`, stripped. It tells the formats apart."""
+    stripped = map(str.strip, islice(lines(data), _PREAMBLE))
+    return next((line for line in stripped if line and line[0] != comment), "")
+
+
+def encoded(lines: Iterator[str]) -> Iterator[bytes]:
+    while chunk := list(islice(lines, _LINES_PER_CHUNK)):
+        yield "\n".join([*chunk, ""]).encode("ascii")
+
+
+def rows(matrix: AnyMatrix) -> Iterator[list[tuple[int, float]]]:
+    """The columns and values of each row's entries."""
+    matrix = sparse.csr_array(matrix)
+    for start, end in pairwise(matrix.indptr):
+        columns, values = matrix.indices[start:end].tolist(), matrix.data[start:end].tolist()
+        yield list(zip(columns, values, strict=True))
 
 
 def number(text: str) -> float:
