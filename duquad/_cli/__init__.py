@@ -1,6 +1,7 @@
 """The `duquad` command. See docs/command-line.md."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from .._problem.names import printable
 from . import commands
 from .demo import demo
 
@@ -30,14 +32,19 @@ def _parser() -> argparse.ArgumentParser:
         sub = choices.add_parser(name, help=summary, description=summary, epilog=epilog)
         sub.set_defaults(run=run)
         if run is not demo:
-            sub.add_argument("file", type=Path, help="QPS/MPS, .mat or .npz, gzipped or not")
+            sub.add_argument("file", type=Path, help="QPS/MPS, LP, .mat, .npz or a MATPOWER case")
+            sub.add_argument(
+                "--relax-integers", action="store_true", help="take them as continuous"
+            )
         return sub.add_argument
 
     codes = ", ".join(f"{code} {status}" for status, code in commands.EXIT_CODES.items())
-    add = command(commands.solve_file, "solve a QP", f"exit status: {codes}; 2 for a mistake")
+    add = command(
+        commands.solve_file, "solve a QP or a power flow", f"exit status: {codes}; 2 for a mistake"
+    )
     methods = ("auto", "idgm", "idfgm", "alm", "falm")
     add("--method", type=str.lower, choices=methods, default="auto")
-    add("--eps", "--tolerance", type=float, default=1e-6, help="absolute tolerance (1e-6)")
+    add("--eps", "--tolerance", type=float, help="absolute tolerance (1e-6; for a grid 1e-8)")
     add("--eps-rel", type=float, help="relative tolerance (that of --eps)")
     add("--time-limit", type=float, metavar="SECONDS")
     add("--max-outer", type=int, metavar="COUNT", help="limit on the outer iterations")
@@ -45,6 +52,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--threads", type=int, default=1, metavar="COUNT")
     add("--json", action="store_true", help="print the outcome as one JSON object")
     add("--output", "-o", type=Path, metavar="FILE", help="store x, y and z, as JSON or .npz")
+    add(
+        "--irreducible", action="store_true", help="leave no limit in a conflict that can be spared"
+    )
+    add("--no-diagnosis", action="store_true", help="do not say why there is no solution")
     plot = Path("convergence.png")
     add("--plot", type=Path, nargs="?", const=plot, metavar="FILE", help=f"draw it ({plot})")
 
@@ -72,12 +83,13 @@ def _add_certificate_options(add: Any) -> None:
 
 
 def _say(kind: str, message: object) -> None:
-    # A file's name or content must not move the cursor or start a line of its own.
-    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(message))
-    print(f"duquad: {kind}: {line}", file=sys.stderr)
+    print(f"duquad: {kind}: {printable(str(message))}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A file's names may have letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)

@@ -17,6 +17,7 @@ import duquad
 from .._extras import import_extra
 from .._files.storage import replacing
 from .._problem.result import Progress, Result, Status
+from .sources import Source, read_source
 
 EXIT_CODES = {
     Status.solved: 0,
@@ -30,24 +31,26 @@ FACTORIZE = {"auto": "auto", "yes": True, "no": False}
 CERTIFIED_EPS = 1e-2
 _SOLUTION_VERSION = 1
 _REPORTED = (
-    "status objective primal_residual dual_residual gap outer_iterations inner_iterations "
+    "primal_residual dual_residual gap outer_iterations inner_iterations "
     "setup_time solve_time method message"
 )
 _CERTIFIED = "eps method iterate delta outer_iterations inner_iterations projections flops"
+_NO_OPTIMUM = {Status.infeasible: math.inf, Status.unbounded: -math.inf}
 _SECONDS_BETWEEN_UPDATES = 0.2
 
 
 def solve_file(options: Namespace) -> int:
-    qp = duquad.read(options.file)
+    source = read_source(options)
+    eps = source.eps if options.eps is None else options.eps
     _check_destinations(options)
     figure = None if options.plot is None else _new_figure(options.plot)
     limits = {} if options.max_outer is None else {"max_outer": options.max_outer}
     with _progress_line() as show:
         result = duquad.solve(
-            qp,
+            source.qp,
             options.method,
-            eps=options.eps,
-            eps_rel=options.eps if options.eps_rel is None else options.eps_rel,
+            eps=eps,
+            eps_rel=eps if options.eps_rel is None else options.eps_rel,
             time_limit=options.time_limit,
             factorize=FACTORIZE[options.factorize],
             threads=options.threads,
@@ -55,20 +58,40 @@ def solve_file(options: Namespace) -> int:
             callback=show,
             **limits,
         )
-    report = {name: getattr(result, name) for name in _REPORTED.split()}
-    report["status"] = str(result.status)
-    if result.status in (Status.infeasible, Status.unbounded):
-        report["objective"] = math.inf if result.status is Status.infeasible else -math.inf
+    report, explanation = _report(result, source.maximizes), ""
     try:
+        if result.status in _NO_OPTIMUM and not options.no_diagnosis:
+            explanation, report["diagnosis"] = source.diagnosis(
+                result, **_settings(options, result)
+            )
         if options.output is not None:
-            _store(result, report, options.output)
+            _store(result, report, source, options.output)
         if figure is not None:
             duquad.plot_convergence(result, figure.subplots())
             with replacing(options.plot) as stream:
                 figure.savefig(stream, format=options.plot.suffix[1:].lower())
     finally:
-        print(_json(report) if options.json else _table(report))
+        print(_json(report) if options.json else f"{_table(report)}\n\n{explanation}".rstrip())
     return EXIT_CODES[result.status]
+
+
+def _report(result: Result, maximizes: bool) -> dict[str, Any]:
+    objective = _NO_OPTIMUM.get(result.status, result.objective)
+    report: dict[str, Any] = {"status": str(result.status), "objective": objective}
+    if maximizes:
+        report["maximum"] = 0.0 - objective
+    return report | {name: getattr(result, name) for name in _REPORTED.split()}
+
+
+def _settings(options: Namespace, result: Result) -> dict[str, Any]:
+    """Of the diagnosis, which gets the time that the solve has left."""
+    limit, spent = options.time_limit, result.setup_time + result.solve_time
+    return {
+        "irreducible": options.irreducible,
+        "time_limit": None if limit is None else max(limit - spent, 0.0),
+        "factorize": FACTORIZE[options.factorize],
+        "threads": options.threads,
+    }
 
 
 def _check_destinations(options: Namespace) -> None:
@@ -115,16 +138,20 @@ def _progress_line() -> Iterator[Callable[[Progress], None] | None]:
         print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
 
-def _store(result: Result, report: dict[str, Any], path: Path) -> None:
+def _store(result: Result, report: dict[str, Any], source: Source, path: Path) -> None:
+    is_json = path.suffix.lower() != ".npz"
+    parts = {name: getattr(result, name) for name in ("x", "y", "z", "certificate")}
+    parts |= source.stored(result, is_json)
     stored: dict[str, Any] = {"duquad_solution": _SOLUTION_VERSION} | report
-    for name in ("x", "y", "z", "certificate"):
-        if getattr(result, name) is not None:
-            stored[name] = getattr(result, name)
+    stored |= {name: part for name, part in parts.items() if part is not None}
     with replacing(path) as stream:
-        if path.suffix.lower() == ".npz":
-            np.savez(stream, **stored)
-        else:
+        if is_json:
             stream.write(_json(stored).encode() + b"\n")
+        else:
+            # As text, since NumPy would pickle a dictionary.
+            if "diagnosis" in stored:
+                stored["diagnosis"] = _json(stored["diagnosis"])
+            np.savez(stream, **stored)
 
 
 def _json(value: Any) -> str:
@@ -135,8 +162,8 @@ def _plain(value: Any) -> Any:
     """JSON has no NaN and no infinity; they become null."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray):
-        return [_plain(item) for item in value.tolist()]
+    if isinstance(value, np.ndarray | list):
+        return [_plain(item) for item in (value if isinstance(value, list) else value.tolist())]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -146,15 +173,16 @@ def _table(report: dict[str, Any]) -> str:
             return str(value)
         if name.endswith("time"):
             return f"{value:.3g} s"
-        return f"{value:.10g}" if name == "objective" else f"{value:.1e}"
+        return f"{value:.10g}" if name in ("objective", "maximum") else f"{value:.1e}"
 
-    return "\n".join(f"{name:<18}{shown(name, value)}" for name, value in report.items())
+    rows = {name: value for name, value in report.items() if name != "diagnosis"}
+    return "\n".join(f"{name:<18}{shown(name, value)}" for name, value in rows.items())
 
 
 def _certificate(options: Namespace, eps: float) -> Any:
     chosen = {name: getattr(options, name) for name in ("method", "iterate", "dual_radius")}
     given = {name: value for name, value in chosen.items() if value is not None}
-    return duquad.certify(duquad.read(options.file), eps, **given)
+    return duquad.certify(read_source(options).qp, eps, **given)
 
 
 def certify_file(options: Namespace) -> int:
@@ -170,7 +198,7 @@ def export_file(options: Namespace) -> int:
     if options.certified:
         source = _certificate(options, CERTIFIED_EPS if options.eps is None else options.eps)
     elif options.method is options.iterate is options.dual_radius is None:
-        source = duquad.read(options.file)
+        source = read_source(options).qp
         settings |= {"eps": options.eps, "eps_rel": options.eps}
     else:
         raise ValueError("--method, --iterate and --dual-radius apply only with --certified")

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from file_samples import SAMPLES
 
 import duquad
 from duquad import QP
@@ -57,6 +58,47 @@ def test_solution_files_and_the_plot(run, tmp_path):
         assert stored["duquad_solution"] == 1 and stored["status"] == "solved"
         np.testing.assert_allclose([*stored["x"], *stored["y"]], [0, 1, 2], atol=1e-9)
     assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
+
+
+MAXIMUM = "max\n 3 chairs + 2 tables + 1\nst\n wood: chairs + tables <= 4.5\ngeneral\n chairs\nend"
+
+
+def test_a_maximum_by_name(run, tmp_path):
+    (tmp_path / "plan.lp").write_text(MAXIMUM)
+    code, _, err = run("solve plan.lp")
+    assert code == 2 and "--relax-integers" in err
+    assert "maximum           14.5" in run("solve plan.lp --relax-integers --eps 1e-11 -o x.npz")[1]
+    assert np.load("x.npz")["variable_names"].tolist() == ["chairs", "tables"]
+    run("solve plan.lp --relax-integers -o x.json")
+    stored = json.loads((tmp_path / "x.json").read_text())
+    assert stored["maximum"] == -stored["objective"] == pytest.approx(14.5, abs=1e-4)
+    assert stored["variables"] == pytest.approx({"chairs": 4.5, "tables": 0}, abs=1e-4)
+    assert stored["row_names"] == ["wood"] and "maximum" not in run("solve good.qps")[1]
+
+
+def test_it_says_why_there_is_no_solution(run):
+    qp = QP([[1]], [0], [[2]], lower=1, ub=0, variable_names=["x\n\x1b[2J"], row_names=["need"])
+    duquad.write(qp, "named.lp")
+    out = run("solve named.lp --irreducible -o x.npz")[1]
+    assert "  row need >= 1\n  variable x\\n\\x1b[2J <= 0\n" in out and "->  0.5" in out
+    why = json.loads(run("solve named.lp --json")[1])["diagnosis"]
+    assert why == json.loads(str(np.load("x.npz")["diagnosis"]))
+    assert [limit["name"] for limit in why["conflict"]] == ["need", "x\n\x1b[2J"]
+    assert why["relaxation"][0]["change"] == pytest.approx(0.5)
+    runaway = json.loads(run("solve unbounded.mat --json")[1])["diagnosis"]["runaway"]
+    assert runaway == [{"position": 0, "name": None, "rate": -1}]
+    assert "need" not in run("solve named.lp --no-diagnosis")[1]
+
+
+def test_a_matpower_case(run, tmp_path):
+    text = (SAMPLES / "three_buses.m").read_text()
+    (tmp_path / "grid.m").write_text(text)
+    assert run("solve grid.m -o x.json")[0] == 0
+    stored = json.loads((tmp_path / "x.json").read_text())
+    np.testing.assert_allclose([stored["objective"], *stored["dispatch"]], [1500, 60, 30])
+    (tmp_path / "grid.m").write_text(text + "mpc.gen(2, 9) = 20;")
+    code, out, _ = run("solve grid.m -o x.json")
+    assert code == 3 and "line from bus 1 to bus 3: branch[1, RATE_A] = 50 MW  ->  53.33333" in out
 
 
 def test_certify_and_export(run, tmp_path):

@@ -1,1 +1,1 @@
-"""The parts of `duquad.power`: reading a case, and its costs."""
+"""The parts of `duquad.power`: a case, its costs, its QP, and the answer or the lack of one."""

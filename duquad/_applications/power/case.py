@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._files.matpower import EXTENSIONS
 from ..._problem import inputs as _inputs
 from ..._problem.types import Array
 
@@ -20,12 +21,6 @@ _COLUMNS = {
 }  # fmt: skip
 _LEAST_COLUMNS = {"bus": 9, "gen": 10, "branch": 11, "gencost": 4}
 _LIMITS = ("PMAX", "PMIN", "RATE_A", "ANGMIN", "ANGMAX")
-_EXTENSIONS = {
-    "A": "extra constraints",
-    "N": "extra costs",
-    "dcline": "DC lines",
-    "userfcn": "callbacks",
-}
 _REFERENCE, _ISOLATED = 3, 4
 
 
@@ -38,7 +33,8 @@ class Table:
         array = np.atleast_2d(array) if array.size else np.empty((0, least))
         if array.ndim != 2 or array.shape[1] < least:
             raise ValueError(f"{name} has shape {array.shape}, but needs at least {least} columns")
-        self.name, self.array, self.rows = name, array, np.arange(len(array))
+        # A copy, since a diagnosis looks at it after the caller may have changed the case.
+        self.name, self.array, self.rows = name, array.copy(), np.arange(len(array))
 
     def __len__(self) -> int:
         return self.rows.size
@@ -52,6 +48,9 @@ class Table:
     def _column(self, column: str) -> Array:
         at = _COLUMNS[self.name][column]
         return self.array[self.rows, at] if at < self.array.shape[1] else np.zeros(len(self))
+
+    def entry(self, at: int, column: str) -> float:
+        return float(self.array[self.rows[at], _COLUMNS[self.name][column]])
 
     def require(self, valid: NDArray[np.bool_], column: str, rule: str) -> None:
         if not valid.all():
@@ -137,11 +136,11 @@ class Grid:
 def _check_keys(case: Mapping[str, Any]) -> None:
     if not isinstance(case, Mapping):
         hint = "; call it to get the dictionary" if callable(case) else ""
-        raise TypeError(f"case must be a dictionary, not {type(case).__name__}{hint}")
+        raise TypeError(f"case must be a dictionary or a path, not {type(case).__name__}{hint}")
     for key in ("baseMVA", *_COLUMNS):
         if key not in case:
             raise ValueError(f"case has no {key!r}; it needs baseMVA, {', '.join(_COLUMNS)}")
-    for key, meaning in _EXTENSIONS.items():
+    for key, meaning in EXTENSIONS.items():
         value = case.get(key)
         if value is not None and (np.size(value) if key != "userfcn" else len(value)):
             raise ValueError(
