@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._problem import inputs as _inputs
-from .._problem import matrices
+from .._problem import limits
 from .._problem import options as _options
 from .._problem.qp import QP, VECTOR_NAMES
 from .remote import solve_remotely
@@ -92,7 +92,7 @@ def _refuse_oversize(qp: QP, given: dict[str, Any]) -> None:
         if value is not None:
             size = getattr(qp, name).size
             count, width = max(count, _entries(value) // max(size, 1)), width + size
-    matrices.refuse_oversize(np.broadcast_to(0.0, (count, width)), "the batch with its results")
+    limits.require_memory(8 * count * width, f"the batch of {count:,} instances")
 
 
 def _entries(value: Any) -> int:

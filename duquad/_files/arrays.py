@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._problem import inputs as _inputs
-from .._problem import matrices
+from .._problem import limits, matrices
 from .._problem.qp import QP
 from .._problem.types import AnyMatrix, Array
 from .reading import LAYOUT_VERSION, Reading, quoted
@@ -161,7 +161,7 @@ def compressed(
         and indices.dtype.kind in "iu"
         and starts.dtype.kind in "iu"
         and 0 <= rows == starts.size - 1
-        and 0 <= columns <= matrices.MAX_DIMENSION
+        and 0 <= columns <= limits.MAX_DIMENSION
         and starts[0] == 0
         and (starts[:-1] <= starts[1:]).all()
         and starts[-1] <= min(values.size, indices.size)

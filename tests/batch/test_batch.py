@@ -14,6 +14,7 @@ from scipy import sparse
 from duquad import QP, Status, solve, solve_batch
 from duquad._batch import worker
 from duquad._batch.runner import Runner
+from duquad._problem import limits
 from profiling.problems import families
 from profiling.solver.check import broken_promises
 
@@ -103,12 +104,13 @@ def test_refused_batches(arguments, message):
     [
         {"q": np.broadcast_to(np.float32(1), (10**9, 1000))},
         {"q": sparse.coo_array((10**9, 1000))},
-        {"q": [[0.0] * 1000] * 10**6 * 5},
+        {"q": [range(1000)] * 10**6},
         {"upper": np.broadcast_to(1.0, 10**8), "lb": np.zeros(1000)},
     ],
     ids=["view", "sparse", "list", "results"],
 )
-def test_an_oversized_batch_is_refused_before_any_copy(vectors):
+def test_an_oversized_batch_is_refused_before_any_copy(vectors, monkeypatch):
+    monkeypatch.setattr(limits, "_memory_limits", lambda: [(2**32, "the container")])
     qp = QP(sparse.eye_array(1000), 0, np.ones((1, 1000)))
     tracemalloc.start()
     try:
