@@ -1,0 +1,260 @@
+# LDL' of a quasi-definite matrix, block by block: each gathers the updates of those before it, and
+# is then factored. Such a matrix has a factor in any order, and each pivot's sign is known.
+
+cdef enum:
+    # A product of fewer multiply-adds is over before the BLAS has begun.
+    BLAS_WORK = 2048
+    # A supernode's columns are brought up to date this many at a time.
+    PANEL = 16
+
+cdef int[DIAGONAL_WIDTH] EVERY_ROW = list(range(DIAGONAL_WIDTH))
+
+
+cdef void subtract_outer(
+    const double* source, int stride, int width, const double* pivots, int rows, int columns,
+    double* out, int out_stride, double* scaled,
+) noexcept nogil:
+    # By columns, on and below the diagonal: out -= source[:rows] * pivots @ source[:columns].T
+    cdef int c, k
+    cdef double one = 1.0
+    if columns >= 3 and <Py_ssize_t>rows * columns * width >= BLAS_WORK:
+        for k in range(width):
+            for c in range(columns):
+                scaled[k * columns + c] = -pivots[k] * source[k * stride + c]
+        dgemm(
+            "N", "T", &rows, &columns, &width, &one, <double*>source, &stride, scaled, &columns,
+            &one, out, &out_stride,
+        )
+        return
+    for c in range(columns):
+        for k in range(width):
+            scaled[k] = -pivots[k] * source[k * stride + c]
+        add_rows(source + c, stride, rows - c, EVERY_ROW, scaled, width, out + c * (out_stride + 1))
+
+
+@cython.final
+cdef class LDL:
+    cdef readonly Symbolic shape
+    cdef Py_ssize_t positive, leading_entries, stored, faults
+    cdef cnp.ndarray data
+    cdef const double* entries
+    cdef Arena arena
+    cdef double* values
+    cdef double* pivots
+    cdef double* reciprocals
+    cdef double* work
+    cdef double* product
+    cdef double* scaled
+    cdef int* position  # of each row in the block at hand
+    cdef int* relative
+
+    def __cinit__(self, data, cnp.ndarray indices, cnp.ndarray indptr, ordering, Py_ssize_t positive):
+        """The upper triangle, as from `assemble_kkt`. Its first `positive` pivots are positive."""
+        self.shape = Symbolic(indices, indptr, ordering)
+        cdef Py_ssize_t size = self.shape.size, longest = self.shape.longest
+        cdef Py_ssize_t columns = min(longest, SUPERNODE_WIDTH), room = longest * columns
+        self.data, self.stored, self.positive = data, indices.shape[0], positive
+        self.entries, self.leading_entries = vector_data(data, self.stored), integers(indptr)[positive]
+        cdef Arena arena = Arena(
+            self.shape.entries + 4 * size + room + longest + DIAGONAL_WIDTH * columns, 8
+        )
+        self.arena, self.values = arena, arena.take_unset(self.shape.entries)
+        self.pivots, self.reciprocals = arena.take_unset(size), arena.take_unset(size)
+        self.work, self.product = arena.take_unset(size), arena.take_unset(room)
+        self.scaled = arena.take_unset(DIAGONAL_WIDTH * columns)
+        self.position, self.relative = <int*>arena.take(size), <int*>arena.take(longest)
+
+    def factorize(self, diagonal, int threads=1):
+        """Factor the matrix plus this diagonal. Returns how many pivots had the wrong sign."""
+        cdef const double* added = vector_data(diagonal, self.shape.size)
+        enter_blas(threads)
+        with nogil:
+            self.factor(added, 1.0)
+        leave_blas()
+        return self.faults
+
+    def solve(self, right):
+        cdef cnp.ndarray solution = new_array(self.shape.size, cnp.NPY_DOUBLE)
+        cdef const double* source = vector_data(right, self.shape.size)
+        cdef double* target = doubles(solution)
+        with nogil:
+            self.substitute(source, target)
+        return solution
+
+    cdef void factor(self, const double* diagonal, double leading_weight) noexcept nogil:
+        # The entries of the positive part are multiplied by `leading_weight`.
+        cdef const int* place = self.shape.place
+        cdef const Block* blocks = self.shape.blocks
+        cdef const Block* block
+        cdef double* values = self.values
+        cdef Py_ssize_t k, s
+        cdef unsigned mode = flush_subnormals()
+        clear(values, self.shape.entries)
+        for k in range(self.leading_entries):
+            values[place[k]] = leading_weight * self.entries[k]
+        for k in range(self.leading_entries, self.stored):
+            values[place[k]] = self.entries[k]
+        for k in range(self.shape.size):
+            values[self.shape.pivot_place[k]] += diagonal[k]
+        self.faults = 0
+        for s in range(self.shape.count):
+            block = blocks + s
+            if block[1].updates > block.updates:
+                self.gather_updates(block)
+            if block.head > 1:
+                self.factor_supernode(block)
+            else:
+                for k in range(block.width):
+                    self.divide(block.first + k, values + block.values + k * block.length, block.length)
+        restore_subnormals(mode)
+
+    cdef inline void divide(self, Py_ssize_t j, double* column, Py_ssize_t length) noexcept nogil:
+        cdef double pivot = column[0], sign = 1.0 if self.shape.order[j] < self.positive else -1.0
+        cdef Py_ssize_t r
+        if not sign * pivot > 0.0:
+            # Cancellation has left noise, whose size is the best guess. With no guess, the
+            # unknown is held at zero. Refinement shows whether either was good enough.
+            pivot = sign * (fabs(pivot) if pivot != 0.0 else 1e100)
+            self.faults += 1
+        self.pivots[j], pivot = pivot, 1.0 / pivot
+        self.reciprocals[j] = pivot
+        for r in range(1, length):
+            column[r] *= pivot
+
+    cdef inline void gather_updates(self, const Block* block) noexcept nogil:
+        cdef const int* rows = self.shape.rows + block.rows
+        cdef const Block* source
+        cdef const double* column
+        cdef double* out
+        cdef int* position = self.position
+        cdef int* relative = self.relative
+        cdef Update update
+        cdef Py_ssize_t u, r, c, length
+        cdef double weight, pivot
+        for r in range(block.length):
+            position[rows[r]] = <int>r
+        for c in range(block.head, block.width):
+            position[block.first + c] = 0
+        for u in range(block.updates, block[1].updates):
+            update = self.shape.updates[u]
+            source = self.shape.blocks + update.source
+            rows, length = self.shape.rows + source.rows + update.start, source.length - update.start
+            column, pivot = self.values + source.values + update.start, self.pivots[source.first]
+            if source.width == 1 and update.count == 1:
+                out = self.values + block.values + (rows[0] - block.first) * block.length
+                weight = pivot * column[0]
+                for r in range(length):
+                    out[position[rows[r]]] -= weight * column[r]
+                continue
+            for r in range(length):
+                relative[r] = position[rows[r]]
+            if source.width > 1:
+                self.gather_dense(block, source, update)
+                continue
+            for c in range(update.count):
+                out, weight = self.values + block.values + relative[c] * block.length, pivot * column[c]
+                for r in range(c, length):
+                    out[relative[r]] -= weight * column[r]
+
+    cdef void gather_dense(
+        self, const Block* block, const Block* source, Update update
+    ) noexcept nogil:
+        cdef const int* rows = self.shape.rows + source.rows + update.start
+        cdef const int* relative = self.relative
+        cdef int length = source.length - update.start, c, r
+        cdef double* out = self.values + block.values + (rows[0] - block.first) * block.length
+        cdef const double* column
+        cdef bint in_place = relative[length - 1] - relative[0] == length - 1
+        if not in_place:
+            clear(self.product, length * update.count)
+        subtract_outer(
+            self.values + source.values + update.start, source.length, source.width,
+            self.pivots + source.first, length, update.count,
+            out + relative[0] if in_place else self.product, block.length if in_place else length,
+            self.scaled,
+        )
+        for c in range(0 if in_place else update.count):
+            out = self.values + block.values + (rows[c] - block.first) * block.length
+            column = self.product + c * length
+            for r in range(c, length):
+                out[relative[r]] += column[r]
+
+    cdef void factor_supernode(self, const Block* block) noexcept nogil:
+        cdef double* values = self.values + block.values
+        cdef const double* pivots = self.pivots + block.first
+        cdef int length = block.length, c, left
+        for c in range(block.width):
+            left = c - c % PANEL
+            if c > left:
+                subtract_outer(
+                    values + left * length + c, length, c - left, pivots + left, length - c, 1,
+                    values + c * (length + 1), length, self.scaled,
+                )
+            elif c:
+                subtract_outer(
+                    values + c, length, c, pivots, length - c, min(PANEL, block.width - c),
+                    values + c * (length + 1), length, self.scaled,
+                )
+            self.divide(block.first + c, values + c * (length + 1), length - c)
+
+    cdef void substitute(self, const double* right, double* solution) noexcept nogil:
+        cdef const int* order = self.shape.order
+        cdef const Block* blocks = self.shape.blocks
+        cdef const Block* block
+        cdef const int* rows
+        cdef const double* column
+        cdef double* x = self.work
+        cdef Py_ssize_t j, s, r
+        cdef double known
+        cdef unsigned mode = flush_subnormals()
+        for j in range(self.shape.size):
+            x[j] = right[order[j]]
+        for s in range(self.shape.count):
+            block = blocks + s
+            if block.width > 1:
+                self.forward_dense(block)
+                continue
+            rows, column, known = self.shape.rows + block.rows, self.values + block.values, x[block.first]
+            for r in range(1, block.length):
+                x[rows[r]] -= known * column[r]
+        for s in range(self.shape.count - 1, -1, -1):
+            block = blocks + s
+            if block.width > 1:
+                self.backward_dense(block)
+                continue
+            rows, column = self.shape.rows + block.rows, self.values + block.values
+            known = x[block.first] * self.reciprocals[block.first]
+            for r in range(block.length - 1, 0, -1):
+                known -= column[r] * x[rows[r]]
+            x[block.first] = known
+        for j in range(self.shape.size):
+            solution[order[j]] = x[j]
+        restore_subnormals(mode)
+
+    cdef void forward_dense(self, const Block* block) noexcept nogil:
+        cdef const int* rows = self.shape.rows + block.rows + block.head
+        cdef const double* values = self.values + block.values
+        cdef double* own = self.work + block.first
+        cdef Py_ssize_t c, r, below = block.length - block.head
+        cdef double known
+        for c in range(block.head - 1):
+            known = own[c]
+            for r in range(c + 1, block.head):
+                own[r] -= known * values[c * block.length + r]
+        clear(self.product, below)
+        add_rows(values + block.head, block.length, below, EVERY_ROW, own, block.width, self.product)
+        for r in range(below):
+            self.work[rows[r]] -= self.product[r]
+
+    cdef void backward_dense(self, const Block* block) noexcept nogil:
+        cdef const int* rows = self.shape.rows + block.rows + block.head
+        cdef const double* values = self.values + block.values
+        cdef double* own = self.work + block.first
+        cdef Py_ssize_t c, r, below = block.length - block.head
+        for r in range(below):
+            self.product[r] = self.work[rows[r]]
+        dense_product(values + block.head, block.length, block.width, below, self.product, self.scaled)
+        for c in range(block.width):
+            own[c] = own[c] * self.reciprocals[block.first + c] - self.scaled[c]
+        for c in range(block.head - 2, -1, -1):
+            own[c] -= dot(values + c * (block.length + 1) + 1, own + c + 1, block.head - c - 1)

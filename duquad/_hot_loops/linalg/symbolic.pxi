@@ -1,0 +1,264 @@
+# The shape of a sparse LDL' factor. Its columns are grouped in blocks that share a list of rows and
+# are stored dense, by columns. A block is one of
+#   a single column;
+#   a supernode: a chain of columns, with a dense triangle at its head;
+#   a diagonal block: columns that do not meet each other, with their pivots in its first row.
+
+cdef enum:
+    # A wider supernode is cut, so that most of its work is products between blocks.
+    SUPERNODE_WIDTH = 64
+    DIAGONAL_WIDTH = 128
+    # Shorter columns, or fewer, gain nothing from the dense kernels.
+    DENSE_LENGTH = 8
+    DIAGONAL_COLUMNS = 8
+
+# The part of a supernode that may be zeros, for the sake of width.
+cdef double SUPERNODE_ZEROS = 0.15
+# A dense product is about ten times as quick, so it wins from about this density on.
+cdef double DIAGONAL_DENSITY = 0.33
+
+
+cdef struct Block:
+    int first  # column
+    int width
+    int head  # the rows that are its own: the width of a supernode, otherwise one
+    int length  # all its rows
+    int rows  # where they are listed
+    int values
+    int updates  # where those that it receives begin
+
+
+cdef struct Update:
+    # `count` rows of the block `source`, from its row `start` on, are columns of the receiver.
+    int source
+    int start
+    int count
+
+
+cdef struct Triangle:
+    # The entries left of the diagonal, by rows: their columns, and their places in the matrix.
+    int* start
+    int* column
+    int* entry
+
+
+@cython.final
+cdef class Symbolic:
+    cdef readonly Py_ssize_t size, entries, count
+    cdef Py_ssize_t longest
+    cdef list memory
+    cdef int* order  # the matrix's index of each column
+    cdef Block* blocks  # and one more, which ends the last
+    cdef int* rows
+    cdef Update* updates
+    cdef int* place  # of each entry of the matrix among the factor's values
+    cdef int* pivot_place  # by the matrix's index
+
+    def __cinit__(self, cnp.ndarray indices, cnp.ndarray indptr, Ordering ordering not None):
+        """The pattern that `ordering` has finished with. Each column ends with its diagonal."""
+        if ordering.remaining:
+            raise ValueError("the ordering is not finished")
+        cdef Py_ssize_t size = ordering.size, stored = indices.shape[0]
+        cdef const int* index = integers(indices)
+        cdef const int* start = integers(indptr)
+        cdef list scratch = []
+        cdef int* work = owned_integers(scratch, 9 * size + 2 * stored + 2)
+        cdef int* parent = work + 6 * size
+        cdef int* below = work + 7 * size
+        cdef Triangle lower = Triangle(work + 8 * size, NULL, NULL)
+        cdef Py_ssize_t[2] totals
+        lower.column = lower.start + size + 2
+        lower.entry = lower.column + stored
+        self.size, self.memory = size, []
+        self.order = owned_integers(self.memory, 2 * size + stored)
+        self.pivot_place, self.place = self.order + size, self.order + 2 * size
+        self.blocks = <Block*>owned_integers(self.memory, (size + 1) * sizeof(Block) // sizeof(int))
+        with nogil:
+            permute_pattern(size, index, start, ordering.order, work, lower)
+            count_columns(size, lower, parent, below, work)
+            self.form_blocks(ordering.order, parent, below, work)
+            permute_pattern(size, index, start, self.order, work, lower)
+            self.walk_rows(lower, parent, work, False, totals)
+        if self.entries >= 2 ** 31 - 1:
+            raise MemoryError("the factor has too many entries")
+        self.rows = owned_integers(self.memory, totals[0])
+        self.updates = <Update*>owned_integers(self.memory, 3 * totals[1])
+        with nogil:
+            self.walk_rows(lower, parent, work, True, totals)
+            for size in range(self.size):
+                self.place[start[size + 1] - 1] = self.pivot_place[size]
+
+    cdef void form_blocks(
+        self, const int* order, int* parent, const int* below, int* work
+    ) noexcept nogil:
+        # Sets `order` and the blocks' columns. `parent` becomes the tree of the blocks.
+        cdef int size = <int>self.size, k, j, s, first, width, count = 0, at = 0, child
+        cdef int* post = work
+        cdef int* begins = work + size  # of each chain, in `post`
+        cdef int* chain = work + 2 * size  # of each column
+        cdef int* wanted = work + 3 * size  # by chain: the columns that could be a diagonal block
+        cdef int* waiting = work + 4 * size  # by chain: a linked list of them
+        cdef int* link = work + 5 * size
+        cdef double filled = 0.0, room
+        postorder(size, parent, below, post, work + size)
+        for k in range(size):
+            j, width = post[k], k - begins[count - 1] + 1 if k else 1
+            filled += below[j] + 1
+            room = width * (below[j] + 0.5 * (width + 1))
+            if not (
+                k and parent[post[k - 1]] == j and width <= SUPERNODE_WIDTH
+                and below[post[k - width + 1]] >= DENSE_LENGTH
+                and room - filled <= SUPERNODE_ZEROS * room
+            ):
+                begins[count], wanted[count], waiting[count], filled = k, 0, GONE, below[j] + 1
+                count += 1
+            chain[j] = count - 1
+        for s in range(count):
+            j, link[s] = post[begins[s]], GONE
+            if below[j] >= DENSE_LENGTH and begins[s + 1] == begins[s] + 1:
+                link[s] = first = chain[parent[j]]
+                width = (begins[first + 1] if first + 1 < count else size) - begins[first]
+                if below[j] >= DIAGONAL_DENSITY * (width + below[post[begins[first] + width - 1]]):
+                    wanted[first] += 1
+                else:
+                    link[s] = GONE
+        # Those columns wait, and go straight before their parent.
+        for s in range(count):
+            if link[s] != GONE and wanted[link[s]] >= DIAGONAL_COLUMNS and waiting[s] == GONE:
+                first = link[s]
+                link[s], waiting[first] = waiting[first], s
+                continue
+            child, k = waiting[s], 0
+            while child != GONE:
+                if k % DIAGONAL_WIDTH == 0:
+                    self.blocks[self.count] = Block(at, 0, 1, 1, parent[post[begins[child]]], 0, 0)
+                    self.count += 1
+                self.blocks[self.count - 1].width += 1
+                self.order[at], chain[post[begins[child]]] = order[post[begins[child]]], self.count - 1
+                child, k, at = link[child], k + 1, at + 1
+            width = (begins[s + 1] if s + 1 < count else size) - begins[s]
+            j = parent[post[begins[s] + width - 1]]
+            self.blocks[self.count] = Block(at, width, width, width, j, 0, 0)
+            for k in range(begins[s], begins[s] + width):
+                self.order[at], chain[post[k]] = order[post[k]], self.count
+                at += 1
+            self.count += 1
+        # So far `rows` has held a column of the parent block.
+        for s in range(self.count):
+            parent[s] = GONE if self.blocks[s].rows == GONE else chain[self.blocks[s].rows]
+
+    cdef void walk_rows(
+        self, Triangle lower, const int* parent, int* work, bint write, Py_ssize_t* totals
+    ) noexcept nogil:
+        # A row belongs to the blocks on the paths from its entries up to its own block. The first
+        # walk counts the rows and the updates into `totals`, and the second lists them.
+        cdef int size = <int>self.size, row, k, s, t, updates = 0, column, at
+        cdef int* owner = work
+        cdef int* last_row = work + size
+        cdef int* last_update = work + 2 * size
+        cdef Block* block
+        for s in range(self.count):
+            block = &self.blocks[s]
+            block.length, last_row[s] = block.head, GONE
+            for k in range(block.width):
+                owner[block.first + k] = s
+            for k in range(block.head if write else 0):
+                self.rows[block.rows + k] = block.first + k
+        for t in range(self.count):
+            self.blocks[t].updates, column = updates, self.blocks[t].first
+            for row in range(column, column + self.blocks[t].width):
+                for k in range(lower.start[row], lower.start[row + 1]):
+                    s = owner[lower.column[k]]
+                    while s != t and last_row[s] != row:
+                        block = &self.blocks[s]
+                        if last_row[s] < column:
+                            last_update[s], updates = updates, updates + 1
+                            if write:
+                                self.updates[last_update[s]] = Update(s, block.length, 0)
+                        if write:
+                            self.rows[block.rows + block.length] = row
+                            self.updates[last_update[s]].count += 1
+                        block.length += 1
+                        last_row[s], s = row, parent[s]
+                    if write:
+                        block = &self.blocks[owner[lower.column[k]]]
+                        at = row - column if block.first == column else block.length - 1
+                        # Its row in the block. The column's start is added at the end.
+                        self.place[lower.entry[k]] = at
+        self.blocks[self.count].updates = updates
+        totals[0], totals[1], self.entries = 0, updates, 0
+        for s in range(self.count):
+            block = &self.blocks[s]
+            block.rows, block.values = <int>totals[0], <int>self.entries
+            totals[0] += block.length
+            self.entries += <Py_ssize_t>block.length * block.width
+            self.longest = max(block.length, self.longest)
+            for k in range(block.width if write else 0):
+                last_row[block.first + k] = at = block.values + k * block.length
+                self.pivot_place[self.order[block.first + k]] = at + min(k, block.head - 1)
+        for k in range(lower.start[size] if write else 0):
+            self.place[lower.entry[k]] += last_row[lower.column[k]]
+
+
+cdef void permute_pattern(
+    Py_ssize_t size, const int* index, const int* start, const int* order, int* rank, Triangle lower
+) noexcept nogil:
+    cdef int i, k, a, b, at
+    cdef int* cursor = lower.start + 1
+    memset(lower.start, 0, (size + 2) * sizeof(int))
+    for i in range(size):
+        rank[order[i]] = i
+    for i in range(size):
+        for k in range(start[i], start[i + 1] - 1):
+            cursor[max(rank[i], rank[index[k]]) + 1] += 1
+    for i in range(size):
+        cursor[i + 1] += cursor[i]
+    for i in range(size):
+        for k in range(start[i], start[i + 1] - 1):
+            a, b = max(rank[i], rank[index[k]]), min(rank[i], rank[index[k]])
+            at, cursor[a] = cursor[a], cursor[a] + 1
+            lower.column[at], lower.entry[at] = b, k
+
+
+cdef void count_columns(
+    Py_ssize_t size, Triangle lower, int* parent, int* below, int* mark
+) noexcept nogil:
+    # The elimination tree, and the entries of each column of the factor below its diagonal.
+    cdef int row, k, j
+    for row in range(size):
+        parent[row], below[row], mark[row] = GONE, 0, row
+        for k in range(lower.start[row], lower.start[row + 1]):
+            j = lower.column[k]
+            while mark[j] != row:
+                if parent[j] == GONE:
+                    parent[j] = row
+                mark[j], below[j], j = row, below[j] + 1, parent[j]
+
+
+cdef void postorder(
+    int size, const int* parent, const int* below, int* post, int* work
+) noexcept nogil:
+    # Each column comes after its subtree, and straight after its longest child.
+    cdef int* span = work
+    cdef int* end = work + size  # where the part of its subtree that is still to be placed ends
+    cdef int* longest = work + 2 * size
+    cdef int j, up, at, roots = size
+    for j in range(size):
+        span[j], longest[j] = 1, GONE
+    for j in range(size):
+        up = parent[j]
+        if up != GONE:
+            span[up] += span[j]
+            if longest[up] == GONE or below[j] >= below[longest[up]]:
+                longest[up] = j
+    for j in range(size - 1, -1, -1):
+        up = parent[j]
+        if up == GONE:
+            at, roots = roots - 1, roots - span[j]
+        elif longest[up] == j:
+            # A column that is placed keeps its position in `span`.
+            at = span[up] - 1
+        else:
+            at, end[up] = end[up] - 1, end[up] - span[j]
+        post[at], span[j] = j, at
+        end[j] = at - (span[longest[j]] if longest[j] != GONE else 0)
