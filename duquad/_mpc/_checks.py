@@ -17,11 +17,6 @@ _QUICK_ENTRIES = 100_000
 _ROUNDING = 1e-12
 
 
-def require_memory(needed: int, name: str) -> None:
-    if needed > 1 << 30:
-        matrices.refuse_oversize(np.broadcast_to(0.0, (needed >> 18, 1 << 15)), name)
-
-
 def finite(value: Any, name: str) -> Array:
     """A copy."""
     array = _kernels.finite_array(value, _QUICK_ENTRIES)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._problem import options as _options
+from .._problem.limits import require_memory
 from .._problem.types import Array
 from . import _checks
-from ._checks import require_memory
 
 # The names of each pair of limits, and what it has an entry for.
 _LIMITS = {

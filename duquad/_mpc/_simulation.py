@@ -7,10 +7,10 @@ import numpy as np
 
 from .._extras import import_extra
 from .._problem import options as _options
+from .._problem.limits import require_memory
 from .._problem.result import Result, Status
 from .._problem.types import Array
 from . import _checks
-from ._checks import require_memory
 from ._model import Model
 
 

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from .._problem.limits import require_memory
 from .._problem.matrices import dense
 from .._problem.qp import QP
 from .._problem.types import AnyMatrix, Array
-from ._checks import require_memory
 from ._formulation import Formulation
 from ._layout import layout
 from ._stagewise import feedback

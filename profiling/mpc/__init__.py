@@ -1,0 +1,1 @@
+"""The controller beside its rivals, and the figures of its manual."""

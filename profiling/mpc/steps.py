@@ -1,0 +1,109 @@
+"""A whole step of `MPC` beside its rivals', on the plants of `profiling.problems.plants`.
+
+All replay one closed loop, in turns and each time from a new controller, so the first step is
+cold. Each step has its least time. A rival counts only if its inputs agree with ours.
+"""
+
+import gc
+from collections.abc import Callable
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ..problems import plants
+from . import rivals
+
+LOOPS: dict[str, Callable[[], Any]] = {
+    **{f"quadcopter, N = {N}": partial(plants.quadcopter, N) for N in (10, 50, 200)},
+    **{f"AFTI-16, N = {N}": partial(plants.afti16, N) for N in (10, 30, 60)},
+    "Crazyflie tracking, N = 9": plants.crazyflie,
+    "cartpole, N = 9": plants.cartpole,
+    "column, N = 60, 10 moves": plants.column,
+    "column, N = 30, 5 moves": partial(plants.column, 30, 5),
+    "bicycle, N = 5": plants.bicycle,
+    "bicycle, N = 20": partial(plants.bicycle, 20),
+    "quadruped, N = 10": plants.quadruped,
+}
+_REPLAYS = 9
+# Nobody replays again after this many seconds on one loop.
+_SECONDS = 1.0
+# A part of the largest input. An interior-point method at 1e-6 comes no nearer.
+_AGREEMENT = 1e-3
+
+
+def _ours(loop: Any, _: dict[str, np.ndarray]) -> rivals.Step:
+    mpc = loop.controller()
+
+    def updated(seen: np.ndarray, told: dict[str, np.ndarray]) -> np.ndarray:
+        mpc.update(A=told["A"], B=told["B"], c=told["c"], u_max=told.get("u_max"))
+        return mpc.step(seen, told["reference"])
+
+    def fixed(seen: np.ndarray, told: dict[str, np.ndarray]) -> np.ndarray:
+        return mpc.step(seen, told["reference"], forecast=told.get("forecast"))
+
+    return updated if isinstance(loop, plants.Varying) else fixed
+
+
+def contestants(loop: Any) -> dict[str, Callable[..., rivals.Step]]:
+    if isinstance(loop, plants.Loop):
+        return {
+            "duquad": _ours,
+            "DAQP": partial(rivals.daqp_condensed, prestabilised=False),
+            "DAQP, prestabilised": partial(rivals.daqp_condensed, prestabilised=True),
+            "PIQP": rivals.piqp_multistage,
+        }
+    found = {"duquad": _ours, "DAQP": partial(rivals.daqp_recondensed, drop_fixed=False)}
+    if "constraints" in loop.keywords:
+        found["DAQP, standing feet only"] = partial(rivals.daqp_recondensed, drop_fixed=True)
+    return found
+
+
+def times(loop: Any) -> dict[str, tuple[np.ndarray, float]]:
+    """For each contestant, its time at each step and its inputs' distance from ours."""
+    steps = list(loop.run(loop.controller()))
+    largest, makers = np.abs([u for *_, u in steps]).max(), contestants(loop)
+    least = {name: np.full(len(steps), np.inf) for name in makers}
+    spent, errors = dict.fromkeys(makers, 0.0), {}
+    for _ in range(_REPLAYS):
+        for name, make in makers.items():
+            if spent[name] > _SECONDS:
+                continue
+            started = perf_counter()
+            try:
+                step, errors[name] = make(loop, steps[0][1]), 0.0
+                gc.disable()
+                for k, (seen, told, expected) in enumerate(steps):
+                    began = perf_counter()
+                    first = step(seen, told)
+                    least[name][k] = min(perf_counter() - began, least[name][k])
+                    errors[name] = max(np.abs(first - expected).max() / largest, errors[name])
+                    if not errors[name] <= _AGREEMENT:
+                        break
+            except RuntimeError:
+                # DAQP refuses a Hessian that rounding has made indefinite.
+                errors[name] = np.inf
+            finally:
+                gc.enable()
+            spent[name] += perf_counter() - started if errors[name] <= _AGREEMENT else np.inf
+    return {name: (least[name], errors[name]) for name in makers}
+
+
+def race(pattern: str = "") -> None:
+    print(
+        "| Plant | Mean | Worst | Best rival | Its mean | Ratio of means | Of worst steps | Error |"
+    )
+    print("| --- | ---: | ---: | --- | ---: | ---: | ---: | ---: |")
+    for name in (name for name in LOOPS if pattern in name):
+        found = times(LOOPS[name]())
+        ours = 1e6 * found.pop("duquad")[0]
+        right = {rival: 1e6 * t for rival, (t, error) in found.items() if error <= _AGREEMENT}
+        best = min(right, key=lambda rival: right[rival].mean())
+        worst = min(each.max() for each in right.values())
+        print(
+            f"| {name} | {ours.mean():,.1f} µs | {ours.max():,.0f} µs | {best} | "
+            f"{right[best].mean():,.1f} µs | {ours.mean() / right[best].mean():.2f} | "
+            f"{ours.max() / worst:.2f} | {min(error for _, error in found.values()):.0e} |",
+            flush=True,
+        )
