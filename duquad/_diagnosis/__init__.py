@@ -74,7 +74,7 @@ def diagnose(
     patience = max(_PATIENCE_SECONDS, _PATIENCE_SOLVES * (result.setup_time + result.solve_time))
     shared = {name: options[name] for name in ("factorize", "threads") if name in options}
     effort = Effort(deadline, patience if time_limit is None else math.inf, **shared)
-    stack = Stack(qp)
+    stack = Stack(qp, np.nan_to_num(result.x))
     if result.status is Status.unbounded:
         return Diagnosis(result.status, runaway=find_runaway(stack, result.certificate, effort))
     conflict, is_irreducible = find_conflict(stack, result.certificate, irreducible, effort)

@@ -19,7 +19,7 @@ from .._problem.types import AnyMatrix, Array
 # Singular values below this count as zero: far above rounding, and below any solver's tolerance.
 _RANK_TOLERANCE = 1e-11
 # What a ray may leave of each row's terms, and the least part of its cost's terms that must remain.
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 # A factor this small is a zero, blurred by the conditioning.
 _NEGLIGIBLE = 1e-8
 # A random vector keeps a length near one in the null space, and far less than this outside.
@@ -70,8 +70,8 @@ class Cone:
     def _holds(self, ray: Array) -> bool:
         size = np.abs(ray)
         return bool(
-            (np.abs(self._matrix @ ray) <= _ROUNDING * (abs(self._matrix) @ size)).all()
-            and self._cost @ ray < -_ROUNDING * (np.abs(self._cost) @ size)
+            (np.abs(self._matrix @ ray) <= ROUNDING * (abs(self._matrix) @ size)).all()
+            and self._cost @ ray < -ROUNDING * (np.abs(self._cost) @ size)
         )
 
     def _projector(self, ray: Array, used: np.ndarray) -> Callable[[Array], Array]:

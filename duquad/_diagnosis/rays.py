@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from .._problem.options import EPS
 from .._problem.qp import QP
 from .._problem.types import Array
-from .cone import Cone
+from .cone import ROUNDING, Cone
 from .effort import Effort, tie_breakers
 from .report import Limit
 from .stack import Stack
@@ -17,6 +18,10 @@ from .stack import Stack
 _NOISE_LEVELS = (1e-5, 1e-8, 1e-11, 0.0)
 # Rounds of thinning when an irreducible answer is not asked for. One is nearly always enough.
 _ROUNDS = 4
+# A ray with this many more entries than one on an edge is not worth thinning.
+_HOPELESS = 200
+# A conflict of no more limits than this is small enough to end the search.
+_FEW = 6
 # A sum that is this small beside its terms is zero.
 _CANCELLED = 1e-11
 
@@ -26,18 +31,58 @@ def find_conflict(
 ) -> tuple[tuple[Limit, ...], bool]:
     """Limits with multipliers that prove them contradictory, and whether none can be spared."""
     given = _with_box(stack, certificate)
-    found = []
-    for ray in (_deepest_conflict(stack, effort), given):
-        cone = Cone(stack.matrix.T, _bounds_pressed(stack, ray))
+    # Each with whether it is on an edge.
+    found = [(given, False)]
+    for ray in _starts(stack, given, effort):
+        fewest = min(
+            (np.count_nonzero(each) for each, is_edge in found if is_edge), default=math.inf
+        )
+        if np.count_nonzero(ray) > fewest + _HOPELESS:
+            break
+        margins = np.sign(ray) * ROUNDING * stack.moved_by
+        cone = Cone(stack.matrix.T, _bounds_pressed(stack, ray) + margins)
         candidates = map(cone.exact, _cleaned(ray, stack.row_sizes))
         exact = next((each for each in candidates if each is not None), None)
         if exact is not None:
-            found.append(cone.thinned(exact, _ROUNDS, effort.deadline))
-            if irreducible and not any(is_edge for _, is_edge in found):
-                found.append(cone.thinned(found[-1][0], math.inf, effort.deadline))
-    found.append((given, False))
-    ray, is_edge = min(found, key=lambda f: (irreducible and not f[1], np.count_nonzero(f[0])))
+            rounds = math.inf if irreducible and fewest == math.inf else _ROUNDS
+            found.append(thin := cone.thinned(exact, rounds, effort.deadline))
+            if thin[1] and np.count_nonzero(thin[0]) <= _FEW:
+                break
+    ray, is_edge = min(
+        found, key=lambda f: (irreducible and not f[1], np.count_nonzero(f[0]), not f[1])
+    )
     return tuple(stack.limit(at, ray[at] > 0.0) for at in np.flatnonzero(ray).tolist()), is_edge
+
+
+def _starts(stack: Stack, given: Array, effort: Effort) -> Iterator[Array]:
+    """Rays to thin, the cheap ones first."""
+    yield _crossed_pair(stack)
+    is_cheap = np.count_nonzero(given) <= _HOPELESS
+    if is_cheap:
+        yield given
+    yield _deepest_conflict(stack, effort)
+    if not is_cheap:
+        yield given
+
+
+def _crossed_pair(stack: Stack) -> Array:
+    """Two limits on multiples of one row, the commonest slip. Zeros if there are none."""
+    ray = np.zeros(stack.low.size)
+    # Rows that are multiples of each other agree on a random vector, once they are scaled.
+    keys = stack.matrix @ np.random.default_rng(0).standard_normal(stack.qp.n) / stack.row_sizes
+    scale = np.where(keys < 0.0, -1.0, 1.0) / stack.row_sizes
+    low, high = np.sort([stack.low * scale, stack.high * scale], axis=0)
+    _, group = np.unique(np.abs(keys).astype(np.float32), return_inverse=True)
+    # By group, the row with the highest floor and the row with the lowest ceiling.
+    starts = np.r_[0, np.cumsum(np.bincount(group))[:-1]]
+    floors, ceilings = (np.lexsort((bound, group))[starts] for bound in (-low, high))
+    # Rows that are repeated up to rounding are not what stopped the solver.
+    sizes = 1.0 + np.abs(low[floors]) + (stack.moved_by / stack.row_sizes)[floors]
+    gaps = low[floors] - high[ceilings] - EPS * sizes
+    if gaps.max() > 0.0:
+        floor, ceiling = floors[gaps.argmax()], ceilings[gaps.argmax()]
+        ray[floor], ray[ceiling] = -scale[floor], scale[ceiling]
+    return ray
 
 
 def _bounds_pressed(stack: Stack, ray: Array) -> Array:

@@ -1,5 +1,8 @@
 """The least change of bounds that makes a QP feasible."""
 
+from dataclasses import replace
+from time import perf_counter
+
 import numpy as np
 from scipy import sparse
 
@@ -12,6 +15,8 @@ from .stack import Stack
 _NOISE = 1e-7
 # A sum within this factor of the least is as good.
 _AS_GOOD = 1.0 + 1e-6
+# Once an answer is at hand, a tidier one is worth this many seconds, or this many times the first.
+_TIDYING_SECONDS, _TIDYING_SOLVES = 2.0, 4.0
 
 
 def least_shifts(stack: Stack, weights: Array, effort: Effort) -> Array | None:
@@ -19,9 +24,12 @@ def least_shifts(stack: Stack, weights: Array, effort: Effort) -> Array | None:
     places, signs = stack.sides()
     movable = np.isfinite(weights[places])
     places, signs = places[movable], signs[movable]
+    began = perf_counter()
     shifts = _elastic(stack, places, signs, weights[places], effort)
     if shifts is None:
         return None
+    patience = max(_TIDYING_SECONDS, _TIDYING_SOLVES * (perf_counter() - began))
+    effort = replace(effort, seconds_each=patience)
     prices = np.where(np.isfinite(weights), weights, 0.0)
     least, fewer = prices @ np.abs(shifts), None
     # Again on the bounds that moved: to settle ties, and to leave the losers exactly in place.

@@ -39,6 +39,8 @@ def scan(data: bytes) -> Iterator[Token]:
     for number, line in enumerate(text.lines(data), 1):
         if len(line) > MAX_LINE:
             raise LineError(number, f"the line is longer than the limit of {MAX_LINE:,} characters")
+        # A table that was copied from a web page has no-break spaces.
+        line = line.replace("\xa0", " ")
         if (mark := line.strip()) in ("%{", "#{") or comment_depth:
             comment_depth += (mark in ("%{", "#{")) - (mark in ("%}", "#}"))
             continue

@@ -83,6 +83,25 @@ def test_one_of_many_equal_conflicts_is_named_and_all_are_relaxed():
     assert len(found.conflict) == 3 and len(found.relaxation) == n // 2
 
 
+def test_two_rows_that_cross_are_found_among_deeper_conflicts():
+    qp = crowded(4)
+    G = np.vstack([qp.G, 3 * (row := np.arange(qp.n) + 0.1), -row])
+    sides = {"lower": [*qp.lower, 150.003, -50], "upper": [*qp.upper, inf, inf]}
+    found = diagnose(QP(None, qp.q, G, lb=qp.lb, ub=qp.ub, **sides), relax=False)
+    assert [limit.position for limit in found.conflict] == [qp.p, qp.p + 1]
+
+
+def test_rows_repeated_up_to_rounding_are_no_conflict():
+    G, sides = [[1, 0, 0], [3, 0, 0], [0, 1, 1]], [1e3 + 0.1, 3e3 + 0.3 + 1e-10, 3]
+    found = diagnose(QP(np.eye(3), 0, G, lower=sides, upper=sides, ub=[inf, 1, 1]))
+    assert [limit[:2] for limit in found.conflict] == [("row", 2), ("variable", 1), ("variable", 2)]
+
+
+def test_far_from_the_origin():
+    qp = QP(np.eye(2), 0, [[1, -1]], lower=1, lb=[5e6, 5e6 + 0.5], ub=[5e6 + 1, 5e6 + 3])
+    assert_explained(qp)
+
+
 def test_with_no_time_the_solvers_proof_is_still_a_conflict():
     qp = crowded(4)
     found = diagnose(qp, solve(qp), irreducible=True, time_limit=0)
