@@ -1,7 +1,8 @@
 """Chunks on an executor, with the QP sent to each worker and set up there once.
 
-An executor does not say who its workers are. So chunks go without the QP, and a worker that lacks
-it hands its chunk back, which is then sent again with the QP.
+An executor does not say who its workers are. So an empty task looks for a worker that lacks the QP,
+and for each one found a chunk goes out with it. The other chunks go without. A worker that turns up
+later hands its chunk back, which is then sent again with the QP.
 """
 
 import warnings
@@ -54,11 +55,25 @@ class _Dispatch:
     def run(self) -> list[BatchResult]:
         qp = self._job[0]
         entries = sum(M.nnz if sparse.issparse(M) else M.size for M in (qp.Q, qp.G))
-        for chunk in range(len(self._parts)):
-            self._send(chunk, with_job=chunk == 0 or entries < _LIGHT_ENTRIES)
+        is_light, chunks = entries < _LIGHT_ENTRIES, iter(range(len(self._parts)))
+        for chunk in chunks:
+            self._send(chunk, with_job=True)
+            if not (is_light or chunk == len(self._parts) - 1 or self._finds_new_worker()):
+                break
+        for chunk in chunks:
+            self._send(chunk, with_job=False)
         while self._open:
             self._receive(self._finished.get())
         return [self._results[chunk] for chunk in range(len(self._parts))]
+
+    def _finds_new_worker(self) -> bool:
+        """While the workers that have the QP are busy, the empty task falls to one that has not."""
+        try:
+            scout = self._executor.submit(worker.lacks, self._token, next(self._numbers))
+            return bool(scout.result())
+        except Exception:
+            # The chunks will meet the same fault, and report it.
+            return False
 
     def _send(self, chunk: int, with_job: bool) -> int:
         number = next(self._numbers)

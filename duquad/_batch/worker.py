@@ -74,6 +74,12 @@ def solve_chunk(token: str, job: Job | None, vectors: Vectors, number: int) -> B
         _set_ups.start_timer()
 
 
+def lacks(token: str, number: int) -> bool:
+    """Whether this process needs the job. `number` is as in `solve_chunk`."""
+    with _set_ups.lock:
+        return token not in _set_ups.runners
+
+
 def release(token: str) -> None:
     """In the caller's process, whose threads may have been the workers."""
     with _set_ups.lock:

@@ -156,8 +156,13 @@ class Workers:
 
 @pytest.mark.parametrize(
     ("choose", "copies"),
-    [(lambda task: 0, 1), (lambda task: min(task, 1), 2), (lambda task: task, 32)],
-    ids=["one worker", "a second worker", "a new worker every time"],
+    [
+        (lambda task: 0, 1),
+        (lambda task: min(task, 1), 2),
+        (lambda task: task > 20, 2),
+        (lambda task: task, 32),
+    ],
+    ids=["one worker", "a second worker", "a late one", "a new worker every time"],
 )
 def test_the_matrices_go_to_each_worker_once(monkeypatch, choose, copies):
     rng, set_ups = np.random.default_rng(0), []
