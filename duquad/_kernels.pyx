@@ -6,10 +6,10 @@ cimport cython
 cimport numpy as cnp
 from cython.parallel cimport prange
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, NAN, fabs, sqrt
+from libc.math cimport INFINITY, NAN, exp, fabs, log, sqrt
 from libc.stdint cimport uint64_t
 from libc.stdlib cimport calloc, free, malloc, qsort
-from libc.string cimport memcpy, memmove, memset
+from libc.string cimport memcmp, memcpy, memmove, memset
 from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri
 
@@ -21,6 +21,7 @@ include "_hot_loops/base/threads.pxi"
 include "_hot_loops/problem/matrix.pxi"
 include "_hot_loops/problem/inputs.pxi"
 include "_hot_loops/problem/compressed.pxi"
+include "_hot_loops/problem/checked.pxi"
 include "_hot_loops/problem/measures.pxi"
 include "_hot_loops/problem/instance.pxi"
 include "_hot_loops/problem/judge.pxi"
@@ -32,7 +33,10 @@ include "_hot_loops/batch/batch.pxi"
 include "_hot_loops/schemes/products/products.pxi"
 include "_hot_loops/schemes/products/inexact.pxi"
 include "_hot_loops/schemes/products/augmented.pxi"
-include "_hot_loops/linalg/fill.pxi"
+include "_hot_loops/linalg/ordering.pxi"
+include "_hot_loops/linalg/symbolic.pxi"
+include "_hot_loops/linalg/ldl.pxi"
+include "_hot_loops/linalg/kkt.pxi"
 include "_hot_loops/schemes/factored/newton.pxi"
 include "_hot_loops/schemes/factored/barrier.pxi"
 include "_hot_loops/schemes/paper.pxi"

@@ -34,8 +34,9 @@ class Runner:
         self._new_solver = partial(make_solver, qp, method, **options)
         self._own = local()
         self.cancelled = Event()
-        schemes = self._solver()._plan.schemes
-        self._exact = schemes[0] if schemes and isinstance(schemes[0], ExactDual) else None
+        exact = self._solver()._plan.exact
+        is_plain = exact and not exact.gram.is_shifted and exact.options.iterate == "last"
+        self._exact = exact if is_plain else None
         if self._exact is not None:
             self._exact.complete_oracle()
 

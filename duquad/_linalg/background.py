@@ -41,3 +41,12 @@ class Background:
                 yield
             else:
                 self._thread = None
+
+
+def completed(work: Generator[None, None, _Value]) -> _Value:
+    """Run work that yields to its end, with no pause."""
+    while True:
+        try:
+            next(work)
+        except StopIteration as end:
+            return end.value

@@ -6,7 +6,7 @@ from collections.abc import Generator
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from .._kernels import Matrix
+from .._kernels import Matrix, inner_product, is_dominant
 from .._problem.scheme import Unsuitable
 from .._problem.types import Array
 
@@ -31,13 +31,8 @@ def indefinite() -> ValueError:
 
 def floored_diagonal(Q: Matrix) -> Array:
     """The diagonal, with entries that are rounding beside the largest raised to a harmless size."""
-    diagonal = Q.array.diagonal()
+    diagonal = Q.diagonal()
     return np.maximum(diagonal, 1e-6 * diagonal.max() or 1.0)
-
-
-def is_diagonal(Q: Matrix) -> bool:
-    entries = Q.entries if Q.is_sparse else np.count_nonzero(Q.array)
-    return bool(entries == np.count_nonzero(Q.array.diagonal()))
 
 
 def extreme_eigenvalues(
@@ -49,7 +44,7 @@ def extreme_eigenvalues(
     """
     scale = diagonal**-0.5
     vector = np.random.default_rng(0).standard_normal(Q.rows)
-    vector /= math.sqrt(vector @ vector)
+    vector /= math.sqrt(inner_product(vector, vector))
     previous = np.zeros(Q.rows)
     alphas: list[float] = []
     betas = [0.0]
@@ -58,9 +53,9 @@ def extreme_eigenvalues(
         product = Q.multiply(scale * vector)
         product *= scale
         product -= betas[-1] * previous
-        alphas.append(float(product @ vector))
+        alphas.append(inner_product(product, vector))
         product -= alphas[-1] * vector
-        betas.append(math.sqrt(product @ product))
+        betas.append(math.sqrt(inner_product(product, product)))
         steps = len(alphas)
         exhausted = steps == max_steps or betas[-1] <= 1e-14 * max(alphas)
         if exhausted or steps >= next_look:
@@ -79,7 +74,7 @@ def extreme_eigenvalues(
 
 def require_convex(Q: Matrix, max_steps: int = 60) -> Generator[None, None, None]:
     """Refuse a Q in which products alone find a negative eigenvalue."""
-    if not is_diagonal(Q):
+    if not is_dominant(Q):
         least, largest = yield from extreme_eigenvalues(Q, floored_diagonal(Q), max_steps)
         if least < -NEGATIVE_ROUNDING * largest:
             raise indefinite()
@@ -87,9 +82,9 @@ def require_convex(Q: Matrix, max_steps: int = 60) -> Generator[None, None, None
 
 def require_strictly_convex(Q: Matrix) -> Generator[None, None, tuple[float, float]]:
     """The extreme eigenvalues of the scaled Q, unless products alone show it to be singular."""
-    diagonal = Q.array.diagonal()
+    diagonal = Q.diagonal()
     if diagonal.min() > 0.0:
-        if is_diagonal(Q):
+        if Q.is_diagonal():
             return 1.0, 1.0
         least, largest = yield from extreme_eigenvalues(Q, diagonal, min(20 + 4 * Q.rows, 600))
         if least > SINGULAR * largest:

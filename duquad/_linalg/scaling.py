@@ -10,15 +10,12 @@ from .._problem.types import Array
 
 
 def equilibrate(
-    instance: Instance, counted: Array, rounds: int, with_cost: bool = True
+    instance: Instance, counted: Array, rounds: int
 ) -> Generator[None, None, tuple[Array, Array]]:
-    """Ruiz's factors for the rows and the variables. Rows where `counted` is 0 get the factor 0."""
+    """Ruiz's factors for the rows and columns of G. Rows where `counted` is 0 get the factor 0."""
     rows, variables = counted.copy(), np.ones(instance.n)
     for _ in range(rounds):
         by_row, by_variable = _kernels.weighted_maxima(instance.G, rows, variables)
-        if with_cost:
-            by_cost = _kernels.weighted_maxima(instance.Q, variables, variables)[0]
-            np.maximum(by_variable, by_cost, out=by_variable)
         rows /= np.sqrt(ones_for_zeros(by_row))
         variables /= np.sqrt(ones_for_zeros(by_variable))
         yield

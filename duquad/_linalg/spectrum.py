@@ -86,7 +86,7 @@ def hessian_range(Q: Matrix) -> Generator[None, None, Range]:
     """σ_f and L_f. Raises unless Q is definite."""
     yield from convexity.require_strictly_convex(Q)
     diagonal = Q.array.diagonal()
-    if convexity.is_diagonal(Q):
+    if Q.is_diagonal():
         return float(diagonal.min()), float(diagonal.max())
     least, largest = yield from _symmetric_range(Q, np.ones(Q.rows))
     if least <= 0.0:

@@ -7,16 +7,11 @@ from scipy import sparse
 
 from .. import _kernels
 from . import inputs as _inputs
-from .limits import MAX_DIMENSION as MAX_DIMENSION
-from .limits import refuse_oversize as refuse_oversize
+from .limits import refuse_oversize
 from .types import AnyMatrix, Array
 
-# Single precision rounds at 6e-8, and a product of such numbers at a few times that.
-ASYMMETRY = 1e-6
+ASYMMETRY = _kernels.ASYMMETRY
 _NOISE = 1e-12
-# A dense matrix this large and this empty is held as a sparse one.
-COMPRESSED_SIZE = 10_000
-_COMPRESSED_DENSITY = 0.05
 
 
 def owned_matrix(value: Any, name: str, compress: bool = False) -> AnyMatrix:
@@ -28,8 +23,8 @@ def owned_matrix(value: Any, name: str, compress: bool = False) -> AnyMatrix:
     if array.ndim > 2:
         raise ValueError(f"{name} has shape {array.shape}, but must be a matrix")
     array = np.atleast_2d(array)
-    if compress and array.size >= COMPRESSED_SIZE:
-        parts = _kernels.compress_dense(array, int(_COMPRESSED_DENSITY * array.size))
+    if compress and array.size >= _kernels.COMPRESSED_SIZE:
+        parts = _kernels.compress_dense(array, int(_kernels.COMPRESSED_DENSITY * array.size))
         if parts is not None and np.isfinite(parts[0]).all():
             return frozen_csr(*parts, array.shape)
     copy = _kernels.copy_dense(array)
@@ -44,11 +39,9 @@ def _owned_csr(value: AnyMatrix, name: str) -> AnyMatrix:
         raise ValueError(f"{name} has shape {value.shape}, but must be a matrix")
     if value.ndim == 1:
         value = value.reshape(1, -1)
-    rows, columns = value.shape
-    if value.format == "csr" and _kernels.is_canonical(*parts_of(value), rows, columns):
-        return frozen_csr(value.data.copy(), value.indices.copy(), value.indptr.copy(), value.shape)
-    if value.format == "csc" and _kernels.is_canonical(*parts_of(value), columns, rows):
-        return frozen_csr(*_kernels.transpose_csr(*parts_of(value), rows), value.shape)
+    parts = _kernels.canonical_csr(value) if value.format in ("csr", "csc") else None
+    if parts is not None:
+        return frozen_csr(*parts, value.shape)
     try:
         copy = _double_copy(value)
         if copy.format in ("csr", "csc", "bsr"):
@@ -137,3 +130,9 @@ def _refuse_asymmetry(Q: AnyMatrix, root: Array, largest: float) -> None:
             f"Q is not symmetric: Q[{i}, {j}] = {Q[i, j]} but Q[{j}, {i}] = {Q[j, i]}"
             + ("; it holds one triangle only, so pass the full matrix" if one_triangle else "")
         )
+
+
+def identity(n: int) -> _kernels.Matrix:
+    if n * n < _kernels.COMPRESSED_SIZE:
+        return _kernels.Matrix(np.eye(n))
+    return _kernels.Matrix(frozen_csr(np.ones(n), np.arange(n), np.arange(n + 1), (n, n)))

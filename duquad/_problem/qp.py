@@ -50,18 +50,13 @@ class QP:
         variable_names: Iterable[str] | None = None,
         row_names: Iterable[str] | None = None,
     ) -> None:
-        # On a small problem the general route would cost as much as the solve.
-        small = _kernels.check_small_dense(Q, G, matrices.COMPRESSED_SIZE, matrices.ASYMMETRY)
-        # What reads back. A dense matrix may be held as a sparse one, and is made when asked for.
+        self._kernel_Q = _kernels.checked_matrix(Q, True) or _hessian(Q, q)
+        rows = _kernels.checked_matrix(G, False)
+        if rows is None or rows.columns != self._kernel_Q.rows:
+            rows = _rows(G, self._kernel_Q.rows)
+        self._kernel_G = rows
+        # What reads back, made when it is asked for.
         self._Q = self._G = None
-        if small is None:
-            Q = _no_cost(q) if Q is None else Q
-            self._kernel_Q = _kernels.Matrix(matrices.owned_hessian(Q))
-            self._kernel_G = _kernels.Matrix(_owned_rows(G, self._kernel_Q.rows))
-            self._Q = self._kernel_Q.array if sparse.issparse(Q) else None
-            self._G = self._kernel_G.array if sparse.issparse(G) else None
-        else:
-            self._kernel_Q, self._kernel_G = small
         n, p = self._kernel_Q.rows, self._kernel_G.rows
         if G is None:
             for name, value in (("g", g), ("lower", lower), ("upper", upper)):
@@ -98,13 +93,13 @@ class QP:
     @property
     def Q(self) -> AnyMatrix:
         if self._Q is None:
-            self._Q = _expanded(self._kernel_Q)
+            self._Q = _as_given(self._kernel_Q)
         return self._Q
 
     @property
     def G(self) -> AnyMatrix:
         if self._G is None:
-            self._G = _expanded(self._kernel_G)
+            self._G = _as_given(self._kernel_G)
         return self._G
 
     @property
@@ -171,10 +166,28 @@ class QP:
         other._vectors.flags.writeable = False
         return other
 
+    def _with_cost(self, Q: _kernels.Matrix) -> "QP":
+        """The same constraints with the objective x'Qx/2."""
+        vectors = self._vectors.copy()
+        vectors[: self.n] = 0.0
+        other = self._with_vectors(vectors)
+        other._kernel_Q, other._Q, other._constant = Q, None, 0.0
+        return other
+
+    def _as_in(self, instance: _kernels.Instance) -> "QP":
+        """With the data that a solver's instance of it holds now."""
+        other = self._with_vectors(instance.vectors)
+        if instance.Q is not self._kernel_Q:
+            other._kernel_Q, other._Q = instance.Q.with_threads(1), None
+        if instance.G is not self._kernel_G:
+            other._kernel_G, other._G = instance.G.with_threads(1), None
+        other._constant = instance.constant
+        return other
+
     def _instance(self, threads: int) -> _kernels.Instance:
         Q, G = self._kernel_Q, self._kernel_G
         if threads > 1:
-            Q, G = _kernels.Matrix(Q.array, threads), _kernels.Matrix(G.array, threads)
+            Q, G = Q.with_threads(threads), G.with_threads(threads)
         return _kernels.Instance(Q, G, self._vectors, self._constant)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -186,30 +199,43 @@ class QP:
     def __repr__(self) -> str:
         equalities = np.count_nonzero(self.lower == self.upper)
         bounded = np.count_nonzero(np.isfinite(self.lb) | np.isfinite(self.ub))
-        Q, G = ("sparse" if sparse.issparse(A) else "dense" for A in (self._Q, self._G))
+        Q, G = ("dense" if A.was_dense else "sparse" for A in (self._kernel_Q, self._kernel_G))
         return (
             f"QP(variables={self.n}, rows={self.p}, equalities={equalities}, "
             f"bounded={bounded}, Q={Q}, G={G})"
         )
 
 
-def _expanded(matrix: _kernels.Matrix) -> Array:
+def _as_given(matrix: _kernels.Matrix) -> AnyMatrix:
+    if not matrix.was_dense:
+        return matrix.array
     array = matrix.array.toarray() if matrix.is_sparse else matrix.array
     array.flags.writeable = False
     return array
 
 
-def _no_cost(q: ArrayLike | None) -> AnyMatrix:
+def _held(checked: AnyMatrix, given: AnyMatrix) -> _kernels.Matrix:
+    matrix = _kernels.Matrix(checked)
+    matrix.was_dense = not sparse.issparse(given)
+    return matrix
+
+
+def _hessian(Q: AnyMatrix, q: ArrayLike | None) -> _kernels.Matrix:
+    if Q is not None:
+        return _held(matrices.owned_hessian(Q), Q)
     if q is None:
         raise ValueError("Q and q are both None, so the number of variables is unknown")
-    return sparse.coo_array((_inputs.as_floats(q, "q").size,) * 2)
+    n = _inputs.as_floats(q, "q").size
+    if not n:
+        raise ValueError("q is empty, but there must be a variable")
+    return _kernels.zero_matrix(n, n)
 
 
-def _owned_rows(value: AnyMatrix, n: int) -> AnyMatrix:
+def _rows(value: AnyMatrix, n: int) -> _kernels.Matrix:
     if value is not None:
         G = matrices.owned_matrix(value, "G", compress=True)
         if G.shape[1] == n:
-            return G
+            return _held(G, value)
         if G.shape not in ((0, 0), (1, 0)):
             raise ValueError(f"G has shape {G.shape}, but must have {n} columns, one per variable")
-    return matrices.owned_matrix(np.empty((0, n)), "G")
+    return _kernels.zero_matrix(0, n)

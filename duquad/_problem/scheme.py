@@ -34,8 +34,6 @@ class Scheme:
     sets_z = False
     # At a limit the best point comes back; otherwise the last.
     keeps_best = True
-    # The driver passes over it in a solve that began with no guess.
-    needs_guess = False
     # Work that has paused. It refers to the scheme, so the driver drops it when the solve ends:
     # the cycle would keep the scheme's memory until the collector runs.
     pending: Iterator[Any] | None = None

@@ -35,9 +35,6 @@ class Averaged(Scheme):
         self._scheme.inner = 0
         self.stalled = self._scheme.stalled = False
 
-    def prepare(self) -> Iterable[None]:
-        return self._scheme.prepare()
-
     def start(self, warm: bool) -> None:
         self._forget()
         self._scheme.start(warm)

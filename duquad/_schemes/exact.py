@@ -1,59 +1,102 @@
-"""IDGM and IDFGM on the exact oracle, with the active-set method."""
+"""The dual methods on the exact oracle: gradient steps and an active-set method."""
 
+import math
 from collections.abc import Iterable, Iterator
 
 from .. import _kernels
-from .._kernels import ActiveSet, Gram, Instance
+from .._kernels import ActiveSet, Gram, Instance, Outcome
 from .._linalg import convexity, kkt
 from .._problem.options import Options
 from .._problem.scheme import BLOCK_WORK, QPScheme
 from .._problem.types import Array
 
-_OPTIMAL, _RAY, _CROWDED = map(
-    int, (_kernels.Outcome.OPTIMAL, _kernels.Outcome.RAY, _kernels.Outcome.CROWDED)
+_OPTIMAL, _RAY, _CROWDED, _DESCENT = map(
+    int, (Outcome.OPTIMAL, Outcome.RAY, Outcome.CROWDED, Outcome.DESCENT)
 )
 GRADIENT_BLOCK = 8
-_REFINEMENTS = 3
+# Corrections of a point that fails the test: of rounding alone, and with proximal steps.
+_REFINEMENTS, _PROXIMAL_STEPS = 3, 25
 # A pivot this small a part of its diagonal calls for a closer look at Q's condition.
 _SUSPECT_PIVOT = 1e-7
 # Multiply-adds in one piece of the set-up, which runs at the speed of matrix-matrix products.
 _PANEL_WORK = 1_000_000_000
+# Where a row in tiny units fails the test, the violation that is overlooked shrinks by this.
+_FINER_SLACK = 1e-6
 
-_FRESH, _RESUME, _REPAIR, _ASCEND, _SEED, _REFINE = range(6)
+_FRESH, _RESUME, _REPAIR, _ASCEND, _SEED, _CORRECT = range(6)
 
 
 class ExactDual(QPScheme):
     """Gradient steps until the multipliers' signs settle, then the active-set method.
 
     The latter goes first after a warm start, whose working set is usually almost right, and
-    when few rows are violated at the unconstrained minimiser.
+    when few rows are violated at the unconstrained minimiser. A singular Q, if `singular_method`
+    names a method that takes one, is shifted and solved for by proximal steps.
     """
 
     _ascent: _kernels.ExactAscent | None = None
+    _descends = False
+    # Multiply-adds in one solve's repairs after which the next scheme is the better bet.
+    patience = math.inf
 
-    def __init__(self, instance: Instance, options: Options, method: str) -> None:
+    def __init__(
+        self, instance: Instance, options: Options, method: str, singular_method: str | None
+    ) -> None:
         QPScheme.__init__(self, instance, options)
+        self._method, self._singular_method = method, singular_method
         self.name = method + "/exact"
         n = instance.n
         self._block = BLOCK_WORK // ((n + instance.p) * n) + 1
-        self._first_repairs = 40 + n // 2
-        self._crowd = 24 + n // 4
         # The active-set method lets a row be this far outside its bounds.
         self.slack = 1e-10 if options.eps > 1e-7 else 1e-3 * options.eps
+        self.gram = Gram(instance)
+        self.active_set = ActiveSet(self.gram, instance, self.slack)
+        self._expect_definite()
+
+    def _expect_definite(self) -> None:
+        n = self.instance.n
+        self._first_repairs, self._crowd, self._corrections = 40 + n // 2, 24 + n // 4, _REFINEMENTS
+        self._is_shifted = False
 
     def prepare(self) -> Iterable[None]:
-        instance = self.instance
-        self.gram = gram = Gram(instance.Q, instance.G)
-        self.active_set = ActiveSet(gram, instance, self.slack)
-        return () if gram.sweep() > _SUSPECT_PIVOT else self._check_and_fill()
+        pivot = self.gram.sweep()
+        return () if pivot > _SUSPECT_PIVOT else self._invert_with_care(pivot, True)
 
-    def _check_and_fill(self) -> Iterator[None]:
-        definite = self.gram.factor()
+    def reload(self) -> None:
+        """Take the instance's new matrices, and keep the working set. Raises as `prepare` does."""
+        if self._is_shifted:
+            self.gram.shift_by_rounding(0.0)
+            self.name = self._method + "/exact"
+            self._expect_definite()
+        self._ascent, self.active_set.is_stale = None, True
+        pivot = self.gram.sweep()
+        if not pivot > _SUSPECT_PIVOT:
+            for _ in self._invert_with_care(pivot, False):
+                pass
+
+    def _invert_with_care(self, pivot: float, fills: bool) -> Iterator[None]:
+        gram, Q = self.gram, self.instance.Q
+        definite = pivot > convexity.SINGULAR and gram.factor()
         yield
-        if not (definite and self.gram.invert() * convexity.SINGULAR <= 1.0):
-            kkt.require_convex(self.instance.Q)
-            raise convexity.Semidefinite
-        yield from self._fill()
+        if not (definite and gram.invert() * convexity.SINGULAR <= 1.0):
+            if self._singular_method is None:
+                raise convexity.Semidefinite
+            if not _kernels.is_dominant(Q):
+                gram.shift_by_rounding(convexity.NEGATIVE_ROUNDING)
+                if not (gram.sweep() > _SUSPECT_PIVOT or gram.factor()):
+                    kkt.require_convex(Q)
+            gram.shift_by_scale()
+            if not gram.sweep() > _SUSPECT_PIVOT:
+                if not gram.factor():
+                    raise convexity.Semidefinite
+                gram.invert()
+            n, p = self.instance.n, self.instance.p
+            # Gradient steps are no use with so ill-conditioned an oracle.
+            self._first_repairs, self._crowd = 100 + 10 * (n + p), n + p
+            self.name, self._is_shifted = self._singular_method + "/exact", True
+            self._corrections = _PROXIMAL_STEPS
+        if fills and gram.is_inverted:
+            yield from self._fill()
 
     def _fill(self) -> Iterator[None]:
         n, p = self.instance.n, self.instance.p
@@ -64,58 +107,69 @@ class ExactDual(QPScheme):
 
     def complete_oracle(self) -> None:
         if not self.gram.complete:
-            self.gram.factor()
-            self.gram.invert()
+            if not self.gram.is_inverted:
+                self.gram.factor()
+                self.gram.invert()
             for _ in self._fill():
                 pass
 
     def ascent(self) -> _kernels.ExactAscent:
         if self._ascent is None:
             self.complete_oracle()
-            accelerated = self.name.startswith("idfgm")
-            self._ascent = _kernels.ExactAscent(self.gram, self.instance, accelerated)
+            self._ascent = _kernels.ExactAscent(self.gram, self.instance, self._method != "idgm")
         return self._ascent
 
     def start(self, warm: bool) -> None:
+        self.active_set.work, self.active_set.slack = 0.0, self.slack
         if warm:
             self.active_set.seed()
         self._phase, self._left = _REPAIR if warm else _FRESH, self._first_repairs
-        self.on_working_set, self._ascended, self.has_conflict = True, False, False
+        self.on_working_set, self._ascended, self._corrected = True, False, 0
+        self.has_conflict = self._descends = False
 
     def resume(self) -> None:
-        if self.on_working_set:
-            self._phase, self._left, self._ascended = _RESUME, self._first_repairs, False
+        if self.on_working_set and not (self.has_conflict or self._corrected):
+            self._phase, self._left = _RESUME, self._first_repairs
+            self._ascended, self.active_set.work = False, 0.0
         else:
             self.start(True)
 
     def advance(self, limit: int) -> int:
-        phase = self._phase
+        phase, active_set = self._phase, self.active_set
         if phase == _ASCEND:
             return self._ascend(limit)
-        if phase == _REFINE:
-            return self._refine()
         budget = self._left if self._left < self._block else self._block
         budget = limit if limit < budget else budget
         if phase <= _RESUME:
-            outcome, steps = self.active_set.resume(budget, phase == _FRESH, self._crowd)
+            outcome, steps = active_set.resume(budget, phase == _FRESH, self._crowd)
+        elif phase == _CORRECT:
+            outcome, steps = self._correct(), 1
         else:
             if phase == _SEED:
-                self.active_set.seed()
+                active_set.seed()
                 self.on_working_set = True
-            outcome, steps = self.active_set.repair(budget)
+            outcome, steps = active_set.repair(budget)
+        if outcome == _OPTIMAL and self._is_shifted and phase != _CORRECT:
+            # The first proximal step all but solves the problem, and one more shows it.
+            outcome = active_set.correct(False)
         if outcome == _OPTIMAL:
-            self._phase, self._left = _REFINE, _REFINEMENTS
-        elif outcome == _RAY:
-            self.has_conflict = self.stalled = True
+            self._phase = _CORRECT
+        else:
+            self._go_on(outcome, steps)
+        return steps
+
+    def _go_on(self, outcome: int, steps: int) -> None:
+        self.has_conflict, self._descends = outcome == _RAY, outcome == _DESCENT
+        if self.has_conflict or self._descends or self.active_set.work > self.patience:
+            self.stalled = True
         elif outcome != _CROWDED and steps < self._left:
             self._phase, self._left = _REPAIR, self._left - steps
-        elif self._ascended:
+        elif self._ascended or self._is_shifted:
             self.stalled = True
         else:
             self.ascent().start()
             self._phase, self._left = _ASCEND, GRADIENT_BLOCK + self.instance.n // 4
             self.on_working_set, self._ascended, self._until_look = False, True, GRADIENT_BLOCK
-        return steps
 
     def _ascend(self, limit: int) -> int:
         steps = min(limit, self._until_look, self._block)
@@ -129,15 +183,19 @@ class ExactDual(QPScheme):
                 self._phase, self._left = _SEED, 100 + 10 * (n + p)
         return steps
 
-    def _refine(self) -> int:
-        # The active set is right, yet the point failed the test: rounding in Q⁻¹ is to blame.
-        self.active_set.refine()
-        self._left -= 1
-        self.stalled = not self._left
-        return 1
+    def _correct(self) -> int:
+        """The working set seemed right, yet the point failed the test."""
+        self._corrected += 1
+        self.stalled = self._corrected >= self._corrections
+        if self._corrected == 2:
+            self.active_set.slack = _FINER_SLACK * self.slack
+        return self.active_set.correct(True)
 
     def dual_ray(self) -> Array | None:
         if self.has_conflict:
             return self.active_set.ray()
         # With a nearly dependent row in the set, the multipliers themselves run off along a ray.
         return self.instance.y.copy() if self.stalled else None
+
+    def primal_ray(self) -> Array | None:
+        return self.active_set.descent() if self._descends else None

@@ -9,7 +9,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._kernels import CLEARLY_SOLVED, Guard, Instance, Measures
+from .._kernels import CLEARLY_SOLVED, Guard, Instance, checked_matrix
+from .._problem.matrices import identity, Measures
 from .._problem import inputs as _inputs
 from .._problem import options as _options
 from .._problem.options import checked, remembered
@@ -26,6 +27,8 @@ from .run import BestPoint, Run
 _SOLVED = Status.solved
 # Where the next solve starts: at zero, at the instance's point, or in the first scheme's own state.
 _COLD, _WARM, _RESUME = range(3)
+# Beyond this, inverting a new Q takes so long that the set-up around it no longer matters.
+_SWAPPED_VARIABLES = 400
 
 
 class Solver:
@@ -34,6 +37,7 @@ class Solver:
     _method = "auto"
     _problem: Problem
     _instance: AnyInstance
+    _resumed: Run
 
     def __init__(
         self,
@@ -105,7 +109,8 @@ class Solver:
         options = self._options
         instance = problem._instance(options.threads)
         plan = Plan(problem, instance, options, self._method)
-        plan.scheme(0, math.inf if options.time_limit is None else began + options.time_limit)
+        deadline = math.inf if options.time_limit is None else began + options.time_limit
+        plan.next_scheme(0, True, deadline)
         self._problem, self._instance, self._plan, self._next = problem, instance, plan, _COLD
         # The next solve reports this time, and takes it out of its time limit.
         self._setup_time = perf_counter() - began
@@ -115,7 +120,7 @@ class Solver:
         """The problem as it stands after all updates."""
         problem, instance = self._problem, self._instance
         if isinstance(problem, QP) and isinstance(instance, Instance) and instance.version:
-            return problem._with_vectors(instance.vectors)
+            return problem._as_in(instance)
         return problem
 
     def update(
@@ -138,31 +143,54 @@ class Solver:
         Args:
             q, g, lower, upper, lb, ub, constant: New values, as in `QP`. They keep the set-up.
                 Default None, which leaves a value as it is.
-            Q, G: New matrices, which redo the set-up. A G with another number of rows needs
+            Q, G: New matrices. A G with another number of rows needs
                 its bounds with it. Default None.
         """
         with self._guard:
             instance = self._instance
             if type(instance) is not Instance:
                 raise TypeError("only a QP can be updated; make a new solver for a new problem")
-            vectors_only = Q is None and G is None
             if constant is not None:
                 constant = _inputs.as_finite_number(constant, "constant")
-            if not (vectors_only and instance.update(q, g, lower, upper, lb, ub)):
+            if Q is None and G is None:
+                if not instance.update(q, g, lower, upper, lb, ub):
+                    instance.update(*self._converted(q, g, lower, upper, lb, ub))
+            elif not self._swap_matrices(instance, Q, G, (q, g, lower, upper, lb, ub)):
                 given = dict(zip(VECTOR_NAMES, (q, g, lower, upper, lb, ub), strict=True))
-                if vectors_only:
-                    held = {name: getattr(self.problem, name) for name in VECTOR_NAMES}
-                    instance.update(*_inputs.checked_vectors(instance.n, instance.p, given, held))
-                else:
-                    self._replace(self.problem._changed(given | {"Q": Q, "G": G}))
+                self._replace(self.problem._changed(given | {"Q": Q, "G": G}))
             if constant is not None:
-                self._set_constant(constant)
+                assert type(self._instance) is Instance
+                self._instance.constant = constant
+                self._problem = self.problem._as_in(self._instance)
 
-    def _set_constant(self, constant: float) -> None:
-        problem, instance = self._problem, self._instance
-        assert isinstance(problem, QP) and isinstance(instance, Instance)
-        self._problem = problem = problem._with_vectors(instance.vectors)
-        problem._constant = instance.constant = constant
+    def _converted(self, *vectors: Any) -> list[Array | None]:
+        qp = self.problem
+        held = {name: getattr(qp, name) for name in VECTOR_NAMES}
+        return _inputs.checked_vectors(qp.n, qp.p, dict(zip(held, vectors, strict=True)), held)
+
+    def _swap_matrices(self, instance: Instance, Q: Any, G: Any, vectors: tuple) -> bool:
+        """Keep the workspaces and the working set. False, and no change, if that cannot be."""
+        old_Q, old_G, exact = instance.Q, instance.G, self._plan.exact
+        new_Q = old_Q if Q is None else checked_matrix(Q, True, old_Q)
+        new_G = old_G if G is None else checked_matrix(G, False, old_G)
+        if new_Q is old_Q and new_G is old_G:
+            return instance.update(*vectors)
+        if not (exact and new_Q and new_G and self._options.threads == 1):
+            return False
+        if instance.n > _SWAPPED_VARIABLES or not instance.replace(new_Q, new_G):
+            return False
+        done = False
+        try:
+            exact.reload()
+            done = instance.update(*vectors) or instance.update(*self._converted(*vectors))
+        except ValueError:
+            return False
+        finally:
+            if not done:
+                instance.replace(old_Q, old_G)
+                exact.reload()
+        self._plan.keep_only_exact()
+        return True
 
     def _replace(self, problem: QP) -> None:
         old, was_warm = self._instance, self._next != _COLD
@@ -194,20 +222,21 @@ class Solver:
             return self._finish(run)
 
     def _start(self, x0: ArrayLike | None, y0: ArrayLike | None) -> Run:
-        run = Run()
-        run.began = perf_counter()
+        began = perf_counter()
         if x0 is not None or y0 is not None:
             self._take_guess(x0, y0)
         # Until it has ended well, a solve leaves nothing to start from.
         start, self._next = self._next, _COLD
+        run = self._resumed if start == _RESUME else Run()
+        run.began, run.outer, run.status = began, 0, None
         run.setup_time, self._setup_time = self._setup_time, 0.0
         options = self._options
         if options.time_limit is not None:
-            run.deadline = run.began + options.time_limit - run.setup_time
+            run.deadline = began + options.time_limit - run.setup_time
         if self._watched or options.verbose:
             run.monitor = Monitor(self._problem, options)
         if start == _RESUME:
-            run.scheme = scheme = self._plan.schemes[0]
+            scheme = run.scheme
             scheme.inner, scheme.stalled = 0, False
             scheme.resume()
             return run
@@ -235,7 +264,7 @@ class Solver:
         else:
             if run.best is None or run.best.is_beaten(error, run.measures) or not scheme.keeps_best:
                 run.best = BestPoint(error, run.measures, self._instance.point())
-            run.proofs = run.proofs or Proofs(self._instance, self._options.eps, run.deadline)
+            run.proofs = run.proofs or Proofs(self._instance, self._options.eps, run.deadline, self._plan)
             # A proof outranks a point within the tolerance.
             run.status, run.certificate = self._look_for_proof(scheme, run.proofs, run.deadline)
             if run.status is None and error <= 1.0:
@@ -264,7 +293,7 @@ class Solver:
         assert status is not None
         if status is _SOLVED:
             measures, (x, y, z) = run.measures, self._instance.point()
-            self._next = _WARM if run.position else _RESUME
+            self._next = _RESUME if not run.position or self._plan.leads(run.position) else _WARM
         else:
             measures, (x, y, z) = self._fall_back(run.best, status)
         result = Result(
@@ -275,16 +304,17 @@ class Solver:
         if run.monitor is not None:
             result.history = run.monitor.history
             run.monitor.close(result)
+        # A solve that resumes takes this run over, which saves a twentieth of a small one.
+        run.best = run.proofs = None
+        run.is_cold, self._resumed = False, run
         return result
 
     def _enter(self, run: Run, warm: bool) -> Scheme | None:
         """Start the first scheme from the run's position on that suits it."""
-        while (scheme := self._plan.scheme(run.position, run.deadline)) is not None:
-            if not (run.is_cold and scheme.needs_guess):
-                scheme.inner, scheme.stalled = 0, False
-                scheme.start(warm)
-                break
-            run.position += 1
+        run.position, scheme = self._plan.next_scheme(run.position, run.is_cold, run.deadline)
+        if scheme is not None:
+            scheme.inner, scheme.stalled = 0, False
+            scheme.start(warm)
         return scheme
 
     def _idle_scheme(self) -> Scheme:
@@ -344,12 +374,9 @@ class Solver:
         return feasibility.status, feasibility.certificate
 
     def _find_feasible_point(self, deadline: float) -> Result:
-        from scipy import sparse
-
-        n, options = self._instance.n, self._options
-        nearest = {"Q": sparse.eye_array(n), "q": np.zeros(n), "constant": 0.0}
+        options = self._options
         return Solver(
-            QP(**self.problem._arguments() | nearest),
+            self.problem._with_cost(identity(self._instance.n)),
             options.eps,
             options.eps_rel,
             time_limit=max(deadline - perf_counter(), 0.0),

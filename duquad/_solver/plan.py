@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from time import perf_counter
-from typing import Any
+from contextlib import suppress
+from typing import Any, TypeAlias
+from .._kernels import Instance
 
 from .._linalg.convexity import Semidefinite
-from .._linalg.kkt import KKTSystem, TooLarge
+from .._linalg.kkt import KKTSystem, TooLarge, require_convex
 from .._problem.options import Options
 from .._problem.protocols import Problem, ProblemWithScheme
 from .._problem.qp import QP
@@ -22,21 +24,34 @@ from .._schemes.products.inexact import InexactDual
 # The exact oracle holds a dense square matrix with a row for each variable and each row of G.
 _EXACT_SIZE = 7000
 _EXACT_VARIABLES = 2500
-# Up to this size that matrix is cheaper than any set-up that looks at sparsity.
-_ALWAYS_EXACT_SIZE = 500
+# Up to this size that matrix pays for any data, if the solver is used again.
+_SMALL_SIZE = 500
 _DENSE = 0.1
+# With a singular Q a cold start takes a step for each active row. Beyond this many variables the
+# barrier is quicker, and the exact oracle is kept for guesses, up to the second size.
+_COLD_SINGULAR_VARIABLES, _WARM_SINGULAR_SIZE = 40, 1500
+# The same for sparse data, where the barrier's factor is cheap.
+_COLD_SPARSE_VARIABLES = 100
 _LATER_NEWTON_STEPS = 300
+# Where factorizations have failed, products seldom succeed.
+_LAST_PRODUCT_STEPS = 20_000
+
+Stage: TypeAlias = Callable[["Plan"], Scheme | None]
 
 
 class Plan:
     """A scheme that stalls, or finds the problem unsuitable, hands over to the next."""
 
+    # The scheme on the exact oracle, once it is set up.
+    exact: ExactDual | None = None
+    _kkt: KKTSystem | None = None
+    _paused: tuple[int, Scheme, Iterable[None]] | None = None
+
     def __init__(self, problem: Problem, instance: Any, options: Options, method: str) -> None:
         self.problem, self.instance, self.options, self.method = problem, instance, options, method
-        self.schemes: list[Scheme] = []
-        self._next_stage = 0
-        self._paused: tuple[Scheme, Iterable[None]] | None = None
-        self._stages: tuple[Callable[[Plan], Scheme | None], ...]
+        # By position, for the stages that have been reached. None where a stage does not suit.
+        self.schemes: dict[int, Scheme | None] = {}
+        self._stages: tuple[Stage, ...]
         if not isinstance(problem, QP):
             self._stages = (_own_scheme,)
         elif options.variant == "paper":
@@ -44,43 +59,72 @@ class Plan:
         else:
             self._stages = _ALL if options.factorize else _PRODUCTS
 
-    def scheme(self, position: int, deadline: float) -> Scheme | None:
-        """The scheme at `position`, set up. None if there is none, or if time ran out first."""
-        schemes = self.schemes
-        while position >= len(schemes):
-            if self._next_stage == len(self._stages):
-                return None
-            # A set-up that was paused goes on; one that an exception ended starts again.
-            setup, self._paused = self._paused or self._begin_stage(), None
-            if setup is not None:
-                try:
-                    for _ in setup[1]:
-                        if perf_counter() >= deadline:
-                            self._paused = setup
-                            return None
-                    schemes.append(setup[0])
-                except Unsuitable as reason:
-                    if not schemes and self._is_final(reason):
-                        raise ValueError(str(reason)) from None
-            self._next_stage += 1
-        return schemes[position]
+    def next_scheme(self, first: int, is_cold: bool, deadline: float) -> tuple[int, Scheme | None]:
+        """The first scheme that suits from this position on, set up, and its position.
 
-    def _begin_stage(self) -> tuple[Scheme, Iterable[None]] | None:
-        scheme = self._stages[self._next_stage](self)
-        if scheme is None:
-            return None
-        if self.options.iterate == "average" and self.options.variant == "tuned":
-            scheme = Averaged(scheme, scheme.name.startswith(("idfgm", "falm")))
-        return scheme, scheme.prepare()
+        None if there is none, or if time ran out first.
+        """
+        for position in range(first, len(self._stages)):
+            if is_cold and self._stages[position] in _FOR_GUESSES:
+                continue
+            if position not in self.schemes and not self._set_up(position, deadline):
+                break
+            if (scheme := self.schemes[position]) is not None:
+                return position, scheme
+        return len(self._stages), None
+
+    def leads(self, position: int) -> bool:
+        """Whether a solve from a guess would start there."""
+        return not position or all(self.schemes.get(k, True) is None for k in range(position))
+
+    def keep_only_exact(self) -> None:
+        """Forget what was set up for other matrices."""
+        if self._kkt is not None or len(self.schemes) > 2:
+            self._kkt = self._paused = None
+            self.schemes = {k: s for k, s in self.schemes.items() if k < len(_EXACT)}
+
+    def _set_up(self, position: int, deadline: float) -> bool:
+        """False if time ran out. A paused set-up goes on; one that an exception ended restarts."""
+        paused, self._paused = self._paused, None
+        scheme: Scheme | None
+        try:
+            if paused is not None and paused[0] == position:
+                _, scheme, work = paused
+            else:
+                scheme = self._stages[position](self)
+                work = () if scheme is None else scheme.prepare()
+            for _ in work:
+                if perf_counter() >= deadline:
+                    assert scheme is not None
+                    self._paused = position, scheme, work
+                    return False
+        except Unsuitable as reason:
+            if not any(self.schemes.values()) and self._is_final(reason):
+                raise ValueError(str(reason)) from None
+            scheme = None
+        if scheme is not None:
+            if type(scheme) is ExactDual:
+                self.exact = scheme
+            if self.options.iterate == "average" and self.options.variant == "tuned":
+                scheme = Averaged(scheme, scheme.name.startswith(("idfgm", "falm")))
+        self.schemes[position] = scheme
+        return True
 
     def _is_final(self, reason: Unsuitable) -> bool:
         if isinstance(reason, Semidefinite):
-            return self.method != "auto" or len(self._stages) == 1
+            is_final = self.method in ("idgm", "idfgm") or len(self._stages) == 1
+            if is_final and self.options.factorize and len(self._stages) > 1:
+                # An indefinite Q has a message of its own.
+                with suppress(TooLarge):
+                    require_convex(self.instance.Q)
+            return is_final
         return isinstance(reason, TooLarge) and self.options.factorize is True
 
-    @cached_property
+    @property
     def kkt(self) -> KKTSystem:
-        return KKTSystem(self.instance)
+        if self._kkt is None:
+            self._kkt = KKTSystem(self.instance.Q, self.instance.G)
+        return self._kkt
 
     @property
     def fallback(self) -> KKTSystem | None:
@@ -107,29 +151,45 @@ def _paper(plan: Plan) -> Scheme:
     return PaperDual(plan.instance, plan.options, plan.dual_method)
 
 
+def _is_dense(instance: Instance) -> bool:
+    n, p = instance.n, instance.p
+    fits = n <= _EXACT_VARIABLES and n + p <= _EXACT_SIZE and p <= 1000 + 10 * n
+    return fits and instance.Q.entries + instance.G.entries >= _DENSE * n * (n + p)
+
+
+def _exact_scheme(plan: Plan, takes_singular: bool) -> Scheme | None:
+    method, options = plan.method, plan.options
+    is_augmented = method in ("alm", "falm")
+    if options.rho is not None or (is_augmented and options.factorize is True):
+        return None
+    singular = plan.augmented_method if takes_singular and method[0] != "i" else None
+    return ExactDual(plan.instance, options, method if is_augmented else plan.dual_method, singular)
+
+
 def _exact(plan: Plan) -> Scheme | None:
     instance = plan.instance
-    if plan.method in ("alm", "falm") or plan.options.rho is not None:
-        return None
-    n, p = instance.n, instance.p
-    if n + p <= _ALWAYS_EXACT_SIZE or (
-        n <= _EXACT_VARIABLES
-        and n + p <= _EXACT_SIZE
-        and p <= 1000 + 10 * n
-        and instance.Q.entries + instance.G.entries >= _DENSE * n * (n + p)
-    ):
-        return ExactDual(instance, plan.options, plan.dual_method)
+    n = instance.n
+    is_small = n + instance.p <= _SMALL_SIZE
+    if (is_small and (n <= _COLD_SPARSE_VARIABLES or plan.method[0] == "i")) or _is_dense(instance):
+        return _exact_scheme(plan, n <= _COLD_SINGULAR_VARIABLES)
     return None
 
 
+def _warm_exact(plan: Plan) -> Scheme | None:
+    """A working set is the best warm start, also where it is slow to find."""
+    size = plan.instance.n + plan.instance.p
+    fits = size <= _SMALL_SIZE or (size <= _WARM_SINGULAR_SIZE and _is_dense(plan.instance))
+    return _exact_scheme(plan, True) if fits and plan.exact is None else None
+
+
 def _dual_products(plan: Plan) -> Scheme | None:
-    if plan.schemes or plan.method not in ("idgm", "idfgm"):
+    if plan.exact is not None or plan.method not in ("idgm", "idfgm"):
         return None
     return InexactDual(plan.instance, plan.options, plan.method, plan.fallback)
 
 
 def _augmented_products(plan: Plan) -> Scheme | None:
-    if plan.schemes or plan.options.factorize is True:
+    if any(plan.schemes.values()) or plan.options.factorize is True:
         return None
     return AugmentedProducts(plan.instance, plan.options, plan.augmented_method, plan.fallback)
 
@@ -138,9 +198,7 @@ def _first_newton(plan: Plan) -> Scheme | None:
     """Newton's method is quickest near a solution, and the barrier far from one."""
     if plan.options.rho is not None:
         return None
-    scheme = FirstNewton(plan.instance, plan.options, plan.kkt, plan.augmented_method)
-    scheme.needs_guess = plan.method not in ("alm", "falm") or bool(plan.schemes)
-    return scheme
+    return FirstNewton(plan.instance, plan.options, plan.kkt, plan.augmented_method)
 
 
 def _barrier(plan: Plan) -> Scheme | None:
@@ -165,9 +223,15 @@ def _newton(plan: Plan, steps: float) -> AugmentedNewton:
 
 
 def _last_products(plan: Plan) -> Scheme:
-    return AugmentedProducts(plan.instance, plan.options, plan.augmented_method, None)
+    scheme = AugmentedProducts(plan.instance, plan.options, plan.augmented_method, None)
+    if plan.kkt.is_ready:
+        scheme.patience = _LAST_PRODUCT_STEPS
+    return scheme
 
 
+_EXACT = (_exact, _warm_exact)
 _PRODUCTS = (_dual_products, _augmented_products)
 _FACTORS = (_first_newton, _barrier, _later_newton, _fresh_newton)
-_ALL = (_exact, *_PRODUCTS, *_FACTORS, _last_products)
+_ALL = (*_EXACT, *_PRODUCTS, *_FACTORS, _last_products)
+# A solve that began with no guess passes over these.
+_FOR_GUESSES = (_warm_exact, _first_newton)

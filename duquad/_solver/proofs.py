@@ -8,9 +8,16 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+from contextlib import suppress
+from .._linalg.background import completed
+from functools import cached_property
+from .._linalg.scaling import ones_for_zeros
+from .._linalg.kkt import TooLarge
 from scipy import sparse
 
-from .._problem.scheme import BLOCK_WORK
+from .plan import Plan
+from .._linalg.projection import FactoredProjection, IterativeProjection, Projection
+from .._kernels import Instance, inner_product
 from .._problem.types import AnyMatrix, Array
 
 _ROUNDING = 1e-12
@@ -23,14 +30,16 @@ _PROMISE_GROWTH, _PROMISE_DECAY = 30.0, 1.3
 # Entries below these parts of the largest are tried as zeros, in turn.
 _NOISE_LEVELS = (1e-4, 1e-9, 1e-15)
 _PROJECTIONS = 8
+# A factor that takes no longer than this many passes over the data beats LSQR.
+_CHEAP = 100
 
 
 class Proofs:
     """Serves one solve."""
 
-    def __init__(self, instance: Any, eps: float, deadline: float) -> None:
+    def __init__(self, instance: Any, eps: float, deadline: float, plan: Plan) -> None:
         self._instance = instance
-        self._eps = eps
+        self._eps, self._plan = eps, plan
         self._deadline = deadline
         self._dual_promise = self._primal_promise = _FIRST_PROMISE
 
@@ -50,9 +59,11 @@ class Proofs:
             self._dual_promise = max(self._dual_promise / _PROMISE_DECAY, _FIRST_PROMISE)
             return None
         self._dual_promise = _PROMISE_GROWTH * promise
-        row_size = _row_sizes(instance.G.array)
+        row_size = ones_for_zeros(instance.G.magnitudes(np.ones(instance.n)))
         for noise in _NOISE_LEVELS:
-            candidate = self._project_dual(_without_noise(ray, row_size, noise), row_size)
+            candidate = _without_noise(ray, row_size, noise)
+            if not self._separates(candidate, *instance.measure_dual_ray(candidate, _ROUNDING)):
+                candidate = self._project_dual(candidate, row_size)
             if self._separates(candidate, *instance.measure_dual_ray(candidate, _ROUNDING)):
                 return candidate / np.abs(candidate).max()
         return None
@@ -60,29 +71,38 @@ class Proofs:
     def of_descent(self, ray: Array) -> Array | None:
         """A direction d with Qd = 0 and q'd < 0 that no bound ever stops, or None."""
         instance = self._instance
-        q = instance.q
-        if not q @ ray < 0.0:
+        if type(instance) is not Instance:
             return None
-        ray = ray * ~self._is_bounded(ray, slice(instance.p, None))
-        descent = -(q @ ray)
-        bend = instance.Q.multiply(ray)
-        resistance = np.abs(bend).sum() + abs(bend @ instance.x)
-        resistance += self._push(ray) @ np.maximum(np.abs(instance.y), 1.0)
+        q, ray = instance.q, ray.copy()
+        descent, resistance = instance.measure_primal_ray(ray)
+        if not descent > 0.0:
+            return None
         if not self._primal_promise * resistance < descent:
             self._primal_promise = max(self._primal_promise / _PROMISE_DECAY, _FIRST_PROMISE)
             return None
         self._primal_promise = _PROMISE_GROWTH * descent / resistance if resistance else 1e6
-        Q_size, G_size = abs(instance.Q.array), abs(instance.G.array)
+        Q, G = instance.Q, instance.G
         for noise in _NOISE_LEVELS:
             candidate = self._project_primal(_without_noise(ray, 1.0, noise))
             size = np.abs(candidate)
             if (
-                q @ candidate < -max(1e-9 * (np.abs(q) @ size), 1e-2 * descent)
-                and (np.abs(instance.Q.multiply(candidate)) <= _ROUNDING * (Q_size @ size)).all()
-                and (self._push(candidate) <= _ROUNDING * (G_size @ size)).all()
+                inner_product(q, candidate) < -max(1e-9 * inner_product(np.abs(q), size), 1e-2 * descent)
+                and (np.abs(Q.multiply(candidate)) <= _ROUNDING * Q.magnitudes(size)).all()
+                and (self._push(candidate) <= _ROUNDING * G.magnitudes(size)).all()
             ):
                 return candidate / size.max()
         return None
+
+    @cached_property
+    def _projection(self) -> Projection:
+        """By the factor, if there is one or one is cheap."""
+        kkt, instance = self._plan.fallback, self._instance
+        size = instance.Q.entries + instance.G.entries + instance.n + instance.p
+        if kkt is not None and (kkt.is_ready or completed(kkt.costs_at_most(_CHEAP * size))):
+            with suppress(TooLarge):
+                completed(kkt.prepare())
+                return FactoredProjection(instance.Q, instance.G, kkt)
+        return IterativeProjection(instance.Q, instance.G)
 
     def _separates(
         self, ray: Array, total: float, terms: float, leftover: float, excess: float
@@ -109,11 +129,9 @@ class Proofs:
             pull = -instance.G.multiply_transposed(ray)
             newly = ~self._is_bounded(pull, slice(instance.p, None)) & (pull != 0.0) & ~exposed
             exposed |= newly
-            rows = np.flatnonzero(ray)
-            if not (exposed.any() and rows.size) or perf_counter() > self._deadline:
+            if not (exposed.any() and ray.any()) or perf_counter() > self._deadline:
                 break
-            block = instance.G.array[rows][:, np.flatnonzero(exposed)]
-            ray[rows] = _nearest_null_vector(block.T, ray[rows])
+            ray = self._projection.of_multipliers(ray, exposed)
             ray = _without_noise(ray, row_size, _NOISE_LEVELS[-1])
             flipped = ~self._is_bounded(ray, slice(instance.p)) & (ray != 0.0)
             ray[flipped] = 0.0
@@ -128,12 +146,9 @@ class Proofs:
         for _ in range(_PROJECTIONS):
             newly = (self._push(ray) > 0.0) & ~held
             held |= newly
-            moving = np.flatnonzero(ray)
-            if not moving.size or perf_counter() > self._deadline:
+            if not ray.any() or perf_counter() > self._deadline:
                 break
-            parts = instance.Q.array, instance.G.array[np.flatnonzero(held)]
-            block = sparse.vstack([sparse.csr_array(part[:, moving]) for part in parts])
-            ray[moving] = _nearest_null_vector(block, ray[moving])
+            ray = self._projection.of_direction(ray, held)
             ray = _without_noise(ray, 1.0, _NOISE_LEVELS[-1])
             flipped = self._is_bounded(ray, slice(p, None)) & (ray != 0.0)
             ray[flipped] = 0.0
@@ -142,24 +157,6 @@ class Proofs:
         return ray
 
 
-def _row_sizes(matrix: AnyMatrix) -> Array:
-    sizes = abs(matrix) @ np.ones(matrix.shape[1])
-    return np.where(sizes > 0.0, sizes, 1.0)
-
-
 def _without_noise(ray: Array, scale: Array | float, noise: float) -> Array:
     size = np.abs(ray) * scale
     return np.where(size > noise * size.max(), ray, 0.0)
-
-
-def _nearest_null_vector(matrix: AnyMatrix, vector: Array) -> Array:
-    """The null vector whose entries differ least, relatively, from `vector`'s; products only."""
-    from scipy.sparse.linalg import lsqr
-
-    scaled = sparse.csr_array(matrix) @ sparse.diags_array(vector)
-    scaled = sparse.diags_array(1.0 / _row_sizes(scaled)) @ scaled
-    steps = min(20 + 4 * min(scaled.shape), max(10, BLOCK_WORK // (scaled.nnz + 30_000)))
-    factor = np.ones(vector.size)
-    for _ in range(2):
-        factor -= lsqr(scaled, scaled @ factor, atol=1e-15, btol=1e-10, conlim=0, iter_lim=steps)[0]
-    return vector * np.where(np.abs(factor) > 1e-9, factor, 0.0)

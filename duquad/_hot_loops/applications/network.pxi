@@ -1,8 +1,6 @@
 # Network utility maximisation: min -w @ log(x) subject to R @ x <= c and lb <= x <= ub, R >= 0.
 # The multipliers y are the links' prices, and y @ R holds the price of each flow's route.
 
-from libc.math cimport log
-
 
 cdef inline double best_rate(double weight, double price, double lb, double ub) noexcept nogil:
     # The minimiser of price * x - weight * log(x). An extrapolated price can be negative.

@@ -95,6 +95,13 @@ cdef inline cnp.ndarray new_array(cnp.npy_intp size, int kind):
     return cnp.PyArray_EMPTY(1, &size, kind, 0)
 
 
+cdef int* owned_integers(list owner, Py_ssize_t size) except NULL:
+    # Zeroed, and alive as long as `owner`.
+    cdef cnp.ndarray array = new_array(size + 1, cnp.NPY_INT)
+    owner.append(array)
+    return <int*>memset(integers(array), 0, (size + 1) * sizeof(int))
+
+
 cdef inline cnp.ndarray copied(const double* source, Py_ssize_t size):
     cdef cnp.ndarray array = new_array(size, cnp.NPY_DOUBLE)
     copy(doubles(array), source, size)

@@ -101,6 +101,20 @@ typedef duquad_narrow duquad_wide;
 #define duquad_sums_wide duquad_sums_narrow
 #endif
 
+/* Fill decays along a factor's chains, and arithmetic on subnormals is a hundred times slower.
+   They are flushed to zero in one thread, between these two calls. */
+#if defined(__GNUC__) && defined(__x86_64__)
+static inline unsigned duquad_flush_subnormals(void) {
+    unsigned mode = _mm_getcsr();
+    _mm_setcsr(mode | 0x8040);
+    return mode;
+}
+#define duquad_restore_subnormals(mode) _mm_setcsr(mode)
+#else
+#define duquad_flush_subnormals() 0u
+#define duquad_restore_subnormals(mode) ((void)(mode))
+#endif
+
 /* Lane by lane, and the second argument where either is NaN. Not for the widest vectors. */
 #define duquad_max(a, b) duquad_extreme(max, >, a, b)
 #define duquad_min(a, b) duquad_extreme(min, <, a, b)

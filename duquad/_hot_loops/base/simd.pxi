@@ -12,6 +12,8 @@ cdef extern from "simd.h" nogil:
     narrow lanes_min "duquad_min"(...)
     narrow unless_zero "duquad_unless_zero"(...)
     void prefetch "duquad_prefetch"(const void* address)
+    unsigned flush_subnormals "duquad_flush_subnormals"()
+    void restore_subnormals "duquad_restore_subnormals"(unsigned mode)
     bint has_avx2 "duquad_has_avx2"()
     bint has_avx512 "duquad_has_avx512"()
 
@@ -217,6 +219,12 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t size) noexce
         s0 += a[j] * b[j]
         j += 1
     return (s0 + s2) + (s1 + s3)
+
+
+def inner_product(a, b):
+    """a @ b on one thread. NumPy would wake its BLAS's pool for long vectors."""
+    cdef Py_ssize_t size = len(a)
+    return dot(vector_data(a, size), vector_data(b, size), size)
 
 
 cdef void dense_product(

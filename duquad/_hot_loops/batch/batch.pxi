@@ -35,8 +35,8 @@ cdef class BatchActiveSet:
 
     def __cinit__(self, Gram gram not None, Instance instance not None, double slack, tolerances):
         """The instance is overwritten. A complete `gram` is only read, so threads can share it."""
-        if not gram.complete:
-            raise ValueError("a batch needs the whole of T")
+        if not gram.complete or gram.is_shifted:
+            raise ValueError("a batch needs the whole of T, for a definite Q")
         cdef Py_ssize_t n = gram.n, p = gram.p
         self.gram, self.instance, self.active_set = gram, instance, ActiveSet(gram, instance, slack)
         cdef Arena arena = Arena(n * n + BATCH_BLOCK * (4 * n + 2 * p), 6)

@@ -58,7 +58,7 @@ cdef class Symbolic:
         """The pattern that `ordering` has finished with. Each column ends with its diagonal."""
         if ordering.remaining:
             raise ValueError("the ordering is not finished")
-        cdef Py_ssize_t size = ordering.size, stored = indices.shape[0]
+        cdef Py_ssize_t size = ordering.size, stored = indices.shape[0], i
         cdef const int* index = integers(indices)
         cdef const int* start = integers(indptr)
         cdef list scratch = []
@@ -85,8 +85,8 @@ cdef class Symbolic:
         self.updates = <Update*>owned_integers(self.memory, 3 * totals[1])
         with nogil:
             self.walk_rows(lower, parent, work, True, totals)
-            for size in range(self.size):
-                self.place[start[size + 1] - 1] = self.pivot_place[size]
+            for i in range(size):
+                self.place[start[i + 1] - 1] = self.pivot_place[i]
 
     cdef void form_blocks(
         self, const int* order, int* parent, const int* below, int* work

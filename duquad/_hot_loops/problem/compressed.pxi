@@ -1,7 +1,7 @@
 # Building CSR arrays, as tuples (data, indices, indptr). SciPy's routines do all of this, but
 # their fixed cost exceeds the whole solve of a small sparse problem.
 
-def compress_dense(cnp.ndarray array, Py_ssize_t room):
+cpdef tuple compress_dense(cnp.ndarray array, Py_ssize_t room):
     """The CSR arrays of a plain matrix, or None if it has more than `room` nonzeros."""
     cdef Py_ssize_t rows = array.shape[0], columns = array.shape[1], i, j, at = 0
     cdef cnp.ndarray values = new_array(room + columns, cnp.NPY_DOUBLE)
@@ -38,26 +38,42 @@ cdef inline bint is_zero_line(const double* entries) noexcept nogil:
     return any_bits << 1 == 0
 
 
-cdef inline bint is_index_vector(array, Py_ssize_t size) noexcept:
+cdef inline bint is_index_vector(array, Py_ssize_t size, int kind) noexcept:
     return (
         cnp.PyArray_CheckExact(array)
-        and cnp.PyArray_TYPE(<cnp.ndarray>array) == cnp.NPY_INT
+        and cnp.PyArray_TYPE(<cnp.ndarray>array) == kind
         and cnp.PyArray_ISCARRAY_RO(<cnp.ndarray>array)
         and cnp.PyArray_SIZE(<cnp.ndarray>array) == size
     )
 
 
-def is_canonical(data, indices, indptr, Py_ssize_t rows, Py_ssize_t columns):
-    """Whether the arrays are plain, in range, sorted, and free of duplicates, zeros and NaN."""
-    if not is_plain(data, 1):
-        return False
-    cdef Py_ssize_t entries = len(data), i, k
-    if not (is_index_vector(indices, entries) and is_index_vector(indptr, rows + 1)):
-        return False
-    cdef const double* value = doubles(data)
-    cdef const int* column = integers(indices)
-    cdef const int* start = integers(indptr)
-    cdef bint valid = start[0] == 0 and start[rows] == entries
+cdef cnp.ndarray narrowed(array, Py_ssize_t size):
+    # int32 indices, or None. An int64 that does not fit becomes -1, which no check accepts.
+    if is_index_vector(array, size, cnp.NPY_INT):
+        return array
+    if not is_index_vector(array, size, cnp.NPY_INT64):
+        return None
+    cdef cnp.ndarray result = new_array(size, cnp.NPY_INT)
+    cdef const cnp.int64_t* source = <cnp.int64_t*>cnp.PyArray_DATA(array)
+    cdef int* target = integers(result)
+    cdef Py_ssize_t k
+    for k in range(size):
+        target[k] = <int>source[k] if 0 <= source[k] < 2147483647 else -1
+    return result
+
+
+cdef enum Form:
+    INVALID
+    UNSORTED  # or with duplicates or zeros
+    CANONICAL
+
+
+cdef Form csr_form(tuple parts, Py_ssize_t columns) noexcept:
+    cdef Py_ssize_t entries = len(parts[0]), rows = len(parts[2]) - 1, i, k
+    cdef const double* value = doubles(parts[0])
+    cdef const int* column = integers(parts[1])
+    cdef const int* start = integers(parts[2])
+    cdef bint valid = start[0] == 0 and start[rows] == entries, canonical = True
     cdef int before
     with nogil:
         for i in range(rows):
@@ -65,15 +81,54 @@ def is_canonical(data, indices, indptr, Py_ssize_t rows, Py_ssize_t columns):
         for i in range(rows if valid else 0):
             before = -1
             for k in range(start[i], start[i + 1]):
-                valid &= (column[k] > before) & (value[k] != 0.0)
+                valid &= <size_t>column[k] < <size_t>columns
+                canonical &= (column[k] > before) & (value[k] != 0.0)
                 before = column[k]
-            valid &= before < columns
         valid = valid and all_finite(value, entries)
-    return valid
+    return INVALID if not valid else CANONICAL if canonical else UNSORTED
 
 
-def transpose_csr(cnp.ndarray data, cnp.ndarray indices, cnp.ndarray indptr, Py_ssize_t columns):
-    """The CSR arrays of the transpose of a canonical matrix."""
+cpdef tuple canonical_csr(matrix):
+    """Copies of the CSR arrays of SciPy's CSR or CSC matrix: sorted, and with no zeros.
+
+    None unless the matrix is float64, valid, finite and free of duplicates.
+    """
+    cdef bint by_rows = matrix.format == "csr"
+    cdef Py_ssize_t rows, columns
+    rows, columns = matrix.shape if by_rows else matrix.shape[::-1]
+    data = matrix.data
+    if not is_plain(data, 1):
+        return None
+    cdef tuple parts = (
+        data, narrowed(matrix.indices, len(data)), narrowed(matrix.indptr, rows + 1)
+    )
+    if parts[1] is None or parts[2] is None:
+        return None
+    cdef Form form = csr_form(parts, columns)
+    if form == INVALID:
+        return None
+    if by_rows and form == CANONICAL:
+        return data.copy(), parts[1].copy(), parts[2].copy()
+    parts = transpose_csr(data, parts[1], parts[2], columns)
+    if form == UNSORTED and csr_form(parts, rows) != CANONICAL:
+        return None
+    return transpose_csr(parts[0], parts[1], parts[2], rows) if by_rows else parts
+
+
+cdef bint same_parts(tuple first, tuple second) noexcept:
+    cdef cnp.ndarray a, b
+    cdef int k
+    for k in range(3):
+        a, b = first[k], second[k]
+        if a.shape[0] != b.shape[0] or memcmp(a.data, b.data, cnp.PyArray_NBYTES(a)):
+            return False
+    return True
+
+
+cpdef tuple transpose_csr(
+    cnp.ndarray data, cnp.ndarray indices, cnp.ndarray indptr, Py_ssize_t columns
+):
+    """The CSR arrays of the transpose of a valid matrix: sorted, and with no zeros."""
     cdef Py_ssize_t rows = indptr.shape[0] - 1, entries = data.shape[0], i, k, at
     cdef cnp.ndarray values = new_array(entries, cnp.NPY_DOUBLE)
     cdef cnp.ndarray places = new_array(entries, cnp.NPY_INT)
@@ -87,12 +142,15 @@ def transpose_csr(cnp.ndarray data, cnp.ndarray indices, cnp.ndarray indptr, Py_
     with nogil:
         memset(cursor, 0, (columns + 2) * sizeof(int))
         for k in range(entries):
-            cursor[column[k] + 2] += 1
+            cursor[column[k] + 2] += value[k] != 0.0
         for i in range(columns):
             cursor[i + 2] += cursor[i + 1]
         for i in range(rows):
             for k in range(start[i], start[i + 1]):
-                at = cursor[column[k] + 1]
-                cursor[column[k] + 1] += 1
-                new_value[at], new_column[at] = value[k], i
+                if value[k] != 0.0:
+                    at = cursor[column[k] + 1]
+                    cursor[column[k] + 1] += 1
+                    new_value[at], new_column[at] = value[k], i
+    if cursor[columns] < entries:
+        values, places = values[:cursor[columns]], places[:cursor[columns]]
     return values, places, starts[:columns + 1]

@@ -117,20 +117,6 @@ def copy_dense(array):
     return finite_copy(array) if is_plain(array, 2) else None
 
 
-def check_small_dense(Q, G, Py_ssize_t limit, double asymmetry):
-    """Q and G as `Matrix` copies if they are plain, valid and below `limit` entries, or None."""
-    if not (is_plain(Q, 2) and is_plain(G, 2)):
-        return None
-    cdef cnp.ndarray cost = Q, rows = G
-    cdef Py_ssize_t n = cost.shape[0]
-    if not (0 < n == cost.shape[1] == rows.shape[1] and n * max(n, rows.shape[0]) < limit):
-        return None
-    cost, rows = finite_copy(cost), finite_copy(rows)
-    if cost is None or rows is None or not symmetrize_dense(cost, asymmetry):
-        return None
-    return Matrix(cost), Matrix(rows)
-
-
 cdef enum:
     TILE = 32
 

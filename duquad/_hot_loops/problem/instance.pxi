@@ -57,6 +57,15 @@ cdef class Instance:
         self.version += 1
         return True
 
+    def replace(self, Matrix Q not None, Matrix G not None):
+        """Take other matrices. False, and no change, unless their shapes are the same."""
+        if not (Q.rows == Q.columns == G.columns == self.n and G.rows == self.p):
+            return False
+        self.Q, self.G = Q, G
+        Q.write_diagonal(self.curvature)
+        self.version += 1
+        return True
+
     # Views, not copies. Gx, Qx and Gty are those of the last `measure`.
     @property
     def vectors(self):
@@ -221,3 +230,30 @@ cdef class Instance:
                     leftover += fabs(Gty[j]) * larger(1.0, fabs(self._x[j]))
                     excess += larger(fabs(Gty[j]) - rounding * size[j], 0.0)
         return total, terms, leftover, excess
+
+    def measure_primal_ray(self, ray):
+        """How near `ray` comes to proving endless descent. Entries that a bound stops become zero.
+
+        Returns -q @ ray, and the force with which Q and the rows resist that at the current point.
+        """
+        cdef double* d = vector_data(ray, self.n)
+        cdef cnp.ndarray work = new_array(self.n + self.p, cnp.NPY_DOUBLE)
+        cdef double* bend = doubles(work)
+        cdef double* change = bend + self.n
+        cdef double descent, resistance = 0.0
+        cdef Py_ssize_t i
+        with nogil:
+            for i in range(self.n):
+                if support(d[i], self.data.lb[i], self.data.ub[i]) < INFINITY:
+                    d[i] = 0.0
+            descent = -dot(self.data.q, d, self.n)
+            if descent > 0.0:
+                self.Q.product(d, bend)
+                self.G.product(d, change)
+                resistance = fabs(dot(bend, self._x, self.n))
+                for i in range(self.n):
+                    resistance += fabs(bend[i])
+                for i in range(self.p):
+                    if support(change[i], self._low[i], self._high[i]) < INFINITY:
+                        resistance += fabs(change[i]) * larger(fabs(self._y[i]), 1.0)
+        return descent, resistance

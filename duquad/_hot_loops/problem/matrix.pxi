@@ -115,9 +115,11 @@ cdef void sort_window(const int* start, int first, int last, int* order) noexcep
 cdef class Matrix:
     """Wraps a C-ordered float64 array, or a float64 CSR matrix with int32 indices."""
 
-    cdef readonly object array
+    cdef object wrapped
     cdef readonly Py_ssize_t rows, columns, entries
     cdef readonly bint is_sparse
+    # The user gave it dense, however it is held.
+    cdef public bint was_dense
     cdef readonly int threads
     cdef double* value
     cdef int* start
@@ -125,26 +127,61 @@ cdef class Matrix:
     cdef Slices slices
     cdef tuple buffers
 
-    def __cinit__(self, array, int threads=1):
-        self.array = array
-        self.threads = threads
+    def __init__(self, array, int threads=1):
         if is_plain(array, 2):
-            self.rows = cnp.PyArray_DIM(<cnp.ndarray>array, 0)
-            self.columns = cnp.PyArray_DIM(<cnp.ndarray>array, 1)
-            self.entries = self.rows * self.columns
-            self.value = doubles(array)
-            return
-        if array.format != "csr" or not array.indices.dtype == array.indptr.dtype == "int32":
+            self.hold_dense(array)
+        elif array.format == "csr" and array.indices.dtype == array.indptr.dtype == "int32":
+            self.hold_csr((array.data, array.indices, array.indptr), array.shape[1])
+        else:
             raise ValueError("expected a C-ordered float64 array or a CSR matrix with int32")
-        self.is_sparse = True
-        self.rows, self.columns = array.shape
-        self.start, self.column = integers(array.indptr), integers(array.indices)
+        self.wrapped, self.threads = array, threads
+
+    cdef void hold_dense(self, cnp.ndarray array) noexcept:
+        self.wrapped, self.threads, self.was_dense, self.value = array, 1, True, doubles(array)
+        self.rows, self.columns = array.shape[0], array.shape[1]
+        self.entries = self.rows * self.columns
+
+    cdef int hold_csr(self, tuple parts, Py_ssize_t columns) except -1:
+        self.buffers, self.threads, self.is_sparse = parts, 1, True
+        self.rows, self.columns = len(parts[2]) - 1, columns
+        self.start, self.column = integers(parts[2]), integers(parts[1])
         self.entries = self.start[self.rows]
-        self.value = vector_data(array.data, self.entries)
-        # The pointers outlive any rebinding of the array's attributes.
-        self.buffers = (array.data, array.indices, array.indptr)
-        if self.entries <= SLICED_ENTRIES:
-            self.cut_slices()
+        self.value = vector_data(parts[0], self.entries)
+        return self.cut_slices() if self.entries <= SLICED_ENTRIES else 0
+
+    @property
+    def array(self):
+        # SciPy takes longer to wrap a small matrix than a solve does, so that waits.
+        if self.wrapped is None:
+            from scipy.sparse import csr_array
+            for part in self.buffers[:3]:
+                part.flags.writeable = False
+            array = csr_array(self.buffers[:3], shape=(self.rows, self.columns))
+            array.has_canonical_format = True
+            self.wrapped = array
+        return self.wrapped
+
+    def diagonal(self):
+        cdef cnp.ndarray out = new_array(self.rows, cnp.NPY_DOUBLE)
+        self.write_diagonal(doubles(out))
+        return out
+
+    cpdef bint is_diagonal(self):
+        cdef Py_ssize_t i, k
+        for i in range(self.rows):
+            for k in range(self.row_start(i), self.row_start(i + 1)):
+                if self.value[k] != 0.0 and self.column_at(i, k) != i:
+                    return False
+        return True
+
+    def with_threads(self, int threads):
+        """The same memory, multiplied on that many threads."""
+        cdef Matrix other = Matrix.__new__(Matrix)
+        other.wrapped, other.buffers, other.slices = self.wrapped, self.buffers, self.slices
+        other.rows, other.columns, other.entries = self.rows, self.columns, self.entries
+        other.is_sparse, other.was_dense, other.threads = self.is_sparse, self.was_dense, threads
+        other.value, other.start, other.column = self.value, self.start, self.column
+        return other
 
     cdef int cut_slices(self) except -1:
         cdef Py_ssize_t count = (self.rows + SLICE - 1) // SLICE, s, i, k, at, longest, total = 0
@@ -261,6 +298,18 @@ cdef class Matrix:
             else:
                 copy(out, self.value + i * self.columns, self.columns)
             out += stride
+
+    def magnitudes(self, x):
+        """Return abs(A) @ abs(x)."""
+        cdef const double* source = vector_data(x, self.columns)
+        cdef cnp.ndarray out = cnp.PyArray_ZEROS(1, <cnp.npy_intp*>&self.rows, cnp.NPY_DOUBLE, 0)
+        cdef double* target = doubles(out)
+        cdef Py_ssize_t i, k
+        with nogil:
+            for i in range(self.rows):
+                for k in range(self.row_start(i), self.row_start(i + 1)):
+                    target[i] += fabs(self.value[k] * source[self.column_at(i, k)])
+        return out
 
     def multiply(self, x, out=None, Py_ssize_t repeats=1):
         """Return A @ x. `repeats` lets a benchmark leave the cost of the call out."""

@@ -1,15 +1,10 @@
 """ALM and FALM with semismooth Newton steps as the inner solver."""
 
-import math
-from collections.abc import Generator
+from collections.abc import Iterator
 
-import numpy as np
-
-from ... import _kernels
-from ..._kernels import Instance
+from ..._kernels import Instance, NewtonDescent, NewtonOutcome
 from ..._linalg.kkt import KKTSystem
 from ..._problem.options import Options
-from ..._problem.types import Array
 from ..momentum import Momentum
 from .base import FactoredScheme, Iterations
 
@@ -31,6 +26,7 @@ _LONGEST_REST = 16
 class AugmentedNewton(FactoredScheme):
     """Gives up after `patience` Newton steps."""
 
+    kernel: NewtonDescent
     forgets_multipliers = False
 
     def __init__(
@@ -46,34 +42,35 @@ class AugmentedNewton(FactoredScheme):
         self._accelerated = method == "falm"
         self._patience = patience
 
+    def prepare(self) -> Iterator[None]:
+        yield from self.kkt.prepare()
+        self.kernel = NewtonDescent(self.instance, self.kkt.kernel)
+
     def iterations(self, warm: bool) -> Iterations:
-        instance, fixed, p = self.instance, self.options.rho, self.instance.p
-        x, multipliers = instance.x.copy(), instance.multipliers.copy()
-        if self.forgets_multipliers:
-            multipliers[:], warm = 0.0, False
-        ahead, momentum = multipliers, Momentum()
-        cost = self.cost_size()
-        rho, mu = _WARM_WEIGHTS if warm else _COLD_WEIGHTS
-        violation, idle = 0.0, 0
+        kernel, run, fixed = self.kernel, self.kkt.run, self.options.rho
+        if warm:
+            yield 0
+        yield from run(kernel.start, not self.forgets_multipliers)
+        rho, mu = _WARM_WEIGHTS if warm and not self.forgets_multipliers else _COLD_WEIGHTS
+        cost, momentum = kernel.cost_size(), Momentum()
+        violation, beta, idle = 0.0, 0.0, 0
         while self.inner < self._patience and idle < _IDLE_ITERATIONS:
-            penalty = rho * cost * self.row_weight
-            if fixed is not None:
-                penalty[:p] = fixed
-            solution = yield from self._minimize(
-                x, ahead, penalty, mu * cost * self.variable_weight
-            )
-            if solution is None:
+            kernel.begin(rho * cost, fixed or 0.0, mu * cost, beta)
+            last = min(self.inner + self.options.max_inner, self._patience)
+            outcome = NewtonOutcome.GOING.value
+            while outcome == NewtonOutcome.GOING and self.inner < last:
+                yield None
+                self.inner += 1
+                outcome = yield from run(kernel.step, _ACCURACY)
+            if outcome == NewtonOutcome.BROKEN:
                 return
-            centre, last = x, multipliers
-            x, multipliers, reached = solution
-            self.moves = x - centre, (multipliers - ahead)[:p]
-            instance.place(x, multipliers[:p], multipliers[p:])
-            yield True
-            excess = (multipliers - ahead) / penalty
-            if excess @ (multipliers - last) < 0.0:
+            before, (violation, overshot) = violation, kernel.end()
+            kernel.publish()
+            self.has_rays = True
+            yield 1
+            if overshot:
                 momentum.restart()
-            before, violation = violation, math.sqrt((excess * excess * self.row_weight).max())
-            if reached:
+            if outcome == NewtonOutcome.REACHED:
                 idle += fixed is None and mu == _LAST_WEIGHTS[1]
                 mu = max(mu / _WEIGHT_FACTOR, _LAST_WEIGHTS[1])
                 if violation > _FAST_FALL * before and rho < _LAST_WEIGHTS[0]:
@@ -81,56 +78,6 @@ class AugmentedNewton(FactoredScheme):
                     if fixed is None:
                         momentum.restart()
             beta = momentum.advance() if self._accelerated else 0.0
-            ahead = multipliers + beta * (multipliers - last)
-
-    def _minimize(
-        self, x: Array, ahead: Array, penalty: Array, proximal: Array
-    ) -> Generator[bool | None, None, tuple[Array, Array, bool] | None]:
-        """The proximal augmented Lagrangian's minimiser, its multipliers, and if it was reached."""
-        instance, n, p = self.instance, self.instance.n, self.instance.p
-        centre, values = x, self.values(x)
-        # The multipliers' steps against each bound. They are updated, not recomputed, because a
-        # large penalty magnifies the rounding in the values.
-        above = ahead + penalty * (values - self.high)
-        below = ahead + penalty * (values - self.low)
-        smooth_gradient = instance.Q.multiply(x) + self.q
-        steps, same_piece = 0, False
-        while True:
-            multipliers = np.maximum(above, 0.0) + np.minimum(below, 0.0)
-            if same_piece:
-                return x, multipliers, True
-            gradient = smooth_gradient + multipliers[p:]
-            gradient += instance.G.multiply_transposed(multipliers[:p])
-            if steps:
-                outer_step = ((multipliers - ahead) ** 2 / penalty).sum()
-                outer_step += proximal @ (x - centre) ** 2
-                if (gradient * gradient / proximal).sum() <= _ACCURACY**2 * outer_step:
-                    return x, multipliers, True
-            if steps == self.options.max_inner or self.inner >= self._patience:
-                return x, multipliers, False
-            steps += 1
-            active = (multipliers != 0.0) | (above == below)
-            shift, softness = self.diagonals(proximal, penalty * active)
-            if not (yield from self.factorize(shift, softness)):
-                return None
-            solution, error = self.kkt.solve(np.concatenate((-gradient, np.zeros(p))), 1e-10)
-            dx, dy = solution[:n], solution[n:]
-            if not error < 1.0:
-                return None
-            slope = gradient @ dx
-            if not slope < 0.0:
-                return x, multipliers, True
-            change = self.values(dx)
-            # On the active rows the solve has the change without cancellation.
-            np.copyto(change[:p], dy * softness, where=active[:p])
-            bend = instance.Q.multiply(dx) + proximal * dx
-            length, switched = _kernels.exact_line_search(
-                above, below, change, penalty, slope, float(dx @ bend)
-            )
-            x, smooth_gradient = x + length * dx, smooth_gradient + length * bend
-            change *= length * penalty
-            above, below, same_piece = above + change, below + change, not switched
-            yield False
 
 
 class FirstNewton(AugmentedNewton):

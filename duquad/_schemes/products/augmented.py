@@ -58,9 +58,9 @@ class AugmentedProducts(ProductScheme):
         yield from convexity.require_convex(instance.Q)
         yield from super().prepare()
         kept = self.presolve.kept()
-        self._curvature = np.maximum(instance.Q.array.diagonal(), 0.0)
+        self._curvature = np.maximum(instance.Q.diagonal(), 0.0)
         if self.options.rho is None:
-            _, variables = yield from scaling.equilibrate(instance, kept, _SCALING_ROUNDS, False)
+            _, variables = yield from scaling.equilibrate(instance, kept, _SCALING_ROUNDS)
             variables = _tempered(variables, self._curvature)
             lengths = _kernels.weighted_squares(instance.G, kept, variables**2)[0]
             self._rows = RowPenalties(kept / scaling.ones_for_zeros(lengths))

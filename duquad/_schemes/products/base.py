@@ -25,6 +25,9 @@ _FACTORIZATIONS_PER_SOLVE = 20
 class ProductScheme(QPScheme):
     """Given a `fallback`, it gives up when factorizing that promises to be quicker."""
 
+    # Inner steps after which it gives up in any case.
+    patience = math.inf
+
     def __init__(self, instance: Instance, options: Options, fallback: KKTSystem | None) -> None:
         super().__init__(instance, options)
         self.fallback = fallback
@@ -69,6 +72,7 @@ class ProductScheme(QPScheme):
             self.pending = self._review(self.fallback)
             return 0
         steps = self.iterate(limit)
+        self.stalled = self.inner > self.patience
         if steps:
             self.has_point = True
             if self.inner >= self._next_anchor:

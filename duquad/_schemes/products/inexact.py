@@ -37,7 +37,7 @@ class InexactDual(ProductScheme):
             raise Unsuitable("the inner problem is ill-conditioned")
         yield from super().prepare()
         transposed = yield from mirrored(instance.G)
-        diagonal, kept = np.array(instance.Q.array.diagonal()), self.presolve.kept()
+        diagonal, kept = instance.Q.diagonal(), self.presolve.kept()
         # diag(G Q⁻¹ G'), with Q's diagonal standing in for Q.
         response = _kernels.weighted_squares(instance.G, kept, 1.0 / diagonal)[0]
         # Lanczos's estimate lies below the true norm.

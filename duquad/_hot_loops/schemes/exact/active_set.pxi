@@ -7,14 +7,19 @@ cpdef enum Outcome:
     OPTIMAL = 1  # no row is violated and no sign is wrong
     RAY = 2  # the dual value rises without end along `ray`
     CROWDED = 3  # so many rows are violated that gradient steps will sort them out sooner
+    DESCENT = 4  # the objective seems to fall without end along `ray`
 
 # A row whose pivot is this small a part of its diagonal depends on the rows before it.
 cdef double DEPENDENT = 1e-12
 cdef double ROUNDING = 4e-15
+# A guess's multipliers below this part of the largest are a barrier's traces of inactive rows.
+cdef double FAINT_MULTIPLIER = 1e-6
+# A proximal step that could be this many times as long follows a ray.
+cdef double ENDLESS = 1e6
 
 cdef enum:
     # From this size on LAPACK factors a new working set faster than appending its rows does.
-    LAPACK_SET = 32
+    LAPACK_SET = 64
 
 
 cdef struct Candidate:
@@ -50,7 +55,11 @@ cdef class ActiveSet:
     cdef Instance instance
     cdef Arena arena
     cdef Cholesky factor
-    cdef double slack
+    cdef public double slack
+    # The factor belongs to matrices that have been replaced.
+    cdef public bint is_stale
+    # Multiply-adds in the repairs so far.
+    cdef public double work
     cdef int* members  # the working set's rows, in the factor's order
     cdef Candidate* candidates
     cdef double* side  # by row: 1 at the upper bound, -1 at the lower, 0 outside the working set
@@ -84,10 +93,14 @@ cdef class ActiveSet:
         cdef Py_ssize_t steps = 0
         cdef Outcome outcome
         with nogil:
-            if cold:
-                self.empty_set()
             self.find_free_values()
-            self.renew_right_side()
+            if cold:
+                self.seed_equalities()
+            elif self.is_stale:
+                copy(self.direction, self.multipliers, self.gram.size)
+                self.seed_set(self.direction)
+            else:
+                self.renew_right_side()
             outcome = self.repair_set(budget, crowd, &steps)
         return <int>outcome, steps
 
@@ -106,11 +119,22 @@ cdef class ActiveSet:
             self.seed_set(self.instance._multipliers)
 
     def ray(self):
+        """The rows' part of a `RAY`."""
         return copied(self.direction, self.instance.p)
 
+    def descent(self):
+        return copied(self.direction + self.instance.p, self.instance.n)
+
     cdef inline void find_free_values(self) noexcept nogil:
+        # The proximal term is centred at the instance's point.
+        cdef const double* cost = self.instance.data.q
+        cdef Py_ssize_t j
+        if self.gram.is_shifted:
+            for j in range(self.gram.n):
+                self.values[j] = cost[j] - self.gram.shift[j] * self.instance._x[j]
+            cost = self.values
         clear(self.free, self.gram.size)
-        self.gram.subtract_response(self.instance.data.q, self.free)
+        self.gram.subtract_response(cost, self.free)
 
     cdef inline double bound(self, Py_ssize_t row, double side) noexcept nogil:
         return self.instance._high[row] if side > 0.0 else self.instance._low[row]
@@ -134,15 +158,23 @@ cdef class ActiveSet:
         forward_substitute(&self.factor, self.factor.half_solved)
 
     cdef void empty_set(self) noexcept nogil:
-        self.factor.size = 0
+        self.factor.size, self.is_stale = 0, False
         clear(self.side, self.gram.size)
         clear(self.multipliers, self.gram.size)
 
+    cdef void seed_equalities(self) noexcept nogil:
+        # Their multipliers have no sign to keep, so any will do.
+        cdef Py_ssize_t i, count = 0
+        self.empty_set()
+        for i in range(self.gram.size):
+            if self.is_equality(i) and self.gram.row(i)[i] > 0.0:
+                self.candidates[count] = Candidate(0.0, <int>i)
+                count += 1
+        self.take_candidates(count, self.multipliers)
+
     cdef void seed_set(self, const double* multipliers) noexcept nogil:
         # The firmest rows come first: those that leave are then cheap to remove.
-        cdef Py_ssize_t i, k, count = 0
-        cdef double pivot
-        cdef int row
+        cdef Py_ssize_t i, count = 0
         self.empty_set()
         for i in range(self.gram.size):
             if multipliers[i] != 0.0 and self.gram.row(i)[i] > 0.0:
@@ -151,15 +183,28 @@ cdef class ActiveSet:
                 )
                 count += 1
         sort_candidates(self.candidates, count)
+        while count and (
+            self.candidates[count - 1].score < FAINT_MULTIPLIER ** 2 * self.candidates[0].score
+        ):
+            count -= 1
+        self.take_candidates(count, multipliers)
+
+    cdef void take_candidates(self, Py_ssize_t count, const double* multipliers) noexcept nogil:
+        # Each joins the empty working set, unless it depends on those before it.
+        cdef Py_ssize_t k
+        cdef double pivot
+        cdef int row
         if count >= LAPACK_SET:
+            with gil:
+                enter_blas(self.gram.Q.threads)
             self.factor_candidates(min(count, self.gram.n))
-        else:
-            for k in range(count):
-                row = self.candidates[k].row
-                pivot = self.stage(row)
-                if pivot > 0.0:
-                    self.append(row, 1.0, pivot, 0.0)
-                    self.side[row] = 0.0
+            with gil:
+                leave_blas()
+        for k in range(self.factor.size, count):
+            row = self.candidates[k].row
+            pivot = self.stage(row) if self.factor.size < self.gram.n else 0.0
+            if pivot > 0.0:
+                self.append(row, 1.0, pivot, 0.0)
         for k in range(self.factor.size):
             row = self.members[k]
             self.multipliers[row] = multipliers[row]
@@ -196,6 +241,7 @@ cdef class ActiveSet:
         for k in range(size):
             staged[k] = source[self.members[k]]
         forward_substitute(&self.factor, staged)
+        self.work += 0.5 * size * size
         cdef double pivot = source[row] - dot(staged, staged, size)
         return pivot if size < self.gram.n and pivot > DEPENDENT * source[row] else 0.0
 
@@ -250,6 +296,7 @@ cdef class ActiveSet:
         for k in range(self.factor.size):
             self.target[k] = -self.multipliers[self.members[k]]
         copy(self.values, self.free, self.gram.size)
+        self.work += <double>self.factor.size * self.gram.size
         add_rows(
             self.gram.T, self.gram.stride, self.gram.size,
             self.members, self.target, self.factor.size, self.values,
@@ -334,6 +381,7 @@ cdef class ActiveSet:
         cdef Py_ssize_t violated
         while outcome == UNFINISHED and steps[0] < budget:
             steps[0] += 1
+            self.work += 2.0 * self.factor.size * self.factor.size
             if self.move_to_target():
                 self.find_values()
                 violated = self.list_violated()
@@ -358,28 +406,80 @@ cdef class ActiveSet:
                 self.multipliers[row] = 0.0
         publish(self.instance, self.multipliers, self.values)
 
-    def refine(self):
-        """Correct the published point by its residuals on the user's data, as last measured."""
-        cdef Instance instance = self.instance
-        cdef Py_ssize_t j, k, p = instance.p
-        cdef double* residual = self.direction
-        cdef double* change = self.target
-        cdef int row
+    def correct(self, bint extend):
+        """From the published point's residuals on the user's data, refine it or step proximally.
+
+        `OPTIMAL` if the working set serves, and the new point is published; `UNFINISHED` if it
+        needs `repair`. With `extend`, a step that only the proximal term cut short is made longer.
+        """
+        cdef Outcome outcome
         with nogil:
-            for j in range(instance.n):
-                residual[j] = instance._Qx[j] + instance.data.q[j] + instance._Gty[j]
-                residual[j] += self.multipliers[p + j]
-            copy(self.values, instance._values, self.gram.size)
-            self.gram.subtract_response(residual, self.values)
-            for k in range(self.factor.size):
-                row = self.members[k]
-                change[k] = self.bound(row, self.side[row]) - self.values[row]
-            forward_substitute(&self.factor, change)
-            back_substitute(&self.factor, change)
-            for k in range(self.factor.size):
-                self.multipliers[self.members[k]] -= change[k]
-            add_rows(
-                self.gram.T, self.gram.stride, self.gram.size,
-                self.members, change, self.factor.size, self.values,
+            outcome = self.correct_point(extend)
+        return <int>outcome
+
+    cdef Outcome correct_point(self, bint extend) noexcept nogil:
+        cdef Instance instance = self.instance
+        cdef Py_ssize_t j, k, p = instance.p, size = self.gram.size
+        cdef double* change = self.target
+        cdef double* m = self.multipliers
+        cdef bint serves = True
+        cdef int row
+        instance.take_products()
+        for j in range(instance.n):
+            self.direction[j] = instance._Qx[j] + instance.data.q[j] + instance._Gty[j] + m[p + j]
+        copy(self.values, instance._values, size)
+        self.gram.subtract_response(self.direction, self.values)
+        # The free values that give these with the present multipliers.
+        for k in range(self.factor.size):
+            change[k] = m[self.members[k]]
+        copy(self.free, self.values, size)
+        add_rows(self.gram.T, self.gram.stride, size, self.members, change, self.factor.size, self.free)
+        # As a change, the working set's solution is free of the rounding in those.
+        for k in range(self.factor.size):
+            row = self.members[k]
+            change[k] = self.bound(row, self.side[row]) - self.values[row]
+        forward_substitute(&self.factor, change)
+        back_substitute(&self.factor, change)
+        add_rows(self.gram.T, self.gram.stride, size, self.members, change, self.factor.size, self.values)
+        for k in range(self.factor.size):
+            row = self.members[k]
+            serves &= self.is_equality(row) or not (
+                (m[row] - change[k]) * self.side[row] * self.gram.diagonal[row] < -self.slack
             )
+        if serves and not self.list_violated():
+            for k in range(self.factor.size):
+                m[self.members[k]] -= change[k]
+            for j in range(size):
+                self.direction[j] = self.values[j] - instance._values[j]
             self.publish_set()
+            if not (extend and self.gram.is_shifted):
+                return OPTIMAL
+            return self.extend_step()
+        self.renew_right_side()
+        return UNFINISHED
+
+    cdef Outcome extend_step(self) noexcept nogil:
+        # Move the proximal centre along the last step, to the least objective or the first bound.
+        cdef Instance instance = self.instance
+        cdef Py_ssize_t n = instance.n, i
+        cdef const double* dx = self.direction + instance.p
+        cdef double* force = self.target
+        cdef double proximal = 0.0, length, change
+        instance.Q.product(dx, force)
+        for i in range(n):
+            proximal += self.gram.shift[i] * dx[i] * dx[i]
+        length = proximal / larger(dot(force, dx, n), 1e-300)
+        if not length > 1.0:
+            return OPTIMAL
+        for i in range(self.gram.size):
+            change = self.direction[i]
+            if change != 0.0 and self.side[i] == 0.0 and not self.is_equality(i):
+                if change * change * self.gram.reciprocal[i] > DEPENDENT * proximal:
+                    length = smaller((self.bound(i, change) - self.values[i]) / change, length)
+        if length > ENDLESS:
+            return DESCENT
+        for i in range(n):
+            force[i] = -(1.0 + larger(length, 0.0)) * self.gram.shift[i] * dx[i]
+        self.gram.subtract_response(force, self.free)
+        self.renew_right_side()
+        return UNFINISHED

@@ -1,10 +1,14 @@
 # The exact oracle. With the box among the rows, A = (G; I), the minimiser of the Lagrangian for
 # multipliers m has the stacked values  free - T m,  where T = A Q⁻¹ A' and free = -A Q⁻¹ q.
+# A singular Q is shifted by a small diagonal, which makes each solve a proximal step.
 
 cdef enum:
     # Up to this size LAPACK spends more on its calls than on arithmetic, and a row of T takes so
     # little time that it can wait until it is wanted.
     SWEPT_VARIABLES = 64
+
+# The shift, as a part of the curvature. A smaller one takes fewer steps, but costs more digits.
+cdef double PROXIMAL_SHIFT = 1e-6
 
 
 cdef void mirror_lower(
@@ -35,65 +39,139 @@ cdef void matrix_product(
 
 @cython.final
 cdef class Gram:
-    """T. After `sweep`, which suits a small Q, a row is computed when it is first wanted.
+    """T. After `sweep`, or `factor` and `invert`, a row is computed when it is first wanted.
 
-    `factor`, `invert`, then `fill` over all the rows of G in order, compute the whole at once.
+    After the latter two, `fill` over all the rows of G in order computes the whole at once.
     """
 
-    cdef readonly bint complete
+    cdef readonly bint complete, is_shifted
+    cdef Instance instance
     cdef Matrix Q, G
+    cdef bint is_diagonal
     cdef Py_ssize_t n, p, size, stride
     cdef Arena arena
+    cdef cnp.ndarray expanded
     cdef double* T
     cdef double* inverse  # Q⁻¹, the last block of T
-    cdef double* swept  # Q⁻¹ again, aligned, for the rows that are computed one by one
+    cdef double* swept  # aligned room for it
+    cdef double* inverse_rows  # whichever of the two holds it
+    cdef Py_ssize_t inverse_stride
     cdef double* known  # not zero for a row that has been computed
     cdef double* diagonal
     cdef double* reciprocal  # of the diagonal: zero for an empty row, one for an unknown one
-    cdef double* curvature  # diag(Q)
+    cdef double* shift
+    cdef double* curvature  # diag(Q) + shift
     cdef double* work
     cdef double* dense_G
 
-    def __cinit__(self, Matrix Q not None, Matrix G not None):
-        cdef Py_ssize_t n = Q.rows, size = n + G.rows, i
-        cdef Py_ssize_t expanded = G.rows * n if G.is_sparse else 0
+    def __cinit__(self, Instance instance not None):
+        cdef Py_ssize_t n = instance.n, size = n + instance.p
         cdef Py_ssize_t swept = odd_stride(n) * n if n <= SWEPT_VARIABLES else 0
-        self.Q, self.G, self.n, self.p, self.size = Q, G, n, G.rows, size
+        self.instance, self.n, self.p, self.size = instance, n, instance.p, size
         self.stride = odd_stride(size)
-        cdef Arena arena = Arena((self.stride + 4) * size + n + swept + expanded, 8)
-        self.arena, self.swept, self.curvature = arena, arena.take(swept), arena.take(n)
+        cdef Arena arena = Arena((self.stride + 4) * size + 2 * n + swept, 8)
+        self.arena, self.swept = arena, arena.take(swept)
+        self.curvature, self.shift = arena.take(n), arena.take(n)
         self.known, self.work = arena.take(size), arena.take(size)
         self.diagonal, self.reciprocal = arena.take(size), arena.take(size)
         self.T = arena.take_unset(self.stride * size)
         self.inverse = self.T + self.p * (self.stride + 1)
-        self.dense_G = arena.take_unset(expanded) if G.is_sparse else G.value
-        for i in range(size):
-            self.reciprocal[i] = 1.0
+
+    cdef void take_matrices(self) noexcept:
+        cdef Py_ssize_t i
+        self.Q, self.G, self.complete = self.instance.Q, self.instance.G, False
+        for i in range(self.size):
+            self.known[i], self.reciprocal[i] = 0.0, 1.0
+        for i in range(self.n):
+            self.curvature[i] = self.instance.curvature[i] + self.shift[i]
 
     cdef void load_cost(self, double* out, Py_ssize_t stride) noexcept nogil:
         cdef Py_ssize_t j
+        self.inverse_rows, self.inverse_stride = out, stride
         self.Q.write_rows(0, self.n, out, stride)
         for j in range(self.n):
-            self.curvature[j] = out[j * (stride + 1)]
+            out[j * (stride + 1)] = self.curvature[j]
 
     def sweep(self):
-        """Returns Q's least pivot relative to its diagonal; 0 if Q is large or not definite."""
-        cdef Py_ssize_t n = self.n, stride = odd_stride(n)
+        """Take the instance's matrices, and invert Q if it is small or diagonal.
+
+        Returns its least pivot relative to the diagonal: 0 if it is not definite, and 1e-10, which
+        proves nothing, if it is too large.
+        """
+        cdef Py_ssize_t n = self.n, stride = odd_stride(n), j
         cdef double least
+        self.take_matrices()
+        for j in range(n):
+            if not self.curvature[j] > 0.0:
+                return 0.0
+        self.is_diagonal = self.Q.is_diagonal()
+        if self.is_diagonal:
+            return 1.0
         if n > SWEPT_VARIABLES:
-            return 0.0
+            return 1e-10
         with nogil:
             self.load_cost(self.swept, stride)
+            # The last sweep has left its sums in the padding.
+            for j in range(n):
+                clear(self.swept + j * stride + n, stride - n)
+            clear(self.work, padded(n))
             least = sweep(self.swept, stride, n, self.curvature, self.work)
         return least
 
-    def factor(self):
-        """Factor Q. False if it is not definite."""
-        cdef int n = self.n, stride = self.stride, failed = 0
+    def shift_by_rounding(self, double part):
+        """Shift Q by this part of its diagonal, or of a millionth of that's largest entry."""
+        cdef Py_ssize_t j
+        cdef double floor = 0.0
+        for j in range(self.n):
+            floor = larger(1e-6 * self.instance.curvature[j], floor)
+        for j in range(self.n):
+            self.shift[j] = part * larger(self.instance.curvature[j], floor or 1.0) if part else 0.0
+        self.is_shifted = part != 0.0
+
+    def shift_by_scale(self):
+        """Shift Q by a part of its diagonal, and of the curvature that q and the bounds suggest."""
+        cdef Instance instance = self.instance
+        cdef Py_ssize_t n = self.n, p = self.p, i, j, k
+        cdef Matrix G = instance.G
+        cdef double* size = self.work  # of each row, then of each column when the rows are scaled
+        cdef double* column = size + p
+        cdef double slope = 0.0, flattest = INFINITY, logarithms = 0.0, count = 0.0, bound, low, high
         with nogil:
-            clear(self.known, self.size)
+            clear(size, p + n)
+            for i in range(p):
+                for k in range(G.row_start(i), G.row_start(i + 1)):
+                    size[i] = larger(fabs(G.value[k]), size[i])
+                for k in range(G.row_start(i), G.row_start(i + 1) if size[i] else 0):
+                    j = G.column_at(i, k)
+                    column[j] = larger(fabs(G.value[k]) / size[i], column[j])
+            for j in range(n):
+                column[j] = column[j] or 1.0
+                slope = larger(fabs(instance.data.q[j]) / column[j], slope)
+                if instance.curvature[j] > 0.0:
+                    flattest = smaller(instance.curvature[j] / column[j] ** 2, flattest)
+            # The geometric mean of the bounds says how far x may have to go.
+            for i in range(p + n):
+                low, high = fabs(instance._low[i]), fabs(instance._high[i])
+                bound = smaller(low or INFINITY, high or INFINITY)
+                if bound < INFINITY and size[i]:
+                    logarithms += log(bound / size[i] if i < p else bound * size[i])
+                    count += 1.0
+            slope /= exp(logarithms / (count or 1.0))
+            slope = slope or (flattest if flattest < INFINITY else 1.0)
+            for j in range(n):
+                self.shift[j] = PROXIMAL_SHIFT * (instance.curvature[j] + slope * column[j] ** 2)
+        self.is_shifted = True
+
+    def factor(self):
+        """Take the instance's matrices, and factor Q. False if it is not definite."""
+        cdef int n = self.n, stride = self.stride, failed = 0
+        self.take_matrices()
+        self.is_diagonal = False
+        enter_blas(self.Q.threads)
+        with nogil:
             self.load_cost(self.inverse, stride)
             dpotrf("L", &n, self.inverse, &stride, &failed)
+        leave_blas()
         return not failed
 
     def invert(self):
@@ -101,6 +179,7 @@ cdef class Gram:
         cdef int n = self.n, stride = self.stride, failed = 0
         cdef Py_ssize_t i, j
         cdef double condition = 1.0
+        enter_blas(self.Q.threads)
         with nogil:
             dpotri("L", &n, self.inverse, &stride, &failed)
             for i in range(n):
@@ -108,8 +187,14 @@ cdef class Gram:
                     self.inverse[i * stride + j] = self.inverse[j * stride + i]
                 condition = larger(self.curvature[i] * self.inverse[i * stride + i], condition)
             self.note_diagonal(self.p, self.size)
+        leave_blas()
         self.complete = self.p == 0
         return condition
+
+    @property
+    def is_inverted(self):
+        """Whether `fill` may follow."""
+        return self.inverse_rows == self.inverse and not self.is_diagonal
 
     def fill(self, Py_ssize_t first, Py_ssize_t last):
         """The rows and columns of T that belong to G[first:last]."""
@@ -117,7 +202,11 @@ cdef class Gram:
             raise ValueError("rows out of range")
         cdef Py_ssize_t n = self.n, p = self.p, stride = self.stride, i, j, left = 0
         cdef double* panel = self.T + first * stride
+        if self.G.is_sparse and self.expanded is None:
+            self.expanded = new_array(p * n, cnp.NPY_DOUBLE)
+        self.dense_G = doubles(self.expanded) if self.G.is_sparse else self.G.value
         cdef double* rows = self.dense_G + first * n
+        enter_blas(self.Q.threads)
         with nogil:
             if self.G.is_sparse:
                 self.G.write_rows(first, last, rows, n)
@@ -136,6 +225,7 @@ cdef class Gram:
                         self.T[j * stride + i] = self.T[i * stride + j]
                 left += LINE_DOUBLES
             self.note_diagonal(first, last)
+        leave_blas()
         self.complete = last == p
 
     cdef void note_diagonal(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
@@ -155,14 +245,27 @@ cdef class Gram:
             self.G.write_rows(i, i + 1, self.work, 0)
             self.respond(self.work, row)
         else:
-            copy(row + self.p, self.swept + (i - self.p) * odd_stride(self.n), self.n)
+            if self.is_diagonal:
+                clear(row + self.p, self.n)
+                row[i] = 1.0 / self.curvature[i - self.p]
+            elif self.inverse_rows != self.inverse:
+                copy(row + self.p, self.swept + (i - self.p) * self.inverse_stride, self.n)
             self.G.product(row + self.p, row)
         self.note_diagonal(i, i + 1)
         self.known[i] = 1.0
 
     cdef inline void respond(self, const double* force, double* stacked) noexcept nogil:
         # stacked = A @ solve(Q, force)
-        dense_product(self.swept, odd_stride(self.n), self.n, self.n, force, stacked + self.p)
+        cdef Py_ssize_t j
+        cdef double* x = stacked + self.p
+        if self.is_diagonal:
+            for j in range(self.n):
+                x[j] = force[j] / self.curvature[j]
+        elif self.G.is_sparse:
+            clear(x, self.n)
+            add_transposed_product(self.inverse_rows, self.inverse_stride, self.n, self.n, force, 1.0, x)
+        else:
+            dense_product(self.inverse_rows, self.inverse_stride, self.n, self.n, force, x)
         self.G.product(stacked + self.p, stacked)
 
     cdef void subtract_response(self, const double* force, double* values) noexcept nogil:

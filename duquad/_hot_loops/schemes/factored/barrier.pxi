@@ -1,174 +1,279 @@
-# The per-element loops of the barrier. Each finite bound of a stacked row is a side,
+# The barrier's steps. Each finite bound of a stacked row is a side,
 #   sign * (value - bound) + slack = 0,  with a multiplier `dual`.
 # The equalities come first among the sides; their slack is zero and their multiplier free.
 
+# A scaled bound beyond this would drag the starting point out with it.
+cdef double FAR_BOUND = 1e9
+# Relative residuals of a solve: what is wanted, and what shows that the factor has broken down.
+cdef double BARRIER_SOLVE_ACCURACY = 1e-6, BREAKDOWN = 1e-3
+# From one step to the next that residual grows by less than this, so it need not always be found.
+cdef double RESIDUAL_GROWTH = 300.0
+
+
+cdef struct Lengths:
+    double primal
+    double dual
+
+
 @cython.final
-cdef class BarrierSides:
-    cdef readonly Py_ssize_t count, equalities
-    cdef Instance instance
-    cdef Arena arena
-    cdef tuple borrowed
-    cdef const int* row
-    cdef const double* sign
-    cdef const double* bound
-    cdef const double* row_weight  # of the stacked rows: the squares of their scale factors
+cdef class BarrierSteps(FactoredWorkspace):
+    # Of the point: slack @ dual, and about the error of the norms in the test for `solved`.
+    cdef readonly double complementarity, error
+    # Of the last step: the scaled norms of its directions, and its shorter length.
+    cdef readonly double primal_move, dual_move, length
+    cdef Py_ssize_t count, equalities
+    cdef double eps, eps_rel, solve_error
+    cdef int* row
+    cdef double* sign
+    cdef double* bound
+    cdef double* scale  # its row's weight
     cdef double* slack
     cdef double* dual
-    cdef double* x
-    cdef double* stationarity
+    cdef double* inverse_slack
+    cdef double* inverse_dual
     cdef double* residual  # sign * (value - bound)
     cdef double* weight
     cdef double* correction
     cdef double* slack_change
     cdef double* dual_change
-    # By stacked row.
-    cdef double* multipliers
-    cdef double* compliance  # one over the sum of its sides' weights
-    cdef double* force
-    cdef double* change
+    cdef double* force  # by stacked row
+    cdef Arena sides
 
-    def __cinit__(
-        self, Instance instance not None, cnp.ndarray row, sign, bound, Py_ssize_t equalities,
-        row_weight,
-    ):
-        cdef Py_ssize_t count = row.shape[0], n = instance.n, size = instance.p + n
-        self.instance, self.count, self.equalities = instance, count, equalities
-        self.borrowed = (row, sign, bound, row_weight)
-        self.row, self.sign = integers(row), vector_data(sign, count)
-        self.bound, self.row_weight = vector_data(bound, count), vector_data(row_weight, size)
-        cdef Arena arena = Arena(7 * count + 2 * n + 4 * size, 13)
-        self.arena, self.slack, self.dual = arena, arena.take(count), arena.take(count)
-        self.x, self.stationarity = arena.take(n), arena.take(n)
+    def __init__(self, Instance instance not None, KKT kkt not None, double eps, double eps_rel):
+        self.attach(instance, kkt, 1)
+        self.force, self.eps, self.eps_rel = self.arena.take(self.p + self.n), eps, eps_rel
+
+    cdef int list_sides(self) except -1:
+        cdef const double* low = self.instance._low
+        cdef const double* high = self.instance._high
+        cdef Py_ssize_t size = self.p + self.n, i, count = 0, equalities = 0, k = 0
+        for i in range(size):
+            equalities += low[i] == high[i]
+            count += (high[i] < INFINITY) + (-INFINITY < low[i] < high[i])
+        cdef Arena arena = Arena(13 * count, 13)
+        self.sides, self.count, self.equalities = arena, count, equalities
+        self.row, self.sign, self.bound = <int*>arena.take(count), arena.take(count), arena.take(count)
+        self.scale, self.slack, self.dual = arena.take(count), arena.take(count), arena.take(count)
+        self.inverse_slack, self.inverse_dual = arena.take(count), arena.take(count)
         self.residual, self.weight = arena.take(count), arena.take(count)
-        self.correction = arena.take(count)
-        self.slack_change, self.dual_change = arena.take(count), arena.take(count)
-        self.multipliers, self.compliance = arena.take(size), arena.take(size)
-        self.force, self.change = arena.take(size), arena.take(size)
+        self.correction, self.slack_change = arena.take(count), arena.take(count)
+        self.dual_change = arena.take(count)
+        for i in range(size):
+            if low[i] == high[i]:
+                self.put_side(k, i, 1.0, high[i])
+                k += 1
+        for i in range(size):
+            if low[i] < high[i] < INFINITY:
+                self.put_side(k, i, 1.0, high[i])
+                k += 1
+        for i in range(size):
+            if -INFINITY < low[i] < high[i]:
+                self.put_side(k, i, -1.0, low[i])
+                k += 1
+        return 0
 
-    def place(self, x, slack, dual):
-        copy(self.x, vector_data(x, self.instance.n), self.instance.n)
-        copy(self.slack, vector_data(slack, self.count), self.count)
-        copy(self.dual, vector_data(dual, self.count), self.count)
-        self.add_up(self.dual, self.multipliers)
+    cdef inline void put_side(self, Py_ssize_t k, Py_ssize_t i, double sign, double bound) noexcept:
+        self.row[k], self.sign[k], self.bound[k] = <int>i, sign, bound
+        self.scale[k] = self.kkt.weight[i]
 
-    cdef void add_up(self, const double* by_side, double* by_row) noexcept nogil:
-        cdef Py_ssize_t k
-        clear(by_row, self.instance.p + self.instance.n)
+    def start(self, double cost):
+        """Least squares on all the bounds, then shifted inside them. One factorization."""
+        self.list_sides()
+        enter_blas(self.kkt.Q.threads)
+        with nogil:
+            self.fit_bounds(cost)
+            self.shift_inside(cost)
+            self.linearize()
+        leave_blas()
+
+    cdef inline bint is_near(self, Py_ssize_t k) noexcept nogil:
+        return self.bound[k] * self.bound[k] * self.scale[k] <= FAR_BOUND * FAR_BOUND
+
+    cdef void fit_bounds(self, double cost) noexcept nogil:
+        cdef Py_ssize_t n = self.n, p = self.p, i, k
+        clear(self.stiffness, p + n)
+        clear(self.force, p + n)
         for k in range(self.count):
-            by_row[self.row[k]] += self.sign[k] * by_side[k]
+            self.weight[k] = cost * self.scale[k] * (1e4 if k < self.equalities else self.is_near(k))
+            self.stiffness[self.row[k]] += self.weight[k]
+            self.force[self.row[k]] += self.weight[k] * self.bound[k]
+        self.kkt.factor_penalties(1e-6 * cost, self.stiffness)
+        for i in range(n):
+            self.right[i] = self.force[p + i] - self.instance.data.q[i]
+        for i in range(p):
+            self.right[n + i] = -self.force[i] * self.kkt.diagonal[n + i]
+        self.kkt.ldl.substitute(self.right, self.solution)
+        copy(self.values + p, self.solution, n)
+        self.kkt.G.product(self.solution, self.values)
+        for k in range(self.count):
+            self.slack[k] = self.sign[k] * (self.bound[k] - self.values[self.row[k]])
+            self.dual[k] = -self.weight[k] * self.slack[k]
+        clear(self.slack, self.equalities)
+        self.solve_error = INFINITY
 
-    def linearize(self):
-        """Find the residuals at the point. Returns slack @ dual."""
-        cdef Instance instance = self.instance
-        cdef Py_ssize_t j, k, p = instance.p
-        cdef double product = 0.0
-        with nogil:
-            instance.Q.product(self.x, self.stationarity)
-            instance.G.transposed_product(self.multipliers, self.force)
-            for j in range(instance.n):
-                self.stationarity[j] += instance.data.q[j] + self.force[j] + self.multipliers[p + j]
-            instance.G.product(self.x, self.change)
-            copy(self.change + p, self.x, instance.n)
-            for k in range(self.count):
-                self.residual[k] = self.sign[k] * (self.change[self.row[k]] - self.bound[k])
-                product += self.slack[k] * self.dual[k]
-        return product
+    cdef void shift_inside(self, double cost) noexcept nogil:
+        # Mehrotra's shifts, in the scaled variables. They make both positive and their products alike.
+        cdef Py_ssize_t k, first = self.equalities, near = 0
+        cdef double* s = self.slack
+        cdef double* z = self.dual
+        cdef double* root = self.weight
+        cdef double least_s = 0.0, least_z = 0.0, product = 0.0, sum_s = 0.0, sum_z = 0.0
+        for k in range(first, self.count):
+            root[k] = sqrt(self.scale[k])
+            s[k], z[k] = s[k] * root[k], z[k] / (cost * root[k])
+            least_s, least_z = smaller(s[k], least_s), smaller(z[k], least_z)
+        for k in range(first, self.count):
+            s[k], z[k] = s[k] + (1e-4 - 1.5 * least_s), z[k] + (1e-4 - 1.5 * least_z)
+            if self.is_near(k):
+                product, sum_s, sum_z, near = product + s[k] * z[k], sum_s + s[k], sum_z + z[k], near + 1
+        for k in range(first, self.count):
+            if near:
+                s[k] += 0.5 * product / sum_z
+                z[k] = z[k] + 0.5 * product / sum_s if self.is_near(k) else product / near / s[k]
+            else:
+                z[k] = 1.0 / s[k]
+            s[k], z[k] = s[k] / root[k], z[k] * cost * root[k]
 
-    def diagonals(self, double proximal, double softness, double inactive):
-        """The shift and softness of the Newton system, given their scaled regularisations."""
-        cdef Py_ssize_t n = self.instance.n, p = self.instance.p, i, k
-        cdef cnp.ndarray shift = new_array(n, cnp.NPY_DOUBLE)
-        cdef double* out = doubles(shift)
-        cdef double* stiffness = self.compliance
-        cdef double scale
-        with nogil:
-            clear(stiffness, p + n)
-            for k in range(self.count):
-                scale = self.row_weight[self.row[k]]
-                if k < self.equalities:
-                    self.weight[k] = scale / softness
-                else:
-                    scale *= self.dual[k]
-                    self.weight[k] = scale / (
-                        softness * self.dual[k] + self.row_weight[self.row[k]] * self.slack[k]
-                    )
-                stiffness[self.row[k]] += self.weight[k]
-            for i in range(n):
-                out[i] = proximal * self.row_weight[p + i] + stiffness[p + i]
-            for i in range(p):
-                self.compliance[i] = smaller(1.0 / stiffness[i], inactive)
-        return shift, copied(self.compliance, p)
+    cdef void linearize(self) noexcept nogil:
+        # The multipliers by row, the residuals, and the estimate of the error.
+        cdef Py_ssize_t n = self.n, p = self.p, i, k
+        cdef const double* q = self.instance.data.q
+        cdef const double* x = self.values + p
+        cdef double product = 0.0, violation = 0.0, primal_scale = 0.0, objective = 0.0
+        cdef double stationarity = 0.0, dual_scale = 0.0, pull, value
+        clear(self.multipliers, p + n)
+        self.kkt.G.product(x, self.values)
+        for k in range(self.count):
+            self.multipliers[self.row[k]] += self.sign[k] * self.dual[k]
+            value = self.values[self.row[k]]
+            self.residual[k] = self.sign[k] * (value - self.bound[k])
+            product += self.slack[k] * self.dual[k]
+            violation = larger(fabs(self.residual[k]) if k < self.equalities else self.residual[k], violation)
+            primal_scale = larger(fabs(value), primal_scale)
+        self.kkt.Q.product(x, self.gradient)
+        self.kkt.G.transposed_product(self.multipliers, self.force)
+        for i in range(n):
+            pull = self.force[i] + self.multipliers[p + i]
+            objective += x[i] * (0.5 * self.gradient[i] + q[i])
+            dual_scale = larger(larger(fabs(pull), fabs(q[i])), dual_scale)
+            primal_scale = larger(fabs(x[i]), primal_scale)
+            self.gradient[i] += q[i] + pull
+            stationarity = larger(fabs(self.gradient[i]), stationarity)
+        self.complementarity = product
+        self.error = larger(
+            larger(
+                violation / (self.eps + self.eps_rel * primal_scale),
+                stationarity / (self.eps + self.eps_rel * dual_scale),
+            ),
+            product / (self.eps + self.eps_rel * fabs(objective)),
+        )
 
-    def right_side(self, double target, bint corrected):
-        """For a step towards slack * dual = target; `corrected` by the last direction's product."""
-        cdef Py_ssize_t n = self.instance.n, p = self.instance.p, i, k
-        cdef cnp.ndarray right = new_array(n + p, cnp.NPY_DOUBLE)
-        cdef double* out = doubles(right)
-        with nogil:
-            clear(self.correction, self.count)
-            for k in range(self.equalities, self.count if corrected else 0):
-                self.correction[k] = (
-                    target - self.slack_change[k] * self.dual_change[k]
-                ) / self.dual[k]
-            clear(self.force, p + n)
-            for k in range(self.count):
-                self.force[self.row[k]] += (
-                    self.sign[k] * self.weight[k] * (self.residual[k] + self.correction[k])
-                )
-            for i in range(n):
-                out[i] = -self.stationarity[i] - self.force[p + i]
-            for i in range(p):
-                out[n + i] = -self.force[i] * self.compliance[i]
-        return right
+    def step(self, double proximal, double softness, double to_boundary):
+        """Factor with these scaled regularisations, and take one predictor-corrector step.
 
-    def expand(self, solution):
-        """Take the system's solution as the direction.
-
-        Returns how far the slacks and the multipliers can go along it, and slack @ dual there
-        (for steps of at most one).
+        False, and no step, if the factor has broken down.
         """
-        cdef Py_ssize_t n = self.instance.n, p = self.instance.p, i, k
-        cdef const double* v = vector_data(solution, n + p)
-        cdef double primal = 1e-300, dual = 1e-300, product = 0.0, relative, s, z
+        cdef bint taken
+        enter_blas(self.kkt.Q.threads)
         with nogil:
-            # The rows' change comes from dy, which has it without cancellation.
-            for i in range(p):
-                self.change[i] = (v[n + i] - self.force[i]) * self.compliance[i]
-            copy(self.change + p, v, n)
-            for k in range(self.count):
-                self.dual_change[k] = self.weight[k] * (
-                    self.sign[k] * self.change[self.row[k]] + self.residual[k] + self.correction[k]
-                )
-            for k in range(self.equalities, self.count):
-                relative = self.dual_change[k] / self.dual[k]
-                self.slack_change[k] = self.correction[k] - self.slack[k] * (1.0 + relative)
-                primal = larger(-self.slack_change[k] / self.slack[k], primal)
-                dual = larger(-relative, dual)
-            primal, dual = 1.0 / primal, 1.0 / dual
-            s, z = smaller(primal, 1.0), smaller(dual, 1.0)
-            for k in range(self.equalities, self.count):
-                product += (self.slack[k] + s * self.slack_change[k]) * (
-                    self.dual[k] + z * self.dual_change[k]
-                )
-        return primal, dual, product
+            taken = self.barrier_step(proximal, softness, to_boundary)
+        leave_blas()
+        return taken
 
-    def step(self, double primal, double dual):
-        """Move and publish. Returns the directions of x and y, and their scaled norms."""
-        cdef Instance instance = self.instance
-        cdef Py_ssize_t n = instance.n, p = instance.p, i, k
-        cdef const double* dx = self.change + p
+    cdef bint barrier_step(self, double proximal, double softness, double to_boundary) noexcept nogil:
+        cdef Py_ssize_t k, first = self.equalities
+        cdef double predicted = 0.0, target
+        cdef Lengths most
+        self.factor(proximal, softness)
+        self.solve_error = INFINITY if self.kkt.ldl.faults else RESIDUAL_GROWTH * self.solve_error
+        clear(self.correction, self.count)
+        if not self.find_direction(&most):
+            return False
+        if first < self.count:
+            most = Lengths(smaller(most.primal, 1.0), smaller(most.dual, 1.0))
+            for k in range(first, self.count):
+                predicted += (self.slack[k] + most.primal * self.slack_change[k]) * (
+                    self.dual[k] + most.dual * self.dual_change[k]
+                )
+            target = smaller(predicted / self.complementarity, 1.0) ** 3
+            target *= self.complementarity / (self.count - first)
+            for k in range(first, self.count):
+                self.correction[k] = self.inverse_dual[k] * (
+                    target - self.slack_change[k] * self.dual_change[k]
+                )
+            if not self.find_direction(&most):
+                return False
+        self.move(smaller(to_boundary * most.primal, 1.0), smaller(to_boundary * most.dual, 1.0))
+        self.linearize()
+        return True
+
+    cdef void factor(self, double proximal, double softness) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double stiffest = 1.0 / softness
+        cdef double* s = self.slack
+        cdef double* z = self.dual
+        for k in range(self.equalities):
+            self.weight[k] = self.scale[k] * stiffest
+        for k in range(self.equalities, self.count):
+            self.weight[k] = self.scale[k] * z[k] / (softness * z[k] + self.scale[k] * s[k])
+        for k in range(self.equalities, self.count):
+            self.inverse_slack[k] = 1.0 / s[k]
+        for k in range(self.equalities, self.count):
+            self.inverse_dual[k] = 1.0 / z[k]
+        clear(self.stiffness, self.p + self.n)
+        for k in range(self.count):
+            self.stiffness[self.row[k]] += self.weight[k]
+        self.kkt.factor_penalties(proximal, self.stiffness)
+
+    cdef bint find_direction(self, Lengths* most) noexcept nogil:
+        # Towards slack * dual = correction * dual, with how far each can go along it.
+        cdef Py_ssize_t n = self.n, p = self.p, i, k
+        cdef const double* diagonal = self.kkt.diagonal + n
+        cdef double primal = 1e-300, dual = 1e-300, relative, change
+        clear(self.force, p + n)
+        for k in range(self.count):
+            self.force[self.row[k]] += (
+                self.sign[k] * self.weight[k] * (self.residual[k] + self.correction[k])
+            )
+        for i in range(n):
+            self.right[i] = -self.gradient[i] - self.force[p + i]
+        for i in range(p):
+            self.right[n + i] = self.force[i] * diagonal[i]
+        self.kkt.ldl.substitute(self.right, self.solution)
+        if self.solve_error > BARRIER_SOLVE_ACCURACY:
+            self.solve_error = self.kkt.refine(self.right, self.solution, BARRIER_SOLVE_ACCURACY)
+            if not self.solve_error < BREAKDOWN:
+                return False
+            self.solve_error = INFINITY if self.kkt.was_refined else larger(self.solve_error, 1e-15)
+        # The rows' change comes from dy, which has it without cancellation.
+        for i in range(p):
+            self.change[i] = (self.force[i] - self.solution[n + i]) * diagonal[i]
+        copy(self.change + p, self.solution, n)
+        for k in range(self.equalities):
+            self.dual_change[k] = self.weight[k] * (self.change[self.row[k]] + self.residual[k])
+        for k in range(self.equalities, self.count):
+            self.dual_change[k] = change = self.weight[k] * (
+                self.sign[k] * self.change[self.row[k]] + self.residual[k] + self.correction[k]
+            )
+            relative = change * self.inverse_dual[k]
+            self.slack_change[k] = change = self.correction[k] - self.slack[k] * (1.0 + relative)
+            primal, dual = larger(-change * self.inverse_slack[k], primal), larger(-relative, dual)
+        most[0] = Lengths(1.0 / primal, 1.0 / dual)
+        return True
+
+    cdef void move(self, double primal, double dual) noexcept nogil:
+        cdef Py_ssize_t n = self.n, p = self.p, i, k
+        cdef const double* weight = self.kkt.weight
         cdef double primal_move = 0.0, dual_move = 0.0
-        with nogil:
-            for k in range(self.count):
-                self.slack[k] += primal * self.slack_change[k]
-                self.dual[k] += dual * self.dual_change[k]
-            for i in range(n):
-                self.x[i] += primal * dx[i]
-                primal_move += dx[i] * dx[i] * self.row_weight[p + i]
-            self.add_up(self.dual, self.multipliers)
-            self.add_up(self.dual_change, self.force)
-            for i in range(p + n):
-                dual_move += self.force[i] * self.force[i] / self.row_weight[i]
-            copy(instance._x, self.x, n)
-            copy(instance._multipliers, self.multipliers, p + n)
-        return copied(dx, n), copied(self.force, p), sqrt(primal_move), dual * sqrt(dual_move)
+        clear(self.multiplier_change, p + n)
+        for k in range(self.count):
+            self.slack[k] += primal * self.slack_change[k]
+            self.dual[k] += dual * self.dual_change[k]
+            self.multiplier_change[self.row[k]] += self.sign[k] * self.dual_change[k]
+        for i in range(p, p + n):
+            self.values[i] += primal * self.change[i]
+            primal_move += self.change[i] * self.change[i] * weight[i]
+        for i in range(p + n):
+            dual_move += self.multiplier_change[i] * self.multiplier_change[i] / weight[i]
+        self.primal_move, self.dual_move = sqrt(primal_move), dual * sqrt(dual_move)
+        self.length = smaller(primal, dual)

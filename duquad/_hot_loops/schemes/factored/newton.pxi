@@ -1,124 +1,216 @@
-# The per-element loops of the schemes that factorize.
+# Semismooth Newton steps on the proximal augmented Lagrangian, with the box among the rows.
 
-def assemble_kkt(Matrix Q not None, Matrix G not None):
-    """The upper triangle of ((Q, G'), (G, 0)) as CSC arrays (data, indices, indptr).
+cpdef enum NewtonOutcome:
+    GOING = 0
+    REACHED = 1  # the inner problem is solved well enough
+    BROKEN = 2  # rounding broke the factor down
 
-    Every column ends with its diagonal entry, stored even when it is zero.
-    """
-    cdef Py_ssize_t n = Q.rows, size = n + G.rows, i, j, k, at = 0
-    cdef Py_ssize_t room = Q.entries // 2 + G.entries + size
-    if room >= 2 ** 30:
-        raise ValueError("the problem has too many entries to factorize")
-    cdef cnp.ndarray values = new_array(room, cnp.NPY_DOUBLE)
-    cdef cnp.ndarray indices = new_array(room, cnp.NPY_INT)
-    cdef cnp.ndarray starts = new_array(size + 1, cnp.NPY_INT)
-    cdef double* value = doubles(values)
-    cdef int* row = integers(indices)
-    cdef int* start = integers(starts)
-    cdef double diagonal
-    with nogil:
-        for i in range(size):
-            start[i], diagonal = at, 0.0
-            if i < n:
-                for k in range(Q.row_start(i), Q.row_start(i + 1)):
-                    j = Q.column_at(i, k)
-                    if j == i:
-                        diagonal = Q.value[k]
-                    elif j < i and Q.value[k] != 0.0:
-                        value[at], row[at] = Q.value[k], j
-                        at += 1
-            else:
-                for k in range(G.row_start(i - n), G.row_start(i - n + 1)):
-                    if G.value[k] != 0.0:
-                        value[at], row[at] = G.value[k], G.column_at(i - n, k)
-                        at += 1
-            value[at], row[at] = diagonal, i
-            at += 1
-        start[size] = at
-    return values[:at], indices[:at], starts
+cdef double NEWTON_SOLVE_ACCURACY = 1e-10
 
 
-def kkt_residual(Instance instance not None, row_weight, shift, softness, right, solution):
-    """right - ((Q + shift, G'), (G, -softness)) @ solution, and its norm over that of `right`.
+cdef class FactoredWorkspace:
+    """A point of its own: a step that runs on in an abandoned thread must not touch the instance's."""
 
-    The norms are in the scaled variables, with large diagonal entries scaled down to one.
-    """
-    cdef Py_ssize_t n = instance.n, p = instance.p, i
-    cdef const double* weight = vector_data(row_weight, p + n)
-    cdef const double* added = vector_data(shift, n)
-    cdef const double* soft = vector_data(softness, p)
-    cdef const double* b = vector_data(right, n + p)
-    cdef const double* v = vector_data(solution, n + p)
-    cdef cnp.ndarray residual = new_array(n + p, cnp.NPY_DOUBLE)
-    cdef cnp.ndarray work = new_array(n, cnp.NPY_DOUBLE)
-    cdef double* r = doubles(residual)
-    cdef double* pull = doubles(work)
-    cdef double norm = 0.0, size = 1e-300, scale
-    with nogil:
-        instance.Q.product(v, r)
-        instance.G.product(v, r + n)
-        instance.G.transposed_product(v + n, pull)
-        for i in range(n):
-            r[i] = b[i] - r[i] - added[i] * v[i] - pull[i]
-            scale = 1.0 / (weight[p + i] + added[i])
-            norm += scale * r[i] * r[i]
-            size += scale * b[i] * b[i]
-        r += n
-        b += n
+    cdef Instance instance
+    cdef KKT kkt
+    cdef Arena arena
+    cdef Py_ssize_t n, p
+    cdef double* right
+    cdef double* solution
+    cdef double* gradient
+    # By stacked row.
+    cdef double* values
+    cdef double* multipliers
+    cdef double* change  # of the values, in the last step
+    cdef double* multiplier_change
+    cdef double* stiffness
+
+    cdef int attach(self, Instance instance, KKT kkt, Py_ssize_t vectors) except -1:
+        # The arena is left with room for that many further stacked vectors.
+        cdef Py_ssize_t size = instance.n + instance.p
+        cdef Arena arena = Arena((8 + vectors) * size, 8 + vectors)
+        self.instance, self.kkt, self.n, self.p = instance, kkt, instance.n, instance.p
+        self.arena, self.right, self.solution = arena, arena.take(size), arena.take(size)
+        self.gradient, self.values = arena.take(self.n), arena.take(size)
+        self.multipliers, self.stiffness = arena.take(size), arena.take(size)
+        self.change, self.multiplier_change = arena.take(size), arena.take(size)
+        return 0
+
+    def cost_size(self):
+        return self.kkt.cost_size(self.instance.data.q)
+
+    def publish(self):
+        copy(self.instance._x, self.values + self.p, self.n)
+        copy(self.instance._multipliers, self.multipliers, self.p + self.n)
+
+    def primal_ray(self):
+        return copied(self.change + self.p, self.n)
+
+    def dual_ray(self):
+        return copied(self.multiplier_change, self.p)
+
+
+@cython.final
+cdef class NewtonDescent(FactoredWorkspace):
+    cdef double proximal
+    cdef double* centre
+    cdef double* smooth_gradient
+    cdef double* ahead  # the multipliers that the inner problem is taken at
+    cdef double* last
+    cdef double* penalty
+    # The multipliers' steps against each bound. They are updated, not recomputed, because a large
+    # penalty magnifies the rounding in the values.
+    cdef double* above
+    cdef double* below
+
+    def __init__(self, Instance instance not None, KKT kkt not None):
+        cdef Py_ssize_t size = instance.n + instance.p
+        self.attach(instance, kkt, 7)
+        self.centre, self.smooth_gradient = self.arena.take(self.n), self.arena.take(self.n)
+        self.ahead, self.last = self.arena.take(size), self.arena.take(size)
+        self.penalty, self.above = self.arena.take(size), self.arena.take(size)
+        self.below = self.arena.take(size)
+
+    def start(self, bint keep_multipliers):
+        """Start from the instance's point."""
+        copy(self.values + self.p, self.instance._x, self.n)
+        copy(self.multipliers, self.instance._multipliers, self.p + self.n)
+        if not keep_multipliers:
+            clear(self.multipliers, self.p + self.n)
+
+    def begin(self, double penalty, double row_penalty, double proximal, double momentum):
+        """Pose an inner problem. A `row_penalty` that is not zero holds unscaled for the rows."""
+        cdef Py_ssize_t n = self.n, p = self.p, i
+        cdef double* x = self.values + p
+        with nogil:
+            self.proximal = proximal
+            copy(self.centre, x, n)
+            self.kkt.G.product(x, self.values)
+            self.kkt.Q.product(x, self.smooth_gradient)
+            for i in range(n):
+                self.smooth_gradient[i] += self.instance.data.q[i]
+            for i in range(p + n):
+                self.penalty[i] = row_penalty if row_penalty and i < p else penalty * self.kkt.weight[i]
+                self.ahead[i] = self.multipliers[i]
+                if momentum:
+                    self.ahead[i] += momentum * (self.multipliers[i] - self.last[i])
+                self.last[i] = self.multipliers[i]
+                self.above[i] = self.ahead[i] + self.penalty[i] * (self.values[i] - self.instance._high[i])
+                self.below[i] = self.ahead[i] + self.penalty[i] * (self.values[i] - self.instance._low[i])
+            self.find_gradient()
+
+    cdef void find_gradient(self) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.p + self.n):
+            self.multipliers[i] = shrink(self.above[i], self.below[i])
+        self.kkt.G.transposed_product(self.multipliers, self.gradient)
+        for i in range(self.n):
+            self.gradient[i] += self.smooth_gradient[i] + self.multipliers[self.p + i]
+
+    def step(self, double accuracy):
+        """One factorization. `accuracy` is the inner residual allowed, as a part of the outer step."""
+        cdef NewtonOutcome outcome
+        enter_blas(self.kkt.Q.threads)
+        with nogil:
+            outcome = self.newton_step(accuracy)
+        leave_blas()
+        return <int>outcome
+
+    cdef NewtonOutcome newton_step(self, double accuracy) noexcept nogil:
+        cdef Py_ssize_t n = self.n, p = self.p, i, switched
+        cdef const double* weight = self.kkt.weight + p
+        cdef double* x = self.values + p
+        cdef double* dx = self.solution
+        cdef double* bend = self.right
+        cdef double slope, length, outer_step = 0.0, residual = 0.0
+        for i in range(p + n):
+            self.stiffness[i] = self.penalty[i] * (
+                self.multipliers[i] != 0.0 or self.above[i] == self.below[i]
+            )
+            self.right[i] = -self.gradient[i] if i < n else 0.0
+        self.kkt.factor_penalties(self.proximal, self.stiffness)
+        self.kkt.ldl.substitute(self.right, dx)
+        if not self.kkt.refine(self.right, dx, NEWTON_SOLVE_ACCURACY) < 1.0:
+            return BROKEN
+        slope = dot(self.gradient, dx, n)
+        if not slope < 0.0:
+            return REACHED
+        self.kkt.G.product(dx, self.change)
+        copy(self.change + p, dx, n)
         for i in range(p):
-            r[i] = b[i] - r[i] + soft[i] * v[n + i]
-            scale = weight[i] / (1.0 + weight[i] * soft[i])
-            norm += scale * r[i] * r[i]
-            size += scale * b[i] * b[i]
-    norm = sqrt(norm / size)
-    return residual, smaller(norm, INFINITY)
+            # On the active rows the solve has the change without cancellation.
+            if self.stiffness[i] != 0.0:
+                self.change[i] = -dx[n + i] * self.kkt.diagonal[n + i]
+        self.kkt.Q.product(dx, bend)
+        for i in range(n):
+            bend[i] += self.proximal * weight[i] * dx[i]
+        length = line_search(
+            p + n, self.above, self.below, self.change, self.penalty, slope, dot(dx, bend, n), &switched
+        )
+        for i in range(n):
+            x[i] += length * dx[i]
+            self.smooth_gradient[i] += length * bend[i]
+        for i in range(p + n):
+            self.above[i] += length * self.penalty[i] * self.change[i]
+            self.below[i] += length * self.penalty[i] * self.change[i]
+        self.find_gradient()
+        for i in range(p + n):
+            outer_step += (self.multipliers[i] - self.ahead[i]) ** 2 / self.penalty[i]
+        for i in range(n):
+            outer_step += self.proximal * weight[i] * (x[i] - self.centre[i]) ** 2
+            residual += self.gradient[i] ** 2 / (self.proximal * weight[i])
+        return GOING if switched and residual > accuracy * accuracy * outer_step else REACHED
+
+    def end(self):
+        """End the inner solve. Returns the scaled violation, and whether momentum hurt."""
+        cdef Py_ssize_t i
+        cdef double excess, violation = 0.0, progress = 0.0
+        with nogil:
+            for i in range(self.p + self.n):
+                self.multiplier_change[i] = self.multipliers[i] - self.ahead[i]
+                excess = self.multiplier_change[i] / self.penalty[i]
+                progress += excess * (self.multipliers[i] - self.last[i])
+                violation = larger(excess * excess * self.kkt.weight[i], violation)
+            for i in range(self.n):
+                self.change[self.p + i] = self.values[self.p + i] - self.centre[i]
+        return sqrt(violation), progress < 0.0
+
+
+cdef double line_search(
+    Py_ssize_t size, const double* above, const double* below, const double* change,
+    const double* penalty, double slope, double curvature, Py_ssize_t* switched,
+) noexcept nogil:
+    # The t > 0 that minimises a piecewise quadratic, and how many of its pieces changed. Its
+    # derivative is `slope` at 0, and grows by curvature * t and by
+    # change @ shrink(above + t * penalty * change, below + t * penalty * change).
+    cdef Py_ssize_t i, count = 0
+    cdef double t = 1.0, left = 0.0, right = INFINITY, derivative, second, move, now, before
+    for _ in range(60):
+        derivative, second, count = slope + curvature * t, curvature, 0
+        for i in range(size):
+            move = t * penalty[i] * change[i]
+            before, now = shrink(above[i], below[i]), shrink(above[i] + move, below[i] + move)
+            derivative += change[i] * (move if now * before > 0.0 else now - before)
+            second += penalty[i] * change[i] * change[i] * (now != 0.0)
+            count += (now * before <= 0.0) & (now != before) & (above[i] != below[i])
+        if not fabs(derivative) > -1e-6 * slope:
+            break
+        if derivative > 0.0:
+            right = t
+        else:
+            left = t
+        t -= derivative / second
+        if not left < t < right:
+            t = 0.5 * (left + right) if left else 0.1 * right
+    switched[0] = count
+    return t
 
 
 def exact_line_search(above, below, change, penalty, double slope, double curvature):
-    """The t > 0 that minimises a piecewise quadratic, and how many of its pieces changed.
-
-    Its derivative is `slope` at 0, and grows by curvature * t and by
-    change @ shrink(above + t * penalty * change, below + t * penalty * change).
-    """
-    cdef Py_ssize_t size = len(above), i, switched = 0
-    cdef const double* upper = vector_data(above, size)
-    cdef const double* lower = vector_data(below, size)
-    cdef const double* d = vector_data(change, size)
-    cdef const double* weight = vector_data(penalty, size)
-    cdef double t = 1.0, left = 0.0, right = INFINITY, derivative, second, move, now, before
-    with nogil:
-        for _ in range(60):
-            derivative, second, switched = slope + curvature * t, curvature, 0
-            for i in range(size):
-                move = t * weight[i] * d[i]
-                before, now = shrink(upper[i], lower[i]), shrink(upper[i] + move, lower[i] + move)
-                derivative += d[i] * (move if now * before > 0.0 else now - before)
-                second += weight[i] * d[i] * d[i] * (now != 0.0)
-                switched += (now * before <= 0.0) & (now != before) & (upper[i] != lower[i])
-            if not fabs(derivative) > -1e-6 * slope:
-                break
-            if derivative > 0.0:
-                right = t
-            else:
-                left = t
-            t -= derivative / second
-            if not left < t < right:
-                t = 0.5 * (left + right) if left else 0.1 * right
-    return t, switched
-
-
-def factor_in_place(double[::1, :] matrix):
-    """LAPACK's upper Cholesky factor, without the GIL. False if the matrix is not definite."""
-    cdef int n = matrix.shape[0], failed = 0
-    with nogil:
-        dpotrf("U", &n, &matrix[0, 0], &n, &failed)
-    return not failed
-
-
-def add_outer_products(double[::1, :] matrix, double[:, ::1] rows):
-    """The upper triangle of `matrix` += rows.T @ rows, without the GIL."""
-    cdef int n = matrix.shape[0], count = rows.shape[0]
-    cdef double one = 1.0
-    if count:
-        with nogil:
-            dsyrk("U", "N", &n, &count, &one, &rows[0, 0], &n, &one, &matrix[0, 0], &n)
+    """`line_search` on arrays."""
+    cdef Py_ssize_t size = len(above), switched
+    cdef double length = line_search(
+        size, vector_data(above, size), vector_data(below, size), vector_data(change, size),
+        vector_data(penalty, size), slope, curvature, &switched,
+    )
+    return length, switched

@@ -1,0 +1,98 @@
+"""Moves a ray onto a null space, changing each entry as little as it can relative to its size."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from .. import _kernels
+from .._kernels import INACTIVE, Matrix
+from .._problem.scheme import BLOCK_WORK
+from .._problem.types import AnyMatrix, Array
+from .background import completed
+from .kkt import KKTSystem
+from .scaling import ones_for_zeros
+
+# The regularisation of a scaled equation. Each of the rounds leaves about this of the residual.
+_SOFT, _ROUNDS = 1e-10, 3
+# An entry that shrinks to this part of itself is zero.
+_VANISHED = 1e-9
+
+
+class Projection(Protocol):
+    def of_multipliers(self, y: Array, columns: np.ndarray) -> Array:
+        """With G'y = 0 in the `columns` that are true."""
+
+    def of_direction(self, d: Array, rows: np.ndarray) -> Array:
+        """With Qd = 0, and Gd = 0 in the `rows` that are true."""
+
+
+class FactoredProjection:
+    """Both are KKT systems, whose diagonals leave out what takes no part."""
+
+    def __init__(self, Q: Matrix, G: Matrix, kkt: KKTSystem) -> None:
+        self._Q, self._G, self._kkt = Q, G, kkt
+
+    def of_multipliers(self, y: Array, columns: np.ndarray) -> Array:
+        G = self._G
+        y = first = y / np.abs(y).max()
+        squares = y * y
+        terms = _kernels.weighted_squares(G, squares, np.ones(G.columns))[1]
+        shift = np.where(columns & (terms > 0.0), _SOFT * terms, INACTIVE)
+        self._factorize(shift, 1.0 / np.maximum(squares, 1.0 / INACTIVE), 0.0)
+        for _ in range(_ROUNDS):
+            right = np.concatenate((-G.multiply_transposed(y), np.zeros(G.rows)))
+            y = y + self._kkt.kernel.ldl.solve(right)[G.columns :]
+        return _kept(y, first)
+
+    def of_direction(self, d: Array, rows: np.ndarray) -> Array:
+        Q, G = self._Q, self._G
+        d = first = d / np.abs(d).max()
+        squares = d * d
+        terms = _kernels.weighted_squares(G, np.ones(G.rows), squares)[0]
+        softness = np.where(rows & (terms > 0.0), _SOFT * terms, INACTIVE)
+        # Q is semidefinite, so a large multiple of d'Qd serves for the equations Qd = 0.
+        weight = 1.0 / (_SOFT * (Q.diagonal() * squares).max() or 1.0)
+        self._factorize(1.0 / np.maximum(squares, 1.0 / INACTIVE), softness, weight)
+        for _ in range(_ROUNDS):
+            right = -np.concatenate((weight * Q.multiply(d), G.multiply(d)))
+            d = d + self._kkt.kernel.ldl.solve(right)[: G.columns]
+        return _kept(d, first)
+
+    def _factorize(self, shift: Array, softness: Array, cost_weight: float) -> None:
+        completed(self._kkt.run(self._kkt.kernel.factorize, shift, softness, cost_weight))
+
+
+def _kept(projected: Array, first: Array) -> Array:
+    is_kept = (np.abs(projected) > _VANISHED * np.abs(first)) & (first != 0.0)
+    return np.where(is_kept & np.isfinite(projected), projected, 0.0)
+
+
+class IterativeProjection:
+    """By LSQR, on products alone."""
+
+    def __init__(self, Q: Matrix, G: Matrix) -> None:
+        self._Q, self._G = Q.array, G.array
+
+    def of_multipliers(self, y: Array, columns: np.ndarray) -> Array:
+        rows = np.flatnonzero(y)
+        y[rows] = _nearest_null_vector(self._G[rows][:, np.flatnonzero(columns)].T, y[rows])
+        return y
+
+    def of_direction(self, d: Array, rows: np.ndarray) -> Array:
+        moving, parts = np.flatnonzero(d), (self._Q, self._G[np.flatnonzero(rows)])
+        block = sparse.vstack([sparse.csr_array(part[:, moving]) for part in parts])
+        d[moving] = _nearest_null_vector(block, d[moving])
+        return d
+
+
+def _nearest_null_vector(matrix: AnyMatrix, vector: Array) -> Array:
+    from scipy.sparse.linalg import lsqr
+
+    scaled = sparse.csr_array(matrix) @ sparse.diags_array(vector)
+    scaled = sparse.diags_array(1.0 / ones_for_zeros(abs(scaled) @ np.ones(vector.size))) @ scaled
+    steps = min(20 + 4 * min(scaled.shape), max(10, BLOCK_WORK // (scaled.nnz + 30_000)))
+    factor = np.ones(vector.size)
+    for _ in range(2):
+        factor -= lsqr(scaled, scaled @ factor, atol=1e-15, btol=1e-10, conlim=0, iter_lim=steps)[0]
+    return vector * np.where(np.abs(factor) > _VANISHED, factor, 0.0)
