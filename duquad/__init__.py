@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ._batch.solve import BatchResult, solve_batch
     from ._certify import Certificate, certify
     from ._convex import ConvexProblem
+    from ._diagnosis import Diagnosis, diagnose
     from ._export import export_c
     from ._files import read, write
     from ._mpc import MPC, MPCError
@@ -39,11 +40,13 @@ __all__ = [
     "BatchResult",
     "Certificate",
     "ConvexProblem",
+    "Diagnosis",
     "MPCError",
     "Progress",
     "Result",
     "Status",
     "certify",
+    "diagnose",
     "export_c",
     "plot_convergence",
     "read",
@@ -59,6 +62,8 @@ _HOMES = {
     "Certificate": "_certify",
     "certify": "_certify",
     "ConvexProblem": "_convex",
+    "Diagnosis": "_diagnosis",
+    "diagnose": "_diagnosis",
     "export_c": "_export",
     "read": "_files",
     "write": "_files",

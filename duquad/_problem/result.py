@@ -27,11 +27,12 @@ MESSAGES = {
     Status.stopped: "The callback asked to stop.",
     Status.infeasible: (
         "No point satisfies the constraints. The rows where `certificate` is not zero "
-        "conflict with each other or with the box; relax one of them."
+        "conflict with each other or with the box; relax one of them. "
+        "diagnose(qp, result) names them."
     ),
     Status.unbounded: (
         "The objective falls without end along `certificate`. Bound the variables "
-        "where it is not zero, or give them a weight in Q."
+        "where it is not zero, or give them a weight in Q. diagnose(qp, result) names them."
     ),
     Status.numerical_error: (
         "A value became NaN or infinite, or rounding left no way forward. "

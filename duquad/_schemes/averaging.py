@@ -1,6 +1,6 @@
 """`iterate="average"` for the tuned schemes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from .._kernels import Measures

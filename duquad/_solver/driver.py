@@ -9,8 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._kernels import CLEARLY_SOLVED, Guard, Instance, checked_matrix
-from .._problem.matrices import identity, Measures
+from .._kernels import CLEARLY_SOLVED, Guard, Instance, Measures, checked_matrix
 from .._problem import inputs as _inputs
 from .._problem import options as _options
 from .._problem.options import checked, remembered
@@ -19,6 +18,7 @@ from .._problem.qp import QP, VECTOR_NAMES
 from .._problem.result import Progress, Result, Status
 from .._problem.scheme import Scheme
 from .._problem.types import AnyMatrix, Array, Point
+from . import auxiliary
 from .monitor import Monitor
 from .plan import Plan
 from .proofs import Proofs
@@ -29,6 +29,8 @@ _SOLVED = Status.solved
 _COLD, _WARM, _RESUME = range(3)
 # Beyond this, inverting a new Q takes so long that the set-up around it no longer matters.
 _SWAPPED_VARIABLES = 400
+# An error, in tolerances, that is no matter of rounding.
+_FAR = 100.0
 
 
 class Solver:
@@ -38,6 +40,8 @@ class Solver:
     _problem: Problem
     _instance: AnyInstance
     _resumed: Run
+    # It solves an auxiliary problem for another solver.
+    _is_aside = False
 
     def __init__(
         self,
@@ -264,9 +268,8 @@ class Solver:
         else:
             if run.best is None or run.best.is_beaten(error, run.measures) or not scheme.keeps_best:
                 run.best = BestPoint(error, run.measures, self._instance.point())
-            run.proofs = run.proofs or Proofs(self._instance, self._options.eps, run.deadline, self._plan)
             # A proof outranks a point within the tolerance.
-            run.status, run.certificate = self._look_for_proof(scheme, run.proofs, run.deadline)
+            self._look_for_proof(run)
             if run.status is None and error <= 1.0:
                 run.status = _SOLVED
         if stop and run.status is None:
@@ -278,6 +281,10 @@ class Solver:
             run.status = Status.max_iterations
         elif perf_counter() >= run.deadline:
             run.status = Status.time_limit
+        elif run.scheme.stalled and self._is_lost(run):
+            self._question_the_problem(run)
+            if run.status is None:
+                self._stop_or_hand_over(run)
         elif run.scheme.stalled:
             self._instance.place(*(run.best.point if run.best else (None, None, None)))
             run.scheme.pending, run.position = None, run.position + 1
@@ -287,6 +294,12 @@ class Solver:
                 run.status = Status.time_limit if late else Status.numerical_error
             else:
                 run.earlier_inner, run.scheme = run.inner, following
+
+    def _is_lost(self, run: Run) -> bool:
+        """Whether factorizations have stalled far from a solution, for the first time."""
+        is_far = run.best is None or (run.best.error > _FAR and not run.best.measures.is_entrywise)
+        is_first = not (run.is_questioned or self._is_aside)
+        return is_far and is_first and run.scheme.name.endswith("barrier")
 
     def _finish(self, run: Run) -> Result:
         status, scheme = run.status, run.scheme
@@ -306,7 +319,7 @@ class Solver:
             run.monitor.close(result)
         # A solve that resumes takes this run over, which saves a twentieth of a small one.
         run.best = run.proofs = None
-        run.is_cold, self._resumed = False, run
+        run.is_cold, run.is_questioned, self._resumed = False, False, run
         return result
 
     def _enter(self, run: Run, warm: bool) -> Scheme | None:
@@ -356,33 +369,50 @@ class Solver:
             self._next = _WARM
         return measures, point
 
-    def _look_for_proof(
-        self, scheme: Scheme, proofs: Proofs, deadline: float
-    ) -> tuple[Status | None, Array | None]:
+    def _look_for_proof(self, run: Run) -> None:
+        scheme, proofs = run.scheme, self._proofs(run)
         ray = scheme.dual_ray()
-        proof = None if ray is None else proofs.of_infeasibility(ray)
-        if proof is not None:
-            return Status.infeasible, proof
-        ray = scheme.primal_ray()
-        proof = None if ray is None else proofs.of_descent(ray)
-        if proof is None:
-            return None, None
-        # Endless descent proves nothing unless some point is feasible.
-        feasibility = self._find_feasible_point(deadline)
-        if feasibility.success:
-            return Status.unbounded, proof
-        return feasibility.status, feasibility.certificate
+        run.certificate = None if ray is None else proofs.of_infeasibility(ray)
+        if run.certificate is not None:
+            run.status = Status.infeasible
+        elif (ray := scheme.primal_ray()) is not None:
+            self._conclude(run, proofs.of_descent(ray))
 
-    def _find_feasible_point(self, deadline: float) -> Result:
+    def _proofs(self, run: Run) -> Proofs:
+        if run.proofs is None:
+            run.proofs = Proofs(self._instance, self._options.eps, run.deadline, self._plan)
+        return run.proofs
+
+    def _conclude(self, run: Run, descent: Array | None) -> None:
+        """Endless descent proves nothing unless some point is feasible."""
+        if descent is not None:
+            found = self._solve_aside(auxiliary.nearest_point(self.problem), run)
+            run.status = Status.unbounded if found.success else found.status
+            run.certificate = descent if found.success else found.certificate
+
+    def _question_the_problem(self, run: Run) -> None:
+        """A point that has run away hides its ray. Problems that cannot run away show it."""
+        qp, run.is_questioned = self.problem, True
+        found = self._solve_aside(auxiliary.nearest_point(qp), run)
+        if found.status is Status.infeasible:
+            run.status, run.certificate = found.status, found.certificate
+        elif found.success and qp.q.any():
+            ray = self._solve_aside(auxiliary.steepest_ray(qp), run).x
+            run.certificate = self._proofs(run).of_descent(ray, insist=True)
+            run.status = None if run.certificate is None else Status.unbounded
+
+    def _solve_aside(self, qp: QP, run: Run) -> Result:
         options = self._options
-        return Solver(
-            self.problem._with_cost(identity(self._instance.n)),
+        solver = Solver(
+            qp,
             options.eps,
             options.eps_rel,
-            time_limit=max(deadline - perf_counter(), 0.0),
+            time_limit=max(run.deadline - perf_counter(), 0.0),
             factorize=options.factorize,
             threads=options.threads,
-        ).solve()
+        )
+        solver._is_aside = True
+        return solver.solve()
 
     def __getstate__(self) -> tuple[Any, dict[str, Any], Point | None]:
         with self._guard:

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cached_property
-from time import perf_counter
 from contextlib import suppress
+from time import perf_counter
 from typing import Any, TypeAlias
-from .._kernels import Instance
 
+from .._kernels import Instance
 from .._linalg.convexity import Semidefinite
 from .._linalg.kkt import KKTSystem, TooLarge, require_convex
 from .._problem.options import Options

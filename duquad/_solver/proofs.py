@@ -4,21 +4,20 @@ A ray is accepted only if it is exact for matrices whose entries differ from the
 `_ROUNDING` of their size. Iterates seldom get that far, so a promising ray is projected first.
 """
 
+from contextlib import suppress
+from functools import cached_property
 from time import perf_counter
 from typing import Any
 
 import numpy as np
-from contextlib import suppress
-from .._linalg.background import completed
-from functools import cached_property
-from .._linalg.scaling import ones_for_zeros
-from .._linalg.kkt import TooLarge
-from scipy import sparse
 
-from .plan import Plan
-from .._linalg.projection import FactoredProjection, IterativeProjection, Projection
 from .._kernels import Instance, inner_product
-from .._problem.types import AnyMatrix, Array
+from .._linalg.background import completed
+from .._linalg.kkt import TooLarge
+from .._linalg.projection import FactoredProjection, IterativeProjection, Projection
+from .._linalg.scaling import ones_for_zeros
+from .._problem.types import Array
+from .plan import Plan
 
 _ROUNDING = 1e-12
 # What is left beyond rounding must not matter for any point of this size.
@@ -30,6 +29,8 @@ _PROMISE_GROWTH, _PROMISE_DECAY = 30.0, 1.3
 # Entries below these parts of the largest are tried as zeros, in turn.
 _NOISE_LEVELS = (1e-4, 1e-9, 1e-15)
 _PROJECTIONS = 8
+# A projected direction keeps at least this of its descent, or what is left is rounding.
+_KEPT_DESCENT = 1e-2
 # A factor that takes no longer than this many passes over the data beats LSQR.
 _CHEAP = 100
 
@@ -68,30 +69,40 @@ class Proofs:
                 return candidate / np.abs(candidate).max()
         return None
 
-    def of_descent(self, ray: Array) -> Array | None:
-        """A direction d with Qd = 0 and q'd < 0 that no bound ever stops, or None."""
+    def of_descent(self, ray: Array, insist: bool = False) -> Array | None:
+        """A direction d with Qd = 0 and q'd < 0 that no bound ever stops, or None.
+
+        With `insist` the ray is projected however little it promises.
+        """
         instance = self._instance
         if type(instance) is not Instance:
             return None
-        q, ray = instance.q, ray.copy()
+        ray = ray.copy()
         descent, resistance = instance.measure_primal_ray(ray)
         if not descent > 0.0:
             return None
-        if not self._primal_promise * resistance < descent:
+        if not (insist or self._primal_promise * resistance < descent):
             self._primal_promise = max(self._primal_promise / _PROMISE_DECAY, _FIRST_PROMISE)
             return None
         self._primal_promise = _PROMISE_GROWTH * descent / resistance if resistance else 1e6
-        Q, G = instance.Q, instance.G
+        least_descent = _KEPT_DESCENT * descent / np.abs(ray).max()
         for noise in _NOISE_LEVELS:
-            candidate = self._project_primal(_without_noise(ray, 1.0, noise))
-            size = np.abs(candidate)
-            if (
-                inner_product(q, candidate) < -max(1e-9 * inner_product(np.abs(q), size), 1e-2 * descent)
-                and (np.abs(Q.multiply(candidate)) <= _ROUNDING * Q.magnitudes(size)).all()
-                and (self._push(candidate) <= _ROUNDING * G.magnitudes(size)).all()
-            ):
-                return candidate / size.max()
+            candidate = _without_noise(ray, 1.0, noise)
+            if not self._descends(candidate, least_descent):
+                candidate = self._project_primal(candidate)
+                if not self._descends(candidate, least_descent):
+                    continue
+            return candidate / np.abs(candidate).max()
         return None
+
+    def _descends(self, ray: Array, least_descent: float) -> bool:
+        Q, G, q, size = self._instance.Q, self._instance.G, self._instance.q, np.abs(ray)
+        least = max(1e-9 * inner_product(np.abs(q), size), least_descent * size.max())
+        return bool(
+            inner_product(q, ray) < -least
+            and (np.abs(Q.multiply(ray)) <= _ROUNDING * Q.magnitudes(size)).all()
+            and (self._push(ray) <= _ROUNDING * G.magnitudes(size)).all()
+        )
 
     @cached_property
     def _projection(self) -> Projection:

@@ -23,8 +23,8 @@ class BestPoint(NamedTuple):
 
 class Run:
     __slots__ = (
-        "began", "best", "certificate", "deadline", "earlier_inner", "is_cold", "measures",
-        "monitor", "outer", "position", "proofs", "scheme", "setup_time", "status",
+        "began", "best", "certificate", "deadline", "earlier_inner", "is_cold", "is_questioned",
+        "measures", "monitor", "outer", "position", "proofs", "scheme", "setup_time", "status",
     )  # fmt: skip
     scheme: Scheme
     # Of the point that was judged last.
@@ -35,6 +35,8 @@ class Run:
         self.deadline = math.inf
         # The solve began with no guess.
         self.is_cold = False
+        # The auxiliary problems have been solved.
+        self.is_questioned = False
         # Of `scheme` in the plan.
         self.position = 0
         # The second counts the inner iterations of the schemes that have handed over.

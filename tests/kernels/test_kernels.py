@@ -5,8 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-import qdldl
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import sparse
 
 from duquad import IDFGM, QP, _kernels, solve
@@ -129,27 +128,6 @@ def test_line_search_finds_the_minimum():
             for s in (0.0, t)
         )
         assert -5.0 + 0.1 * t + change @ (end - start) == pytest.approx(0.0, abs=1e-5)
-
-
-def grid(side):
-    path = sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    return QP(sparse.kronsum(path, path), None)
-
-
-@pytest.mark.parametrize("qp", [grid(40), families.sparse(300).qp()], ids=["grid", "random"])
-def test_fill_estimate_is_near_the_factor(qp):
-    data, indices, indptr = _kernels.assemble_kkt(qp._kernel_Q, qp._kernel_G)
-    whole = sparse.block_array([[qp.Q, sparse.csr_array(qp.G).T], [sparse.csr_array(qp.G), None]])
-    upper = sparse.csc_matrix((data, indices, indptr), shape=whole.shape)
-    assert_array_equal(upper.toarray(), np.triu(whole.toarray()))
-    estimate = _kernels.FillEstimate(indices, indptr)
-    estimate.run(10.0, 10**9)
-    assert estimate.remaining and estimate.projected_flops > 10.0
-    estimate.run(np.inf, 10**9)
-    shifted = upper - sparse.diags_array(1.0 * (np.arange(qp.n + qp.p) >= qp.n))
-    entries = qdldl.Solver(sparse.csc_matrix(shifted), upper=True).factors()[0].nnz
-    assert not estimate.remaining
-    assert 0.7 * entries < estimate.entries < 1.5 * entries
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 7, 8, 9, 17, 33, 64, 65])

@@ -20,6 +20,10 @@ seeded = settings(derandomize=True, deadline=None, database=None)
 needs_data = pytest.mark.skipif(not families.DATA.is_dir(), reason="the public problems are absent")
 
 
+def latest_scheme(solver):
+    return [*filter(None, solver._plan.schemes.values())][-1]
+
+
 def assert_solved(qp, eps=1e-6, optimum=None, **options):
     result = solve(qp, eps=eps, eps_rel=eps, **options)
     assert result.success, result
@@ -114,9 +118,10 @@ def test_sparse_by_the_dual_method_alone():
 
 def test_products_alone_factorize_nothing(monkeypatch):
     from duquad import _kernels
+    from duquad._schemes import exact
 
-    monkeypatch.delattr(_kernels, "Gram")
-    monkeypatch.delattr(_kernels, "factor_in_place")
+    monkeypatch.delattr(exact, "Gram")
+    monkeypatch.delattr(_kernels, "KKT")
     monkeypatch.delattr(_kernels, "assemble_kkt")
     for method in ("auto", "idfgm", "falm"):
         assert_solved(families.dense(30).qp(), method=method, factorize=False)
@@ -135,7 +140,7 @@ def test_products_give_way_to_a_factor():
     rises = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
     qp = QP(sparse.eye_array(n), np.sin(np.linspace(0, 9, n)), rises, lower=0)
     names = []
-    solver = IDFGM(qp, callback=lambda _: names.append(solver._plan.schemes[-1].name))
+    solver = IDFGM(qp, callback=lambda _: names.append(latest_scheme(solver).name))
     result = solver.solve()
     assert result.success and not broken_promises(qp, result, 1e-6, 1e-6)
     assert (names[0], result.method) == ("idfgm/products", "alm/barrier")
@@ -150,7 +155,7 @@ def test_screened_rows_are_called_back(monkeypatch):
     solver = ALM(case.qp(), factorize=False, callback=lambda _: sizes.append(screened()))
 
     def screened():
-        return solver._plan.schemes[0]._screen._count_out
+        return latest_scheme(solver)._screen._count_out
 
     for q in (case.q, -case.q):
         solver.update(q=q)
@@ -183,7 +188,7 @@ def test_maros_meszaros():
 def test_a_corner_rules_out_a_factor_only_when_it_should(monkeypatch):
     monkeypatch.setattr(kkt, "_LARGE_ENTRIES", 0)
     solver = ALM(families.sparse(12000).qp())
-    assert solver.solve().method == "alm/products" and solver._plan.kkt._estimate is None
+    assert solver.solve().method == "alm/products" and solver._plan.kkt._ordering is None
     n = 3000
     rises = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
     banded = QP(sparse.eye_array(n), np.sin(np.linspace(0, 9, n)), rises, lower=0)
@@ -210,10 +215,10 @@ def test_a_few_weak_rows_do_not_slow_the_rest(monkeypatch):
 def test_warm_solves_cost_little_more_than_cold_ones_when_much_changes():
     rng = np.random.default_rng(0)
     qp = QP(None, -rng.random(50), rng.random((30, 50)), upper=6, lb=0, ub=1)
-    solver, warm, cold = ALM(qp), [], []
+    solver, warm, cold = ALM(qp, factorize=True), [], []
     for cost in -rng.random((20, qp.n)):
         solver.update(q=cost)
-        result, fresh = solver.solve(), assert_solved(solver.problem)
+        result, fresh = solver.solve(), assert_solved(solver.problem, method="alm", factorize=True)
         assert result.success and result.objective == pytest.approx(fresh.objective, 1e-5)
         warm.append(result.inner_iterations)
         cold.append(fresh.inner_iterations)

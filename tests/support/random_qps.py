@@ -122,3 +122,48 @@ def peer_objective(qp: QP):
         settings,
     ).solve()
     return solution.obj_val + qp.constant if str(solution.status) == "Solved" else None
+
+
+def tiny_integer(seed):
+    """Small whole numbers bring ties and a singular Q. Any status may be the right one."""
+    rng = np.random.default_rng(seed)
+    n, p = rng.integers(2, 9), rng.integers(1, 8)
+    F, G = rng.integers(-2, 3, (rng.integers(0, n), n)), rng.integers(-3, 4, (p, n))
+    upper = rng.integers(-1, 6, p).astype(float)
+    if p > 2 and rng.random() < 0.3:
+        G[-1], upper[-1] = -G[0] - G[1], -upper[0] - upper[1] - rng.integers(-1, 2)
+    lower = np.where(rng.random(p) < rng.choice([0, 0.3]), upper - rng.integers(0, 2, p), -np.inf)
+    lb = np.where(rng.random(n) < rng.choice([0, 0.5]), rng.integers(-1, 1, n), -np.inf)
+    q = rng.integers(-3, 4, n)
+    return {
+        "Q": 1.0 * F.T @ F,
+        "q": 1.0 * q,
+        "G": 1.0 * G,
+        "lower": lower,
+        "upper": upper,
+        "lb": lb,
+    }
+
+
+def status_by_lps(qp):
+    """From two LPs: one for a feasible point, and one for a direction of endless descent."""
+    import highspy
+
+    def least(cost, rows, lower, upper, lb, ub):
+        solver, rows = highspy.Highs(), sparse.csr_array(rows)
+        solver.silent()
+        solver.setOptionValue("presolve", "off")
+        solver.addCols(qp.n, cost, lb, ub, 0, [], [], [])
+        solver.addRows(len(lower), lower, upper, rows.nnz, rows.indptr, rows.indices, rows.data)
+        solver.run()
+        solved = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        return solver.getObjectiveValue() if solved else None
+
+    def cone(bound, reach):
+        return np.where(np.isfinite(bound), 0.0, np.sign(bound) * reach)
+
+    if least(np.zeros(qp.n), qp.G, qp.lower - qp.g, qp.upper - qp.g, qp.lb, qp.ub) is None:
+        return "infeasible"
+    sides = (np.r_[np.zeros(qp.n), cone(side, 1e9)] for side in (qp.lower, qp.upper))
+    slope = least(qp.q, np.vstack([qp.Q, qp.G]), *sides, cone(qp.lb, 1), cone(qp.ub, 1))
+    return "unbounded" if slope < -1e-7 else "solved"

@@ -45,6 +45,7 @@ class Barrier(FactoredScheme):
         primal_weight = cost = kernel.cost_size()
         self.inner += 1
         yield from kkt.run(kernel.start, cost)
+        yield None
         regularization, block = _FIRST_REGULARIZATION, BLOCK_WORK / kkt.time
         steps = unseen = spent_steps = 0
         least_error = math.inf
@@ -62,7 +63,11 @@ class Barrier(FactoredScheme):
             # Progress needs no second look. Where it ends, the driver may find a ray.
             is_stuck = not error < 0.9 * least_error
             least_error = min(error, least_error)
-            if error < _NEAR or unseen >= min(self.limit, block) or (is_stuck and steps >= _FIRST_RAY):
+            if (
+                error < _NEAR
+                or unseen >= min(self.limit, block)
+                or (is_stuck and steps >= _FIRST_RAY)
+            ):
                 kernel.publish()
                 self.has_rays, kkt.barrier_steps = is_stuck and steps >= _FIRST_RAY, self.inner
                 yield unseen

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from ... import _kernels
 from ..._kernels import Instance
 from ..._linalg import convexity

@@ -414,11 +414,10 @@ cdef class ActiveSet:
         """
         cdef Outcome outcome
         with nogil:
-            outcome = self.correct_point(extend)
+            outcome = self.correct_point(self.instance, extend)
         return <int>outcome
 
-    cdef Outcome correct_point(self, bint extend) noexcept nogil:
-        cdef Instance instance = self.instance
+    cdef Outcome correct_point(self, Instance instance, bint extend) noexcept nogil:
         cdef Py_ssize_t j, k, p = instance.p, size = self.gram.size
         cdef double* change = self.target
         cdef double* m = self.multipliers
@@ -454,13 +453,12 @@ cdef class ActiveSet:
             self.publish_set()
             if not (extend and self.gram.is_shifted):
                 return OPTIMAL
-            return self.extend_step()
+            return self.extend_step(instance)
         self.renew_right_side()
         return UNFINISHED
 
-    cdef Outcome extend_step(self) noexcept nogil:
+    cdef Outcome extend_step(self, Instance instance) noexcept nogil:
         # Move the proximal centre along the last step, to the least objective or the first bound.
-        cdef Instance instance = self.instance
         cdef Py_ssize_t n = instance.n, i
         cdef const double* dx = self.direction + instance.p
         cdef double* force = self.target

@@ -94,7 +94,9 @@ cdef class BarrierSteps(FactoredWorkspace):
         clear(self.stiffness, p + n)
         clear(self.force, p + n)
         for k in range(self.count):
-            self.weight[k] = cost * self.scale[k] * (1e4 if k < self.equalities else self.is_near(k))
+            self.weight[k] = cost * self.scale[k] * (1e4 if k < self.equalities else 1.0)
+            if k >= self.equalities and not self.is_near(k):
+                self.weight[k] = 0.0
             self.stiffness[self.row[k]] += self.weight[k]
             self.force[self.row[k]] += self.weight[k] * self.bound[k]
         self.kkt.factor_penalties(1e-6 * cost, self.stiffness)
