@@ -52,7 +52,7 @@ from time import perf_counter
 
 from threadpoolctl import threadpool_limits
 
-from .problems import families
+from .problems import families, public
 from .solver import maros, modelled, products, report, scale, solves
 from .solver.findings import Findings
 from .solver.peers import ENTRANTS, OURS, SOLVERS
@@ -78,7 +78,8 @@ _GROUPS: dict[str, Callable[[Collection[str]], Findings]] = {
 _ALL = (*_GROUPS, "maros")
 _LONG = ("sparse100k", "sparse1m", "maros")
 _ONLY_OURS = ("dense-product", "csr-product", "threads", "sparse100k", "sparse1m")
-_PUBLIC = ("lipmwalk", "whlipbal", "quadruped", "maros")
+_PUBLIC = dict.fromkeys(("lipmwalk", "whlipbal", "quadruped"), "robotics")
+_PUBLIC["maros"] = "maros_meszaros"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -134,13 +135,13 @@ def _run(parser: argparse.ArgumentParser, options: argparse.Namespace, groups: l
         for name in families.maros_meszaros_names()
         if any(fnmatchcase(name, pattern) for pattern in patterns)
     ]
-    if "maros" in groups and families.DATA.exists() and not problems:
+    if "maros" in groups and families.maros_meszaros_names() and not problems:
         parser.error(f"no Maros-Meszaros problem matches {options.problems!r}")
     setting = {"platform": platform.platform(), "versions": _import_solvers(parser, solvers)}
     options.output.mkdir(parents=True, exist_ok=True)
     for group in list(groups):
-        if group in _PUBLIC and not families.DATA.exists():
-            print(f"{group}: skipped, as {families.DATA} is missing", file=sys.stderr)
+        if group in _PUBLIC and not public.paths(_PUBLIC[group]):
+            print(f"{group}: skipped, as {public.MISSING}", file=sys.stderr)
             groups.remove(group)
         elif group in _ONLY_OURS and OURS not in solvers:
             print(f"{group}: skipped, as it is about {OURS} alone", file=sys.stderr)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import csv
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from pathlib import Path
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,10 +12,12 @@ import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
 
+from . import public
+
 if TYPE_CHECKING:
     from duquad import QP
 
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
+DATA = public.DATA
 
 Matrix = Any  # a C-contiguous float64 array or a canonical csr_array
 
@@ -102,28 +102,18 @@ def sparse(n: int, seed: int = 0) -> Case:
     return _random_case(f"sparse {n}", Q, scattered(3 * n // 2, 5), rng)
 
 
-@cache
-def _optima(collection: str) -> dict[str, float]:
-    """Optimal value by name; empty when the public sets are not beside the checkout."""
-    if not (DATA / "optima.csv").exists():
-        return {}
-    with open(DATA / "optima.csv", newline="") as file:
-        rows = [row for row in csv.DictReader(file) if row["set"] == collection]
-    return {row["name"]: float(row["objective"]) for row in rows}
-
-
 def robotics_names() -> list[str]:
-    return list(_optima("robotics"))
+    return list(public.paths("robotics"))
 
 
 def maros_meszaros_names() -> list[str]:
-    return list(_optima("maros_meszaros"))
+    return list(public.paths("maros_meszaros"))
 
 
 def robotics(name: str) -> Case:
     """A problem of qpsolvers/mpc_qpbenchmark as dense arrays, its equalities last."""
     parts = {}
-    with np.load(DATA / "robotics" / f"{name}.npz", allow_pickle=False) as file:
+    with np.load(public.paths("robotics")[name], allow_pickle=False) as file:
         for key in file.files:
             try:
                 parts[key] = np.ascontiguousarray(file[key], dtype=np.float64)
@@ -134,21 +124,20 @@ def robotics(name: str) -> Case:
         G = np.vstack([G, parts["A"]])
         lower = np.concatenate([np.full(upper.size, -np.inf), parts["b"]])
         upper = np.concatenate([upper, parts["b"]])
-    lb, ub, optimum = parts.get("lb"), parts.get("ub"), _optima("robotics")[name]
-    return Case(name, parts["P"], parts["q"], G, lower, upper, lb, ub, optimum=optimum)
+    case = Case(name, parts["P"], parts["q"], G, lower, upper, parts.get("lb"), parts.get("ub"))
+    return replace(case, optimum=public.optimum("robotics", case))
 
 
 def maros_meszaros(name: str) -> Case:
     """A problem of Maros and Mészáros with CSR matrices."""
-    file = scipy.io.loadmat(DATA / "maros_meszaros" / f"{name}.mat")
+    file = scipy.io.loadmat(public.paths("maros_meszaros")[name])
     q, low, high, constant = (file[key].astype(np.float64).ravel() for key in "qlur")
     # Infinity is stored as 1e20, give or take rounding.
     low[low < -9e19], high[high > 9e19] = -np.inf, np.inf
     p = low.size - q.size
     G, lower, upper = (_csr(_csr(file["A"])[:p]), low[:p], high[:p]) if p else (None, None, None)
-    optimum = _optima("maros_meszaros")[name]
-    Q = _csr(file["P"])
-    return Case(name, Q, q, G, lower, upper, low[p:], high[p:], float(constant[0]), optimum)
+    case = Case(name, _csr(file["P"]), q, G, lower, upper, low[p:], high[p:], float(constant[0]))
+    return replace(case, optimum=public.optimum("maros_meszaros", case))
 
 
 class Vectors(NamedTuple):
