@@ -6,6 +6,7 @@ later hands its chunk back, which is then sent again with the QP.
 """
 
 import warnings
+from collections.abc import Callable
 from concurrent.futures import Executor
 from itertools import count
 from queue import SimpleQueue
@@ -19,14 +20,17 @@ from .results import BatchResult
 from .runner import Vectors
 from .worker import Job
 
+# Takes a chunk's number and its results, as they come.
+Deliver = Callable[[int, BatchResult], None]
+
 # Matrices with fewer entries cost less to send than a chunk does to hand back.
 _LIGHT_ENTRIES = 32_768
 
 
-def solve_remotely(executor: Executor, job: Job, parts: list[Vectors]) -> list[BatchResult]:
-    dispatch = _Dispatch(executor, job, parts)
+def solve_remotely(executor: Executor, job: Job, parts: list[Vectors], deliver: Deliver) -> None:
+    dispatch = _Dispatch(executor, job, parts, deliver)
     try:
-        results = dispatch.run()
+        dispatch.run()
     finally:
         dispatch.close()
     if dispatch.failures:
@@ -36,12 +40,13 @@ def solve_remotely(executor: Executor, job: Job, parts: list[Vectors]) -> list[B
             RuntimeWarning,
             stacklevel=3,
         )
-    return results
 
 
 class _Dispatch:
-    def __init__(self, executor: Executor, job: Job, parts: list[Vectors]) -> None:
-        self._executor, self._job, self._parts = executor, job, parts
+    def __init__(
+        self, executor: Executor, job: Job, parts: list[Vectors], deliver: Deliver
+    ) -> None:
+        self._executor, self._job, self._parts, self._deliver = executor, job, parts, deliver
         self._token = uuid4().hex
         # Tasks are numbered as they are sent. By number, the chunk and the future of each open one.
         self._numbers = count()
@@ -49,10 +54,9 @@ class _Dispatch:
         self._finished: SimpleQueue[int] = SimpleQueue()
         # By worker, the last task that took the QP along for it.
         self._offers: dict[str, int] = {}
-        self._results: dict[int, BatchResult] = {}
         self.failures: list[Exception] = []
 
-    def run(self) -> list[BatchResult]:
+    def run(self) -> None:
         qp = self._job[0]
         entries = sum(M.nnz if sparse.issparse(M) else M.size for M in (qp.Q, qp.G))
         is_light, chunks = entries < _LIGHT_ENTRIES, iter(range(len(self._parts)))
@@ -64,7 +68,6 @@ class _Dispatch:
             self._send(chunk, with_job=False)
         while self._open:
             self._receive(self._finished.get())
-        return [self._results[chunk] for chunk in range(len(self._parts))]
 
     def _finds_new_worker(self) -> bool:
         """While the workers that have the QP are busy, the empty task falls to one that has not."""
@@ -100,7 +103,7 @@ class _Dispatch:
             answer = error
         del self._open[number]
         if isinstance(answer, BatchResult):
-            self._results[chunk] = answer
+            self._deliver(chunk, answer)
         elif isinstance(answer, Exception):
             self._solve_here(chunk, answer)
         elif number > self._offers.get(answer, -1):
@@ -114,7 +117,7 @@ class _Dispatch:
         self.failures.append(failure)
         answer = worker.solve_chunk(self._token, self._job, self._parts[chunk], -1)
         assert isinstance(answer, BatchResult)
-        self._results[chunk] = answer
+        self._deliver(chunk, answer)
 
     def close(self) -> None:
         for _, future in self._open.values():

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._problem.result import Result, Status
 from .._problem.types import Array
@@ -51,6 +52,26 @@ class BatchResult:
 
 
 STACKED = [field.name for field in fields(BatchResult) if field.name != "solve_time"]
+
+
+def empty_batch(count: int, n: int, p: int) -> BatchResult:
+    widths = {"x": (n,), "y": (p,), "z": (n,)}
+    kinds: dict[str, type] = dict.fromkeys(("status", "method", "certificate"), object)
+    kinds |= dict.fromkeys(("outer_iterations", "inner_iterations"), int)
+    arrays: dict[str, Any] = {
+        name: np.zeros((count, *widths.get(name, ())), kinds.get(name, float)) for name in STACKED
+    }
+    return BatchResult(**arrays)
+
+
+def fill_in(batch: BatchResult, first: int, part: BatchResult) -> None:
+    """Copy `part`, whose arrays may be sparse, into rows that are still zero."""
+    for name in STACKED:
+        source, rows = getattr(part, name), getattr(batch, name)[first : first + len(part)]
+        if sparse.issparse(source):
+            rows[source.row, source.col] = source.data
+        else:
+            rows[:] = source
 
 
 def _own(value: Any) -> Any:

@@ -12,12 +12,14 @@ from .._problem import inputs as _inputs
 from .._problem import limits
 from .._problem import options as _options
 from .._problem.qp import QP, VECTOR_NAMES
-from .remote import solve_remotely
-from .results import STACKED, BatchResult
+from .remote import Deliver, solve_remotely
+from .results import STACKED, BatchResult, empty_batch, fill_in
 from .runner import Runner, Vectors, rows_of
 
 _CHUNKS_PER_THREAD = 4
 _REMOTE_CHUNKS = 32
+# Of a chunk's vectors. Workers wait for larger messages, and Dask warns of them.
+_REMOTE_BYTES = 4_000_000
 
 
 def solve_batch(
@@ -60,29 +62,36 @@ def solve_batch(
     )
     if chunk_size is None:
         chunks = _REMOTE_CHUNKS if executor else 1 if threads == 1 else threads * _CHUNKS_PER_THREAD
+        if executor:
+            chunks = max(chunks, sum(array.nbytes for array in vectors.values()) // _REMOTE_BYTES)
         chunk_size = max(1, -(-count // chunks))
     chunk_size = _options.count(chunk_size, "chunk_size")
     parts = [rows_of(vectors, first, chunk_size) for first in range(0, count or 1, chunk_size)]
 
-    if executor is not None:
-        results = solve_remotely(executor, (qp, method, options), parts)
-    elif threads > 1:
-        runner = Runner(qp, method, options)
-        with ThreadPoolExecutor(threads) as pool:
-            try:
-                results = list(pool.map(runner.solve, parts))
-            finally:
-                runner.cancelled.set()
+    if executor is None and len(parts) == 1:
+        batch = Runner(qp, method, options).solve(parts[0])
     else:
-        results = list(map(Runner(qp, method, options).solve, parts))
-    batch = results[0]
-    if len(results) > 1:
-        stacked: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in results]) for name in STACKED
-        }
-        batch = BatchResult(**stacked)
+        batch = empty_batch(count, qp.n, qp.p)
+
+        def deliver(chunk: int, part: BatchResult) -> None:
+            fill_in(batch, chunk * chunk_size, part)
+
+        if executor is None:
+            _solve_locally(Runner(qp, method, options), parts, threads, deliver)
+        else:
+            solve_remotely(executor, (qp, method, options), parts, deliver)
     batch.solve_time = perf_counter() - began
     return batch
+
+
+def _solve_locally(runner: Runner, parts: list[Vectors], threads: int, deliver: Deliver) -> None:
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            # One thread stays in this one, which has the runner's solver.
+            for chunk, part in enumerate((pool.map if threads > 1 else map)(runner.solve, parts)):
+                deliver(chunk, part)
+        finally:
+            runner.cancelled.set()
 
 
 def _refuse_oversize(qp: QP, given: dict[str, Any]) -> None:

@@ -5,8 +5,12 @@ from threading import Lock, Timer
 from typing import Any
 from uuid import uuid4
 
+import numpy as np
+from scipy import sparse
+
 from .._problem import inputs as _inputs
 from .._problem.qp import QP
+from .._problem.types import AnyMatrix, Array
 from .results import BatchResult
 from .runner import Runner, Vectors
 
@@ -15,6 +19,8 @@ Job = tuple[QP, str, dict[str, Any]]
 
 # Nobody tells a worker that a batch has ended. It keeps the latest until it has long been idle.
 _KEPT_BATCHES, _KEPT_SECONDS = 2, 30.0
+# A packed entry takes three times the room.
+_PACKED_DENSITY = 0.2
 
 
 class _SetUps:
@@ -69,9 +75,19 @@ def solve_chunk(token: str, job: Job | None, vectors: Vectors, number: int) -> B
         if runner is None:
             return _set_ups.name
         # Arrays that came through a network buffer may be unaligned.
-        return runner.solve({name: _inputs.as_floats(v, name) for name, v in vectors.items()})
+        batch = runner.solve({name: _inputs.as_floats(v, name) for name, v in vectors.items()})
+        batch.y, batch.z = _packed(batch.y), _packed(batch.z)
+        return batch
     finally:
         _set_ups.start_timer()
+
+
+def _packed(multipliers: Array) -> AnyMatrix:
+    """Most bounds do not bind, and sending their zeros can take as long as the solves."""
+    rows, columns = np.nonzero(multipliers != 0.0)
+    if rows.size > _PACKED_DENSITY * multipliers.size:
+        return multipliers
+    return sparse.coo_array((multipliers[rows, columns], (rows, columns)), multipliers.shape)
 
 
 def lacks(token: str, number: int) -> bool:

@@ -123,7 +123,9 @@ def test_an_oversized_batch_is_refused_before_any_copy(vectors, monkeypatch):
 
 def assert_same(batch, expected):
     assert_array_equal(batch.status, expected.status)
-    assert_allclose(batch.x[batch.success], expected.x[batch.success], atol=1e-9)
+    for name in "xyz":
+        found, wanted = (getattr(each, name)[batch.success] for each in (batch, expected))
+        assert_allclose(found, wanted, atol=1e-9)
 
 
 def test_threads_and_executors_agree():
