@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 import scipy.io
-from file_samples import DATA, SAMPLES, SAVED_AS, needs_public_data
+from file_samples import DATA, SAMPLES, SAVED_AS, needs_public_data, parser
 from numpy.testing import assert_allclose, assert_array_equal
 
 from duquad.power import dc_opf, read_case
@@ -20,12 +20,7 @@ PD, PMAX, RATE_A = 2, 8, 5
 
 @pytest.fixture
 def parse(tmp_path):
-    def parse(content):
-        path = tmp_path / "case.m"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_case(path)
-
-    return parse
+    return parser(tmp_path / "case.m", read_case)
 
 
 def assert_same_case(found, expected):

@@ -6,8 +6,7 @@ from conflicts import assert_irreducible, can_be_met, least_total, place
 from file_samples import DATA, needs_public_data
 from scipy import sparse
 
-from duquad import QP, read, solve
-from duquad._diagnosis import diagnose
+from duquad import QP, diagnose, read, solve
 
 inf = np.inf
 PLAN = QP(

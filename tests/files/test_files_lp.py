@@ -12,6 +12,7 @@ from file_samples import (
     assert_same,
     changed,
     needs_public_data,
+    parser,
     sample,
 )
 
@@ -22,12 +23,7 @@ TEXT = (SAMPLES / "sample.lp").read_text()
 
 @pytest.fixture
 def parse(tmp_path):
-    def parse(content, **options):
-        path = tmp_path / "problem.lp"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read(path, **options)
-
-    return parse
+    return parser(tmp_path / "problem.lp")
 
 
 def edit(old, new, text=TEXT):

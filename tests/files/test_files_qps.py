@@ -10,6 +10,7 @@ from file_samples import (
     assert_same,
     changed,
     needs_public_data,
+    parser,
     sample,
 )
 from scipy import sparse
@@ -23,12 +24,7 @@ PUBLIC = sorted((DATA / "qps").glob("*.QPS"))
 
 @pytest.fixture
 def parse(tmp_path):
-    def parse(content, **options):
-        path = tmp_path / "problem.mps"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read(path, **options)
-
-    return parse
+    return parser(tmp_path / "problem.mps")
 
 
 def edit(old, new, text=FREE):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from duquad import QP
+from duquad import QP, read
 from profiling.problems.families import DATA
 
 SAMPLES = Path(__file__).parents[1] / "data"
@@ -94,3 +94,13 @@ def as_highs_reads(path):
         ub=lp.col_upper_,
         constant=sign * lp.offset_,
     )
+
+
+def parser(path, reader=read):
+    """A function that stores text or bytes at `path`, and reads them."""
+
+    def parse(content, **options):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return reader(path, **options)
+
+    return parse
