@@ -12,14 +12,14 @@ from .._problem import options as _options
 from .._problem.types import Array
 
 # Larger arrays go the long way, past the size limits.
-_QUICK_ENTRIES = 100_000
+QUICK_ENTRIES = 100_000
 # A weight may have an eigenvalue this small a part of its largest entry below zero.
 _ROUNDING = 1e-12
 
 
 def finite(value: Any, name: str) -> Array:
     """A copy."""
-    array = _kernels.finite_array(value, _QUICK_ENTRIES)
+    array = _kernels.finite_array(value, QUICK_ENTRIES)
     if array is None:
         array = np.array(_inputs.as_floats(value, name), order="C")
         _inputs.require_finite(array, name)
@@ -48,8 +48,10 @@ def vectors(
     array: Array, length: int, size: int, name: str, per: str, rows: str = "stage"
 ) -> Array:
     """From `length` rows of `size` entries, one such row, or a number."""
-    if array.shape == (length, size) or (size == 1 and array.shape == (length,)):
-        return array.reshape(length, size)
+    if array.shape == (length, size):
+        return array
+    if size == 1 and array.shape == (length,):
+        return array[:, None]
     if array.ndim and array.size != size:
         raise ValueError(
             f"{name} has shape {array.shape}, but must have {size} entries, one per {per}, "
@@ -69,12 +71,14 @@ def matrix_stack(
 ) -> Array:
     """None stands for any number of rows or columns. A vector is a row or a column, as fits."""
     array = finite(value, name)
+    if array.shape == (horizon, rows, columns):
+        return array
+    if array.shape == (rows, columns):
+        return array[None]
     stack = array if array.ndim > 2 else array[None]
     if array.ndim < 2:
         is_column = rows is not None and array.size == rows and columns in (None, 1)
         stack = array.reshape((1, -1, 1) if is_column else (1, 1, -1))
-    if stack.shape == (horizon, rows, columns):
-        return stack
     if (
         stack.ndim > 3
         or rows not in (None, stack.shape[1])
@@ -135,13 +139,15 @@ def limit(value: Any, horizon: int, size: int, name: str, per: str, side: float)
     """`side` is 1 for an upper limit and -1 for a lower one. None is no limit."""
     if value is None:
         return np.full((1, size), side * np.inf)
-    stack = vectors(_inputs.as_floats(value, name), horizon, size, name, per)
-    return np.where(side * stack >= _kernels.INFINITE_BOUND, side * np.inf, stack)
+    array = _kernels.limit_array(value, side, QUICK_ENTRIES)
+    if array is None:
+        array = _inputs.as_floats(value, name)
+        array = _kernels.limit_array(array, side, array.size)
+    return vectors(array, horizon, size, name, per)
 
 
 def require_ordered(low: Array, high: Array, low_name: str, high_name: str) -> None:
-    far = _kernels.INFINITE_BOUND
-    if not ((low <= high) & (low < far) & (high > -far)).all():
+    if not _kernels.are_ordered(low, high):
         low, high = np.broadcast_arrays(low, high)
         at = 0 if len(low) == 1 else ...
         _inputs.require_ordered(low[at], high[at], low_name, high_name)

@@ -129,7 +129,7 @@ class MPC:
         if noise is not None and not offset_free:
             raise ValueError("noise is for the filter; give offset_free=True too")
         self._dt = None if dt is None else _options.positive(dt, "dt")
-        aim = Aim(reference is not None, _is_given(input_reference))
+        self._aim = aim = Aim(reference is not None, _is_given(input_reference))
         formulation = Formulation(model, aim, bool(offset_free), noise)
         self._signals = np.zeros((model.horizon, formulation.signals.width))
         self._signals[:, -1] = 1.0
@@ -229,7 +229,7 @@ class MPC:
     def _change(self, changes: dict[str, Any]) -> None:
         with self._guard:
             old = self._solving.formulation
-            self._solving.use(old.changed(old.model.changed(changes), old.aim, changes.keys()))
+            self._solving.use(old.changed(old.model.changed(changes), self._aim, changes.keys()))
 
     def track(
         self, reference: ArrayLike | None, input_reference: ArrayLike | str | None = None
@@ -243,8 +243,7 @@ class MPC:
                 the plant at the reference. Default None, which keeps the present choice.
         """
         with self._guard:
-            signals, formulation = self._signals, self._solving.formulation
-            has_reference, has_input_reference = formulation.aim
+            signals, (has_reference, has_input_reference) = self._signals, self._aim
             if reference is not None:
                 signals = self._told(signals, "reference", reference)
             if input_reference is not None:
@@ -270,8 +269,9 @@ class MPC:
 
     def _set_aim(self, aim: Aim) -> None:
         old = self._solving.formulation
-        if aim != old.aim:
+        if aim != old.aim and not (old.takes_reference and aim == (True, old.aim.has_input_reference)):
             self._solving.use(old.changed(old.model, aim, frozenset()))
+        self._aim = aim
 
     def reset(
         self, previous_input: ArrayLike | None = None, *, state: ArrayLike | None = None
@@ -332,8 +332,8 @@ class MPC:
                 signals = self._told(signals, "forecast", forecast)
             if reference is not None:
                 signals = self._told(signals, "reference", reference)
-                if not formulation.aim.has_reference:
-                    self._set_aim(Aim(True, formulation.aim.has_input_reference))
+                if not self._aim.has_reference:
+                    self._set_aim(Aim(True, self._aim.has_input_reference))
             if observer is not None:
                 state, signals = self._observe(observer, state, previous, signals)
             self._signals, self._previous = signals, previous
@@ -392,7 +392,7 @@ class MPC:
                 first stage.
             previous_input: As in `reset`. Default None.
         """
-        signals, aim = self._signals, self._solving.formulation.aim
+        signals, aim = self._signals, self._aim
         scenario = _simulation.Scenario(disturbance, reference, forecast, preview, plant)
         try:
             return _simulation.close_loop(self, state, steps, scenario, previous_input)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _kernels
 from .._problem.types import Array
 from ._filter import Filter
 from ._model import Limits, Model
@@ -68,6 +69,8 @@ class Formulation:
     dynamics: Dynamics
     weights: Weights
     pull: Pull
+    # The pull is right for a reference, though none may have been given yet.
+    takes_reference: bool
     rows: Rows
     limits: Limits
 
@@ -82,16 +85,13 @@ class Formulation:
         # What others derive from it when first needed.
         self.derived: dict[str, Any] = {}
         self.dynamics, self.weights = self._dynamics(), self._weights()
-        self.pull = self._pull()
+        self.pull = self._first_pull()
         self.rows, self.limits = stage_rows(model, self._on_output, None, ROW_DATA)
-        if not (aim.has_input_reference or model.is_time_varying) and model.R.any():
-            # Now, so that the step with the first reference is not a slow one.
-            self._steady_maps()
 
     def changed(self, model: Model, aim: Aim, names: Set[str]) -> "Formulation":
         """For a model that differs in the attributes `names`."""
         new = object.__new__(Formulation)
-        new.__dict__ = vars(self).copy()
+        new.__dict__ = self.__dict__.copy()
         new.model, new.aim, new.derived = model, aim, {}
         if self.filter is not None and not names.isdisjoint(_FILTERED):
             new.filter, names = Filter(model, self.filter.noise), names | _FILTERED
@@ -103,8 +103,14 @@ class Formulation:
             new.weights = new._weights()
         if moved or weighed:
             new._steady = None
-        if weighed or aim != self.aim or "price" in names or (moved and new._seeks_steady_state):
-            new.pull = new._pull()
+        if (
+            weighed
+            or aim != self.aim
+            or "price" in names
+            or (moved and self._is_steady(self.takes_reference))
+        ):
+            new.takes_reference = new.has_target or not new._is_steady(True)
+            new.pull = new._pull(new.has_target)
         if not names.isdisjoint(ROW_DATA):
             new.rows, new.limits = stage_rows(model, new._on_output, self.rows, names)
         return new
@@ -131,19 +137,19 @@ class Formulation:
         """Without a reference or a disturbance to make up for, the plant is steered to zero."""
         return self.aim.has_reference or self.signals.forecast.start < self.signals.offsets.stop
 
-    @property
-    def _seeks_steady_state(self) -> bool:
+    def _is_steady(self, has_target: bool) -> bool:
+        """Whether the pull depends on the steady state."""
         ends_there = self.model.C is not None and isinstance(self.model.terminal, str)
-        return (ends_there or not self.aim.has_input_reference) and self.has_target
+        return has_target and (ends_there or not self.aim.has_input_reference)
 
     def _dynamics(self) -> Dynamics:
         model = self.model
         drift = model.c[..., None]
         if self.filter is not None:
-            drift = _side_by_side(self.filter.on_state[None], drift)
+            drift = _kernels.side_by_side(self.filter.on_state[None], drift)
         if model.disturbances:
-            drift = _side_by_side(model.E, drift)
-        return Dynamics(_side_by_side(model.A, model.B), drift)
+            drift = _kernels.side_by_side(model.E, drift)
+        return Dynamics(_kernels.side_by_side(model.A, model.B), drift)
 
     def _weights(self) -> Weights:
         model, C = self.model, self.model.C
@@ -182,12 +188,20 @@ class Formulation:
             self._steady = steady(self.model, self._aim(), drift)
         return self._steady
 
-    def _pull(self) -> Pull:
+    def _first_pull(self) -> Pull:
+        """If it can, one that serves a later reference too, whose first step would be slow."""
+        self.takes_reference = self.has_target or not self._is_steady(True)
+        if not (self.takes_reference or self.model.is_time_varying or self.model.c.any()):
+            maps = self._steady_maps()
+            self.takes_reference = not any(each[..., : self.model.n].any() for each in maps)
+        return self._pull(self.takes_reference)
+
+    def _pull(self, has_target: bool) -> Pull:
         model, n, C = self.model, self.model.n, self.model.output_matrix
         inputs = self._columns(slice(self.signals.width - 1, None), model.price[..., None] / 2)
         if self.aim.has_input_reference:
             inputs = inputs - self._columns(self.signals.input_reference, model.R)
-        elif self.has_target and model.R.any():
+        elif has_target and model.R.any():
             inputs = inputs - model.R @ self._steady_maps().input
         present = np.eye(n, n + self.signals.width)
         error = C @ present - self._aim()
@@ -198,17 +212,17 @@ class Formulation:
             weight = self.weights.terminal if model.C is None else model.terminal
             last = C[-1].T @ weight @ error[-1]
         else:
-            target = self._steady_maps().state[-1] if self.has_target else 0.0
+            target = self._steady_maps().state[-1] if has_target else 0.0
             last = self.weights.terminal @ (present - target)
-        return Pull(_side_by_side(inputs, states, 1), _side_by_side(inputs[-1:], last, 1))
+        return Pull(_stacked(inputs, states), _stacked(inputs[-1:], last))
 
 
-def _side_by_side(first: Array, second: Array, axis: int = 2) -> Array:
+def _stacked(first: Array, second: Array) -> Array:
     if len(first) < len(second):
         first = first.repeat(len(second), axis=0)
     elif len(second) < len(first):
         second = second.repeat(len(first), axis=0)
-    return np.ascontiguousarray(np.concatenate((first, second), axis))
+    return np.ascontiguousarray(np.concatenate((first, second), axis=1))
 
 
 def _symmetric(stack: Array) -> Array:

@@ -50,7 +50,7 @@ def _attribute(name: str) -> property:
         if name in _TRACKED:
             part = getattr(controller._solving.formulation.signals, name)
             is_given = (
-                name == "reference" or controller._solving.formulation.aim.has_input_reference
+                name == "reference" or controller._aim.has_input_reference
             )
             return _shown(controller._signals[:, part]) if is_given else "auto"
         if name not in _CHANGEABLE:

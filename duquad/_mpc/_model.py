@@ -4,19 +4,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _kernels
 from .._problem import options as _options
 from .._problem.limits import require_memory
 from .._problem.types import Array
 from . import _checks
 
-# The names of each pair of limits, and what it has an entry for.
+# What each kind of limit has an entry for.
 _LIMITS = {
     "u": "input", "du": "input", "x": "state", "terminal": "state", "y": "output",
 }  # fmt: skip
+_PAIRS = {f"{kind}_{side}": (f"{kind}_min", f"{kind}_max") for kind in _LIMITS for side in ("min", "max")}
 # What `Model.changed` takes. The rest fixes sizes.
 CHANGEABLE = (
     "A", "B", "c", "E", "C", "Q", "R", "terminal", "rate_penalty", "price",
-    *(f"{kind}_{side}" for kind in _LIMITS for side in ("min", "max")),
+    *_PAIRS,
     "constraints", "soft", "soft_outputs", "soft_constraints",
 )  # fmt: skip
 # Roughly the arrays that a controller holds: of a stage's square, and for each stage, of its width.
@@ -60,6 +62,7 @@ class Model:
     y_max: Array
     terminal_min: Array
     terminal_max: Array
+    limits_last_state = False
     constraints: Constraints
     # The price of passing each limit; infinite where it is hard.
     soft: Array
@@ -92,26 +95,31 @@ class Model:
         self.disturbances, self.outputs = E.shape[2], n if C is None else C.shape[1]
         # What the weights and the reference have an entry for.
         self.tracked = "state" if C is None else "output"
+        # An array of its full shape needs only to be finite.
+        self._full_shapes = {"A": (N, n, n), "B": (N, n, m), "c": (N, n), "price": (N, m)}
         self._take({name: given[name] for name in CHANGEABLE if name not in ("A", "B", "E", "C")})
 
     def changed(self, changes: dict[str, Any]) -> "Model":
         """A copy with new values for some of CHANGEABLE."""
         model = object.__new__(Model)
-        model.__dict__ = vars(self).copy()
+        model.__dict__ = self.__dict__.copy()
         model._take(changes)
         return model
 
     def _take(self, changes: dict[str, Any]) -> None:
-        held = vars(self)
+        held, shapes = self.__dict__, self._full_shapes
         for name, value in changes.items():
-            held[name] = self._checked(name, value)
+            array = _kernels.finite_array(value, _checks.QUICK_ENTRIES) if name in shapes else None
+            if array is None or array.shape != shapes[name]:
+                array = self._checked(name, value)
+            held[name] = array
         if "constraints" in changes and "soft_constraints" not in changes:
             self.soft_constraints = self._prices_for_new_rows()
         for name in changes:
-            if name.endswith(("_min", "_max")) and changes[name] is not None:
-                low, high = f"{name[:-4]}_min", f"{name[:-4]}_max"
-                if name == low or changes.get(low) is None:
-                    _checks.require_ordered(held[low], held[high], low, high)
+            if name in _PAIRS:
+                low, high = _PAIRS[name]
+                _checks.require_ordered(held[low], held[high], low, high)
+                self.limits_last_state |= low == "terminal_min" and changes[name] is not None
 
     def _checked(self, name: str, value: Any) -> Any:
         N, n, m = self.horizon, self.n, self.m

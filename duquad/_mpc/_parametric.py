@@ -44,7 +44,7 @@ def dense_form(formulation: Formulation, signals: Array, feedback: bool) -> Para
     columns: dict[str, Any] = {"state": np.arange(n), "previous": np.arange(n, n + m), "one": n + m}
     for name, part in zip(_SIGNALS, parts[:-1], strict=True):
         columns[name] = stages[:, n:][:, part]
-    if not formulation.has_target:
+    if not formulation.takes_reference:
         # A reference that comes later brings the input that holds it.
         aimed = formulation.changed(model, Aim(True, formulation.aim.has_input_reference), set())
         vectors, reference = vectors.copy(), columns["reference"]

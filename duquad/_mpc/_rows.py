@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _kernels
 from .._problem.types import Array
 from . import _checks
 from ._model import CHANGEABLE, Limits, Model
@@ -29,58 +30,51 @@ def stage_rows(
     model: Model, on_output: Array, old: Rows | None, changed: Set[str]
 ) -> tuple[Rows, Limits]:
     """The rows, which are `old` if those still serve, and their limits at every stage."""
-    low, high = _all_limits(model)
-    limited = (low > -np.inf) | (high < np.inf)
-    limited[0, : model.m] = True
-    picked = np.nonzero(limited.any(axis=0))[0]
-    limits = Limits(low.take(picked, axis=1), high.take(picked, axis=1))
-    if old is not None and changed.isdisjoint(_MATRICES) and old.picked == picked.tolist():
-        return old, limits
-    return _picked_rows(model, on_output, picked), limits
-
-
-def _pairs(model: Model) -> tuple[tuple[Array, Array], ...]:
-    """The limits of each of KINDS."""
-    return (
-        (model.u_min, model.u_max),
-        (model.x_min, model.x_max),
+    pairs = (
+        _input_limits(model),
+        _state_limits(model),
         (model.y_min, model.y_max),
         model.constraints[2:],
         (model.du_min, model.du_max),
     )
+    low, high, picked = _kernels.gather_limits(pairs, model.horizon)
+    if old is None or old.picked != picked or not changed.isdisjoint(_MATRICES):
+        old = _picked_rows(model, on_output, [least.shape[1] for least, _ in pairs], picked)
+    return old, Limits(low, high)
 
 
-def _all_limits(model: Model) -> tuple[Array, Array]:
-    N, n, m, pairs = model.horizon, model.n, model.m, _pairs(model)
-    width = sum(low.shape[1] for low, _ in pairs)
-    low, high, end = np.empty((N, width)), np.empty((N, width)), 0
-    for least, most in pairs:
-        start, end = end, end + least.shape[1]
-        low[:, start:end], high[:, start:end] = least, most
-    last_low, last_high = low[-1:, m : m + n], high[-1:, m : m + n]
-    np.maximum(last_low, model.terminal_min, out=last_low)
-    np.minimum(last_high, model.terminal_max, out=last_high)
-    if (last_low > last_high).any():
-        _checks.require_ordered(model.terminal_min, model.x_max[-1:], "terminal_min", "x_max")
-        _checks.require_ordered(model.x_min[-1:], model.terminal_max, "x_min", "terminal_max")
-    if model.moves.size < N:
-        # A block's input has all its limits at the block's first stage.
-        least = np.maximum.reduceat(low[:, :m], model.moves)
-        most = np.minimum.reduceat(high[:, :m], model.moves)
-        if (least > most).any():
-            block, i = np.argwhere(least > most)[0]
-            raise ValueError(
-                f"no value of input {i} keeps u_min and u_max throughout the block of moves "
-                f"that starts at stage {model.moves[block]}"
-            )
-        low[:, :m], high[:, :m] = -np.inf, np.inf
-        low[model.moves, :m], high[model.moves, :m] = least, most
+def _input_limits(model: Model) -> tuple[Array, Array]:
+    """A block's input has all its limits at the block's first stage."""
+    if model.moves.size == model.horizon:
+        return model.u_min, model.u_max
+    shape = model.horizon, model.m
+    least = np.maximum.reduceat(np.broadcast_to(model.u_min, shape), model.moves)
+    most = np.minimum.reduceat(np.broadcast_to(model.u_max, shape), model.moves)
+    if (least > most).any():
+        block, i = np.argwhere(least > most)[0]
+        raise ValueError(
+            f"no value of input {i} keeps u_min and u_max throughout the block of moves "
+            f"that starts at stage {model.moves[block]}"
+        )
+    low, high = np.full(shape, -np.inf), np.full(shape, np.inf)
+    low[model.moves], high[model.moves] = least, most
     return low, high
 
 
-def _picked_rows(model: Model, on_output: Array, picked: np.ndarray) -> Rows:
+def _state_limits(model: Model) -> tuple[Array, Array]:
+    """The last state has the tighter of its two limits."""
+    if not model.limits_last_state:
+        return model.x_min, model.x_max
+    _checks.require_ordered(model.terminal_min, model.x_max[-1:], "terminal_min", "x_max")
+    _checks.require_ordered(model.x_min[-1:], model.terminal_max, "x_min", "terminal_max")
+    low, high = np.empty((2, model.horizon, model.n))
+    low[:], high[:] = model.x_min, model.x_max
+    low[-1], high[-1] = np.maximum(low[-1], model.terminal_min), np.minimum(high[-1], model.terminal_max)
+    return low, high
+
+
+def _picked_rows(model: Model, on_output: Array, sizes: list[int], picked: list[int]) -> Rows:
     n, m, (Cx, Cu, *_) = model.n, model.m, model.constraints
-    sizes = [low.shape[1] for low, _ in _pairs(model)]
     ends = np.cumsum([0, *sizes]).tolist()
     u, x, y, general, du = map(slice, ends, ends[1:])
     stages = max(len(Cx), len(Cu), 1 if model.C is None else len(model.C))
@@ -98,8 +92,8 @@ def _picked_rows(model: Model, on_output: Array, picked: np.ndarray) -> Rows:
         D.take(picked, axis=1),
         bias.take(picked, axis=1),
         prices[picked],
-        tuple(names[i] for i in picked.tolist()),
-        picked.tolist(),
+        tuple(names[i] for i in picked),
+        picked,
     )
 
 

@@ -1,6 +1,8 @@
 # A controller's QP, condensed and solved stage by stage.
 
+include "tables.pxi"
 include "stack.pxi"
 include "riccati.pxi"
+include "responses.pxi"
 include "stages.pxi"
 include "stage_set.pxi"

@@ -69,8 +69,12 @@ cdef class Riccati:
         clear(self.ridge, self.m)
         if ridge is not None:
             copy(self.ridge, vector_data(ridge, self.m), self.m)
+        enter_blas(1)
         with nogil:
             self.first, self.freedom = 0 if self.S.count else self.m, 0
+            for k in range(self.horizon):
+                if self.held[k]:
+                    self.first = 0
             clear(self.value, self.pair * self.pair)
             for k in range(self.horizon - 1, -1, -1):
                 self.expand_stage(k)
@@ -79,6 +83,7 @@ cdef class Riccati:
                 elif not self.eliminate_input(k):
                     definite = False
                     break
+        leave_blas()
         return definite
 
     def feedback(self):
@@ -120,7 +125,6 @@ cdef class Riccati:
     cdef void hold_input(self, Py_ssize_t k) noexcept nogil:
         cdef Py_ssize_t m = self.m, pair = self.pair, wide = pair + m, i, j
         cdef const double* row
-        self.first = 0
         for i in range(m):
             row = self.whole + (pair + i) * wide
             self.gains[(k * m + i) * wide + i] = -1.0
@@ -132,7 +136,7 @@ cdef class Riccati:
 
     cdef bint eliminate_input(self, Py_ssize_t k) noexcept nogil:
         # Gauss-Jordan steps turn the input's rows of `whole` into its gains.
-        cdef Py_ssize_t m = self.m, pair = self.pair, wide = pair + m, i, j, p
+        cdef Py_ssize_t m = self.m, pair = self.pair, wide = pair + m, first = self.first, i, j, p
         cdef const double* source = self.whole + pair * wide
         cdef const double* pinned = self.pinned + k * m
         cdef double* gains = self.gains + k * m * wide
@@ -155,18 +159,21 @@ cdef class Riccati:
             weight = 1.0 / lead[pair + p]
             lead[pair + p] = 1.0
             self.freedom += 1
-            for j in range(wide):
+            for j in range(first, wide):
                 lead[j] *= weight
             for i in range(m):
                 row = gains + i * wide
                 weight = row[pair + p]
                 if i != p and weight != 0.0:
                     row[pair + p] = 0.0
-                    for j in range(wide):
+                    for j in range(first, wide):
                         row[j] -= weight * lead[j]
-        add_inner_product(pair, m, -1.0, source, wide, gains, wide, value, pair)
-        for i in range(pair):
-            for j in range(i):
+        add_inner_product(
+            pair - first, m, -1.0, source + first, wide, gains + first, wide,
+            value + first * (pair + 1), pair,
+        )
+        for i in range(first, pair):
+            for j in range(first, i):
                 value[i * pair + j] = value[j * pair + i] = 0.5 * (
                     value[i * pair + j] + value[j * pair + i]
                 )

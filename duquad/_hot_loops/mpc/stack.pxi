@@ -1,4 +1,4 @@
-# A small matrix for each stage, or one for all, and the copies that check a controller's input.
+# A small matrix for each stage, or one for all.
 
 cdef enum:
     # A listed entry costs as much as this many dense ones, and a dense product's call as much as
@@ -11,15 +11,6 @@ cdef struct Entry:
     int row
     int column
     int at
-
-
-cdef double* block_data(array, Py_ssize_t rows, Py_ssize_t columns) except NULL:
-    if not (
-        is_plain(array, 2) and cnp.PyArray_DIM(<cnp.ndarray>array, 0) == rows
-        and cnp.PyArray_DIM(<cnp.ndarray>array, 1) == columns
-    ):
-        raise ValueError(f"expected a contiguous float64 array of shape {(rows, columns)}")
-    return doubles(array)
 
 
 @cython.final
@@ -105,57 +96,3 @@ cdef class Stack:
         for e in range(self.count):
             entry = self.entries[e]
             out[entry.row * stride + entry.column] += factor * matrix[entry.at]
-
-
-cdef inline bint is_small_floats(value, Py_ssize_t most) noexcept:
-    return (
-        cnp.PyArray_CheckExact(value) and cnp.PyArray_TYPE(<cnp.ndarray>value) == cnp.NPY_DOUBLE
-        and cnp.PyArray_ISNOTSWAPPED(<cnp.ndarray>value)
-        and cnp.PyArray_SIZE(<cnp.ndarray>value) <= most
-    )
-
-
-def finite_array(value, Py_ssize_t most):
-    """A C-ordered copy, or None unless `value` is an array of at most `most` finite doubles."""
-    if not is_small_floats(value, most):
-        return None
-    cdef cnp.ndarray array = cnp.PyArray_NewCopy(value, cnp.NPY_CORDER)
-    return array if all_finite(doubles(array), cnp.PyArray_SIZE(array)) else None
-
-
-def with_columns(cnp.ndarray table, Py_ssize_t first, Py_ssize_t count, value):
-    """`table` with `value` in `count` columns from `first` on: itself if that changes nothing.
-
-    None unless `value` is a plain and finite row, or as many rows as the table has.
-    """
-    cdef Py_ssize_t rows = table.shape[0], width = table.shape[1], step = 0, k = 0
-    cdef const double* old = block_data(table, rows, width) + first
-    if not 0 <= first <= first + count <= width:
-        raise ValueError("columns out of range")
-    if not is_vector(value, count):
-        if not (
-            is_plain(value, 2) and cnp.PyArray_DIM(<cnp.ndarray>value, 0) == rows
-            and cnp.PyArray_DIM(<cnp.ndarray>value, 1) == count
-        ):
-            return None
-        step = count
-    cdef const double* source = doubles(value)
-    while k < rows and are_equal(old + k * width, source + k * step, count):
-        k += 1
-    if k == rows:
-        return table
-    if not all_finite(source, count + (rows - 1) * step):
-        return None
-    cdef cnp.ndarray changed = cnp.PyArray_EMPTY(2, cnp.PyArray_DIMS(table), cnp.NPY_DOUBLE, 0)
-    copy(doubles(changed), doubles(table), rows * width)
-    for k in range(rows):
-        copy(doubles(changed) + k * width + first, source + k * step, count)
-    return changed
-
-
-cdef inline bint are_equal(const double* a, const double* b, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(size):
-        if a[i] != b[i]:
-            return False
-    return True

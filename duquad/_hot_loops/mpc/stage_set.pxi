@@ -1,5 +1,5 @@
-# The dual active-set method of active_set.pxi on a controller's stages. A row of T costs two
-# sweeps, and is kept while the matrices stay. A soft limit needs no slack variable: its multiplier
+# The dual active-set method of active_set.pxi on a controller's stages. A row of T is found when
+# it is wanted, and kept while the matrices stay. A soft limit needs no slack variable: its multiplier
 # acts as a hard one's up to half the price, and beyond that the row *passes* its limit by
 # multiplier / price - 1/2, which adds 1 / price to its diagonal.
 
@@ -24,6 +24,7 @@ cdef class StageSet:
     cdef double eps, eps_rel, slack
     cdef Py_ssize_t size, stride, room, slots, next_slot, passers, work, sweep_work
     cdef bint has_moved  # the multipliers are not those of the trajectory
+    cdef bint is_free  # the trajectory is the best without limits
     cdef double* T
     cdef int* slot  # by row: where T has it, or -1
     cdef int* owner  # by slot
@@ -43,9 +44,9 @@ cdef class StageSet:
     def __cinit__(self, Stages stages not None, double eps, double eps_rel):
         cdef Py_ssize_t size = stages.size, i
         self.stages, self.size, self.stride = stages, size, odd_stride(size)
-        self.eps, self.eps_rel, self.slack = eps, eps_rel, smaller(1e-3 * eps, 1e-10)
-        self.slots = min(size + 1, STAGE_CACHE // size + 2)
-        self.room = min(self.slots - 1, STAGE_MEMBERS)
+        self.eps, self.eps_rel, self.slack = eps + 1e-300, eps_rel, smaller(1e-3 * eps, 1e-10)
+        self.slots = min(size, STAGE_CACHE // size + 1) + BUNDLE
+        self.room = min(self.slots - BUNDLE, STAGE_MEMBERS)
         cdef Py_ssize_t room = self.room + 1, stride = odd_stride(room)
         cdef Arena arena = Arena(
             (stride + 7) * room + (self.stride + 1) * self.slots + 11 * size, 20
@@ -80,7 +81,7 @@ cdef class StageSet:
             copy(self.prices + i * self.stages.rows, self.stages.prices, self.stages.rows)
         for i in range(riccati.m):
             self.stages.is_proximal |= riccati.ridge[i] > 0.0
-        self.sweep_work = 2 * riccati.length * riccati.pair
+        self.sweep_work = BUNDLE * riccati.length * riccati.pair
 
     def place(self, multipliers):
         """Replace the last step's multipliers; None stands for a cold start."""
@@ -114,7 +115,7 @@ cdef class StageSet:
             stages.take_newton_step()
             stages.find_rows(stages.trajectory, self.free)
             self.shift_set()
-            self.has_moved = self.factor.size > 0
+            self.has_moved, self.is_free = self.factor.size > 0, True
             outcome = self.repair_set(budget, work)
         return <int>outcome
 
@@ -138,7 +139,7 @@ cdef class StageSet:
             self.stages.find_rows(self.stages.trajectory, self.free)
             self.add_responses(1.0, self.free)
             self.renew_right_side()
-            self.has_moved = True
+            self.has_moved, self.is_free = True, False
 
     def judge(self):
         """Find the multipliers' trajectory, and return its error in tolerances, on the stages."""
@@ -147,13 +148,13 @@ cdef class StageSet:
         stages.require_data()
         with nogil:
             if self.has_moved:
-                self.sweep_back()
+                self.sweep_back(not self.is_free)
                 stages.take_newton_step()
                 stages.find_rows(stages.trajectory, self.values)
-                self.has_moved = False
+                self.has_moved = self.is_free = False
             if stages.is_proximal:
                 copy(stages.centre, stages.trajectory, stages.riccati.length)
-            self.sweep_back()
+            self.sweep_back(True)
             error = larger(self.row_error(), self.input_error(stages))
         return error
 
@@ -197,16 +198,24 @@ cdef class StageSet:
             return self.bound(row, self.multipliers[row])
         return clip(self.values[row], self.stages.low[row], self.stages.high[row])
 
-    cdef void sweep_back(self) noexcept nogil:
-        cdef Py_ssize_t k
-        self.stages.find_gradient()
+    cdef void sweep_back(self, bint with_cost) noexcept nogil:
+        # Through the gradient of the Lagrangian, or of the rows' part alone.
+        cdef Py_ssize_t k, last = self.size - 1 if with_cost else 0
+        if with_cost:
+            self.stages.find_gradient()
+        else:
+            clear(self.stages.gradient, self.stages.riccati.length)
         for k in range(self.factor.size):
+            last = max(last, self.members[k])
             self.stages.add_row(
                 self.members[k], self.multipliers[self.members[k]], self.stages.gradient
             )
         self.stages.riccati.backward(
-            self.stages.gradient, self.stages.riccati.horizon - 1, self.stages.reduced
+            self.stages.gradient, last // self.stages.rows, self.stages.reduced
         )
+
+    cdef inline double tolerance(self, double value) noexcept nogil:
+        return self.eps + self.eps_rel * fabs(value)
 
     cdef double row_error(self) noexcept nogil:
         # Each row must keep its limits, and lie where its multiplier says.
@@ -224,7 +233,7 @@ cdef class StageSet:
             elif excess <= 0.0:
                 continue
             violation = larger(excess, violation)
-            error = larger(fabs(excess) / (self.eps + self.eps_rel * fabs(value)), error)
+            error = larger(fabs(excess) / self.tolerance(value), error)
         self.violation, self.gap = violation, fabs(gap)
         return error
 
@@ -236,7 +245,7 @@ cdef class StageSet:
             for i in range(m):
                 at = (k + 1) * pair + i
                 move = fabs(stages.gradient[at])
-                tolerance = self.eps + self.eps_rel * fabs(stages.trajectory[at])
+                tolerance = self.tolerance(stages.trajectory[at])
                 total += move + tolerance
                 if move > error * tolerance:
                     error = move / tolerance
@@ -251,22 +260,36 @@ cdef class StageSet:
     cdef inline bint is_equality(self, Py_ssize_t row) noexcept nogil:
         return self.stages.low[row] == self.stages.high[row] and self.prices[row] == INFINITY
 
-    cdef const double* response(self, int row) noexcept nogil:
-        # The row of T. A new one takes the next slot that no member has.
-        cdef Py_ssize_t at = self.slot[row]
-        cdef double* found
-        if at < 0:
-            at = self.next_slot
+    cdef void find_responses(self, Py_ssize_t first, Py_ssize_t end) noexcept nogil:
+        # The row of T of candidate `first`, and while at it those of the next that lack theirs.
+        # Each takes the next slot that no member has.
+        cdef Bundle* bundle = &self.stages.bundle
+        cdef Py_ssize_t at = self.next_slot, c
+        cdef int row = self.candidates[first].row
+        cdef double diagonal
+        if self.slot[row] >= 0:
+            return
+        bundle.count = 0
+        for c in range(first, end):
+            row = self.candidates[c].row
+            if self.slot[row] >= 0:
+                continue
             while self.owner[at] >= 0 and self.side[self.owner[at]] != 0.0:
                 at = (at + 1) % self.slots
             if self.owner[at] >= 0:
                 self.slot[self.owner[at]] = -1
-            self.owner[at], self.slot[row], self.next_slot = row, <int>at, (at + 1) % self.slots
-            found = self.T + at * self.stride
-            self.stages.respond(row, found)
-            self.weight[row] = 1.0 / found[row] if found[row] > 1e-300 else 1e100
-            self.work += self.sweep_work
-        return self.T + at * self.stride
+            self.owner[at], self.slot[row] = row, <int>at
+            bundle.rows[bundle.count], bundle.found[bundle.count] = row, self.T + at * self.stride
+            at = (at + 1) % self.slots
+            bundle.count += 1
+            if bundle.count == BUNDLE:
+                break
+        self.next_slot = at
+        respond_bundle(bundle)
+        for c in range(bundle.count):
+            diagonal = bundle.found[c][bundle.rows[c]]
+            self.weight[bundle.rows[c]] = 1.0 / larger(diagonal, 1e-100)
+        self.work += self.sweep_work
 
     cdef void empty_set(self) noexcept nogil:
         self.factor.size = self.passers = 0
@@ -281,7 +304,7 @@ cdef class StageSet:
         cdef const double* high = self.stages.high
         cdef double* guess = self.guess
         cdef double* m = self.multipliers
-        cdef double side, pivot
+        cdef double side
         cdef int row
         for i in range(self.size):
             later = i + rows
@@ -308,18 +331,20 @@ cdef class StageSet:
             side = 1.0 if guess[row] > 0.0 else -1.0
             if self.side[row] != 0.0:
                 self.side[row] = side
-            elif self.factor.size == self.room:
-                continue
-            elif 2.0 * fabs(guess[row]) > self.prices[row]:
-                self.append_passing(row, side)
-            else:
-                self.stage(row)
-                pivot = self.staged_pivot(row)
-                if pivot == 0.0:
-                    continue
-                self.append(row, side, pivot, 0.0)
-            m[row] = guess[row]
+            elif self.factor.size < self.room:
+                self.find_responses(k, count)
+                self.seed_row(row, side)
+            m[row] = guess[row] if self.side[row] != 0.0 else 0.0
         self.renew_right_side()
+
+    cdef void seed_row(self, int row, double side) noexcept nogil:
+        if 2.0 * fabs(self.guess[row]) > self.prices[row]:
+            self.append_passing(row, side)
+            return
+        self.stage(row)
+        cdef double pivot = self.staged_pivot(row)
+        if pivot > 0.0:
+            self.append(row, side, pivot, 0.0)
 
     cdef inline bint stays(self, int row) noexcept nogil:
         cdef double size = 2.0 * fabs(self.guess[row])
@@ -355,8 +380,8 @@ cdef class StageSet:
         self.work += self.factor.size * self.factor.size
 
     cdef inline double staged_pivot(self, int row) noexcept nogil:
-        # Its square, or 0 if the row depends on the working set.
-        cdef double diagonal = self.response(row)[row]
+        # Its square, or 0 if the row depends on the working set. T must have the row.
+        cdef double diagonal = self.T[self.slot[row] * self.stride + row]
         cdef double pivot = diagonal - dot(self.staged_row(), self.staged_row(), self.factor.size)
         if self.factor.size - self.passers >= self.stages.riccati.freedom:
             return 0.0
@@ -520,14 +545,17 @@ cdef class StageSet:
             side = 1.0 if self.values[row] > self.stages.high[row] else -1.0
             self.stage(row)
             excess = self.staged_excess(row, side)
-            pivot = self.staged_pivot(row) if side * excess > self.slack else 0.0
+            pivot = 0.0
+            if side * excess > self.slack:
+                self.find_responses(c, count)
+                pivot = self.staged_pivot(row)
             if pivot > 0.0:
                 self.append(row, side, pivot, excess)
                 admitted += 1
             elif admitted:
                 refused += 1
             # A dependent row far within its tolerance is violated by rounding alone.
-            elif side * excess > 0.1 * (self.eps + self.eps_rel * fabs(self.values[row])):
+            elif side * excess > larger(0.1 * self.tolerance(self.values[row]), self.slack):
                 self.has_moved = True
                 return UNFINISHED if self.enter(row, side) else RAY
             if refused > admitted + 2 or admitted and self.work > work:

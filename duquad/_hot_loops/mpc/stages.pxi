@@ -24,6 +24,7 @@ cdef class Stages:
     cdef double* high
     cdef double* prices  # by row of a stage; infinite if hard
     cdef bint is_proximal
+    cdef Bundle bundle
 
     def __cinit__(
         self, Riccati riccati not None, Py_ssize_t rows, Py_ssize_t width, Py_ssize_t drifting,
@@ -34,7 +35,10 @@ cdef class Stages:
             raise ValueError("expected a row for each input, and signals that end with a one")
         self.riccati, self.rows, self.size = riccati, rows, size
         self.width, self.drifting, self.offsets = width, drifting, offsets
-        cdef Arena arena = Arena(7 * length + 2 * (size + rows) + 3 * riccati.pair + width, 13)
+        cdef Arena arena = Arena(
+            7 * length + 2 * (size + rows) + 3 * riccati.pair + width
+            + BUNDLE * (length + riccati.m + rows), 16
+        )
         self.arena, self.parameters = arena, arena.take(riccati.n + width)
         self.origin = arena.take(2 * riccati.pair)
         self.linear, self.start = arena.take(length), arena.take(length)
@@ -43,6 +47,9 @@ cdef class Stages:
         self.reduced = arena.take(length)
         self.shift, self.prices = arena.take(rows), arena.take(rows)
         self.low, self.high = arena.take(size), arena.take(size)
+        self.bundle.riccati, self.bundle.trajectory = <void*>riccati, arena.take(BUNDLE * length)
+        self.bundle.slopes = arena.take(BUNDLE * riccati.m)
+        self.bundle.values = arena.take(BUNDLE * rows)
 
     def set_drift(self, drift):
         self.drift = Stack(drift, self.riccati.horizon, self.riccati.n, self.drifting)
@@ -54,6 +61,7 @@ cdef class Stages:
 
     def set_rows(self, D, bias, prices):
         self.D = Stack(D, self.riccati.horizon, self.rows, 2 * self.riccati.pair)
+        self.bundle.D = <void*>self.D
         self.bias = Stack(bias, 1, self.rows, self.offsets)
         copy(self.prices, vector_data(prices, self.rows), self.rows)
 
@@ -170,15 +178,6 @@ cdef class Stages:
         self.riccati.forward(self.gradient, self.change)
         for i in range(self.riccati.length):
             self.trajectory[i] += self.change[i]
-
-    cdef void respond(self, Py_ssize_t row, double* values) noexcept nogil:
-        # values = G @ solve(Hessian, G[row]) of the condensed QP
-        clear(self.gradient, self.riccati.length)
-        clear(self.change, self.riccati.length)
-        self.add_row(row, -1.0, self.gradient)
-        self.riccati.backward(self.gradient, row // self.rows, self.reduced)
-        self.riccati.forward(self.gradient, self.change)
-        self.find_rows(self.change, values)
 
     cdef double cost(self, const double* trajectory, double* work) noexcept nogil:
         cdef Py_ssize_t length = self.riccati.length
