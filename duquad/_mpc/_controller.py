@@ -13,13 +13,13 @@ from .._problem import options as _options
 from .._problem.qp import QP
 from .._problem.result import Result
 from .._problem.types import AnyMatrix, Array
-from . import _checks, _keywords, _layout, _simulation, _systems
+from . import _checks, _keywords, _simulation, _systems
 from ._certificate import certify_controller
 from ._filter import Filter
 from ._formulation import Aim, Formulation
 from ._model import Model
 from ._parametric import Parametric, dense_form
-from ._simulation import MPCError, Trajectory
+from ._simulation import Trajectory
 from ._solving import Solving
 from ._written import overflow, parameters_of, written
 
@@ -269,7 +269,9 @@ class MPC:
 
     def _set_aim(self, aim: Aim) -> None:
         old = self._solving.formulation
-        if aim != old.aim and not (old.takes_reference and aim == (True, old.aim.has_input_reference)):
+        if aim != old.aim and not (
+            old.takes_reference and aim == (True, old.aim.has_input_reference)
+        ):
             self._solving.use(old.changed(old.model, aim, frozenset()))
         self._aim = aim
 
@@ -339,7 +341,7 @@ class MPC:
             self._signals, self._previous = signals, previous
             first = solving.solve(state, previous, signals)
             if first is None:
-                raise self._error()
+                raise solving.error()
             self._previous = first
             return first.copy()
 
@@ -358,11 +360,6 @@ class MPC:
             raise overflow()
         self._estimate = estimate
         return estimate[:n], signals
-
-    def _error(self) -> MPCError:
-        result = self.result
-        assert result is not None
-        return MPCError(result)
 
     def simulate(
         self,
@@ -425,11 +422,6 @@ class MPC:
 
     def _parametric(self, feedback: bool = True) -> Parametric:
         return dense_form(self._solving.formulation, self._signals, feedback)
-
-    def _limits(self) -> list[_layout.Limit | None]:
-        """For each row and then each variable of `problem`."""
-        last = self._solving.last
-        return _layout.named_limits(last[0] if last else self._solving.formulation, self.form)
 
     def __getstate__(self) -> dict[str, Any]:
         state = vars(self).copy()

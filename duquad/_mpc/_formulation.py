@@ -122,10 +122,7 @@ class Formulation:
         # Version 0.1.0 pickled another record under this name, which `MPC` then discards.
         vars(self).update(state)
         if "aim" in state:
-            # Arrays that came through a network buffer may be unaligned.
-            self.dynamics = Dynamics(*map(np.array, self.dynamics))
-            self.weights = Weights(*map(np.array, self.weights))
-            self.pull = Pull(*map(np.array, self.pull))
+            # The kernels take these only if aligned, which unpickled arrays need not be.
             self.rows, self.limits = stage_rows(self.model, self._on_output, None, ROW_DATA)
 
     @property
@@ -164,7 +161,7 @@ class Formulation:
                     "or Q gives no weight to a mode on the unit circle. Give terminal a matrix, "
                     "or None"
                 )
-            terminal = np.ascontiguousarray(found)[None]
+            terminal = found[None]
         else:
             terminal = model.terminal
             terminal = terminal if C is None else _symmetric(C[-1].T @ terminal @ C[-1])
@@ -222,8 +219,8 @@ def _stacked(first: Array, second: Array) -> Array:
         first = first.repeat(len(second), axis=0)
     elif len(second) < len(first):
         second = second.repeat(len(first), axis=0)
-    return np.ascontiguousarray(np.concatenate((first, second), axis=1))
+    return np.concatenate((first, second), axis=1)
 
 
 def _symmetric(stack: Array) -> Array:
-    return np.ascontiguousarray(stack + stack.swapaxes(1, 2)) / 2
+    return (stack + stack.swapaxes(1, 2)) / 2

@@ -10,6 +10,7 @@ from .._problem.result import Result
 from .._problem.types import Array
 from .._solver.methods import make_solver
 from . import _written
+from ._conflict import Conflict
 from ._formulation import Formulation
 from ._layout import layout
 
@@ -77,6 +78,21 @@ class General:
         moves = np.clip(inputs[1:], low, high)[model.moves]
         return moves.repeat(np.diff(model.moves, append=model.horizon), axis=0), states.copy()
 
+    def multipliers(self) -> Array:
+        """Of every stage's rows, one after the other."""
+        assert self._last is not None
+        places, y, z = layout(self.formulation), self._last.y, self._last.z
+        found, p = np.zeros(self.formulation.limits.low.size), places.rows.size
+        np.add.at(found, places.rows, places.signs * y[:p])
+        found[places.moves] = y[p:] if self._form == "feedback" else z[: places.moves.size]
+        return found
+
+    def conflict(self) -> Conflict:
+        assert self._last is not None
+        return Conflict(
+            self.formulation, self._form, self._written.at(self._parameters), self._last
+        )
+
     def result(self, form: str) -> Result:
         """In the terms of the QP in that form."""
         result = self._last
@@ -90,15 +106,30 @@ class General:
             x[-states[1:].size :] = states[1:].ravel()
         else:
             x[:moves] = inputs[self.formulation.model.moves].ravel()
-            y, z[:moves] = y[:p], y[p:]
-            if certificate is not None and self.status == "infeasible":
-                certificate = certificate[:p] / np.abs(certificate[:p]).max()
+            z[:moves] = y[p:]
+        if form == "condensed":
+            size = moves + places.slacks.size
+            x, y, z = x[:size], y[:p], z[:size]
+        if certificate is not None:
+            certificate = self._certificate(certificate, x.size, y.size)
         try:
             qp = _written.written(self.formulation, form).at(self._parameters)
             objective = float(x @ (qp.Q @ x / 2 + qp.q))
         except ValueError:
             objective = np.nan
         return replace(result, x=x, y=y, z=z, objective=objective, certificate=certificate)
+
+    def _certificate(self, ray: Array, n: int, p: int) -> Array:
+        """For the QP with `n` variables and `p` rows."""
+        if self.status == "infeasible":
+            ray = ray[:p]
+        elif self._form == "feedback":
+            model = self.formulation.model
+            moves = (self._written.lift @ ray).reshape(-1, model.n + model.m)[model.moves + 1]
+            ray = np.r_[moves[:, : model.m].ravel(), ray[model.moves.size * model.m :]]
+        else:
+            ray = ray[:n]
+        return ray / np.abs(ray).max()
 
 
 def _shift(groups: list[tuple[int, int]]) -> np.ndarray:

@@ -27,13 +27,9 @@ class Limit(NamedTuple):
         """In the user's words. `upper` says which of the row's bounds is meant."""
         upper = upper == (self.sign > 0)
         if self.kind == "constraints":
-            return (
-                f"{'high' if upper else 'low'}[{self.index}] of constraints at stage {self.stage}"
-            )
-        side = "max" if upper else "min"
-        if self.terminal[upper]:
-            return f"terminal_{side}[{self.index}]"
-        return f"{self.kind}_{side}[{self.index}] at stage {self.stage + (self.kind in 'xy')}"
+            return f"{'high' if upper else 'low'}[{self.index}] of constraints"
+        kind = "terminal" if self.terminal[upper] else self.kind
+        return f"{kind}_{'max' if upper else 'min'}[{self.index}]"
 
 
 class Layout(NamedTuple):

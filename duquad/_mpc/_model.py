@@ -1,5 +1,6 @@
 """The plant, the weights and the limits of a controller, checked. Each array is a stack."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ from . import _checks
 _LIMITS = {
     "u": "input", "du": "input", "x": "state", "terminal": "state", "y": "output",
 }  # fmt: skip
-_PAIRS = {f"{kind}_{side}": (f"{kind}_min", f"{kind}_max") for kind in _LIMITS for side in ("min", "max")}
+_PAIRS = {
+    f"{kind}_{side}": (f"{kind}_min", f"{kind}_max") for kind in _LIMITS for side in ("min", "max")
+}
 # What `Model.changed` takes. The rest fixes sizes.
 CHANGEABLE = (
     "A", "B", "c", "E", "C", "Q", "R", "terminal", "rate_penalty", "price",
@@ -233,7 +236,8 @@ class Model:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "moves" in state:
-            vars(self).update(state)
+            # Arrays that came through a network buffer may be unaligned.
+            vars(self).update(copy.deepcopy(state))
             return
         # As version 0.1.0 pickled it.
         for kind, name in (("u", "inputs"), ("x", "states"), ("du", "rates")):

@@ -11,6 +11,7 @@ from .._problem.limits import require_memory
 from .._problem.result import Result, Status
 from .._problem.types import Array
 from . import _checks
+from ._conflict import Conflict
 from ._model import Model
 
 
@@ -77,16 +78,22 @@ class MPCError(RuntimeError):
         trajectory: From `simulate`, the loop up to that step. Default None.
     """
 
+    _conflict: Conflict | None = None
+
     def __init__(self, result: Result, trajectory: Trajectory | None = None) -> None:
         super().__init__(result, trajectory)
         self.result, self.trajectory = result, trajectory
 
     def __str__(self) -> str:
         step = "the step" if self.trajectory is None else f"step {len(self.trajectory.inputs)}"
+        if self.result.status is Status.unbounded:
+            return f"{step} is unbounded: give the inputs that have a price a limit or a weight"
         if self.result.status is Status.infeasible:
+            names = [] if self._conflict is None else self._conflict.names
             return (
-                f"{step} is infeasible: from this state no inputs keep all the limits over the "
-                "horizon. Widen a limit, or let the state limits give way with soft="
+                f"{step} is infeasible: from this state no inputs keep "
+                + ("; ".join(names) or "all the limits over the horizon")
+                + ". Widen a limit, or let the state limits give way with soft="
             )
         return f"{step} ended with the status {self.result.status}. {self.result.message}"
 

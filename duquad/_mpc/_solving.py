@@ -13,10 +13,13 @@ from .._solver.methods import make_solver
 from . import _written
 from ._formulation import Formulation
 from ._general import General
+from ._simulation import MPCError
 from ._stagewise import Stagewise
 
 _SOLVED = Status.solved
 _UNFINISHED = (Status.max_iterations, Status.time_limit, Status.stopped)
+# A step with more free inputs than this is handed over in the sparse form.
+_QUICKLY_CONDENSED = 100
 
 
 class Solving:
@@ -61,7 +64,9 @@ class Solving:
         self.formulation = formulation
 
     def _general_for(self, formulation: Formulation) -> General:
-        general = General(formulation, self.form_of(formulation), self._method, self._options)
+        is_long = formulation.model.moves.size * formulation.model.m > _QUICKLY_CONDENSED
+        form = "sparse" if is_long and self._stagewise is not None else self.form_of(formulation)
+        general = General(formulation, form, self._method, self._options)
         if self._general is not None:
             general.follow(self._general)
         return general
@@ -92,6 +97,8 @@ class Solving:
             self._general = general = self._general_for(formulation)
         first = general.solve(state, previous, signals)
         self._solved_by = general
+        if stagewise is not None and general.status is _SOLVED:
+            stagewise.follow(general.multipliers())
         return first if general.status is _SOLVED or general.status in self._accepted else None
 
     def drop_step(self) -> None:
@@ -114,6 +121,15 @@ class Solving:
         if self._result is None and self._solved_by is not None and self.last is not None:
             self._result = self._solved_by.result(self.form_of(self.last[0]))
         return self._result
+
+    def error(self) -> MPCError:
+        """For a step that gave no input."""
+        result = self.result()
+        assert result is not None
+        error = MPCError(result)
+        if result.status is Status.infeasible:
+            error._conflict = self._solved_by.conflict()
+        return error
 
     def __getstate__(self) -> dict[str, Any]:
         """The workspaces are made again, so a copy's next step starts cold."""

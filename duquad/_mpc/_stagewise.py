@@ -23,22 +23,32 @@ _REFINEMENTS = 3
 # lose more digits in each.
 _CURVATURE_PART, _SLOPE_PART = 1e-7, 1e-4
 _PROXIMAL_STEPS = 60
+# New prices keep the factor until they call for weights this many times larger or smaller.
+_RIDGE_DRIFT = 10.0
 # Each row may join and leave the working set several times before that is taken for cycling.
 _STEPS_PER_ROW, _LEAST_STEPS = 6, 200
+# The work grows with the cube of the working set, and a sparse factor's only with the horizon. A
+# step goes to the general solver after the multiply-adds that take as long as that would: for
+# writing the QP out, and for each entry of a stage's square.
+_WRITING_WORK, _ENTRY_WORK = 30_000_000, 2000
+# Factoring its working set pays off over the next steps, up to this many times that work.
+_SEEDING = 6
+_IDLE = 1e-7
 
 
 class Stagewise:
     """The kernels' workspaces. They keep the last solution until the next `solve`."""
 
     _stages: _kernels.Stages
-    _set: _kernels.StageSet
-    # The cost is flat in some direction, so the factor has a proximal term.
-    _is_flat: bool
+    _step: _kernels.StageStep
+    # The weights of the factor's proximal term; None unless the cost is flat in some direction.
+    _ridge: Array | None
 
     def __init__(self, formulation: Formulation, options: Options) -> None:
         began = perf_counter()
         self._options = options
-        self._work = BLOCK_WORK if options.time_limit is None else _TIMED_WORK
+        self._block = BLOCK_WORK if options.time_limit is None else _TIMED_WORK
+        self._is_crowded = False
         self._riccati = _new_riccati(formulation)
         self._load(formulation, None)
         self._first_setup = perf_counter() - began
@@ -60,35 +70,47 @@ class Stagewise:
             stale = True
         if old is None or new.pull is not old.pull:
             stages.set_pull(*new.pull)
-            stale = stale or self._is_flat
         if old is None or new.limits is not old.limits:
             stale |= stages.set_limits(*new.limits)
         other_rows = old is None or new.rows is not old.rows
         if other_rows:
             stages.set_rows(*new.rows[:3])
+        if not stale and self._ridge is not None:
+            ratios = _proximal_weights(new) / self._ridge
+            stale = max(ratios.max(), 1.0 / ratios.min()) > _RIDGE_DRIFT
         if stale:
-            self._is_flat = not riccati.factor(None)
-            self._is_factored = not self._is_flat or riccati.factor(_proximal_weights(new))
+            self._ridge = None if riccati.factor(None) else _proximal_weights(new)
+            self._is_factored = self._ridge is None or riccati.factor(self._ridge)
         if stale or other_rows:
-            self._set.forget_rows()
+            self._step.forget_rows()
         self._formulation = new
 
     def _make_room(self, new: Formulation, old: Formulation | None) -> None:
         signals, names, options = new.signals, new.rows.names, self._options
         guess = np.zeros((new.model.horizon, len(names)))
         if old is not None:
-            last = self._set.all_multipliers().reshape(len(guess), -1)
+            last = self._step.all_multipliers().reshape(len(guess), -1)
             for name, column in zip(old.rows.names, last.T, strict=True):
                 if name in names:
                     guess[:, names.index(name)] = column
         drifting, offsets = new.dynamics.drift.shape[2], new.rows.bias.shape[2]
         self._stages = _kernels.Stages(self._riccati, len(names), signals.width, drifting, offsets)
-        self._set = _kernels.StageSet(self._stages, options.eps, options.eps_rel)
-        self._set.place(guess.ravel())
+        self._step = _kernels.StageStep(self._stages, options.eps, options.eps_rel)
+        self._step.place(guess.ravel())
         self._budget = min(options.max_outer, _LEAST_STEPS + _STEPS_PER_ROW * guess.size)
+        width = new.model.n + new.model.m + len(names)
+        self._most_work = _WRITING_WORK + _ENTRY_WORK * len(guess) * width**2
 
     def forget(self) -> None:
-        self._set.place(None)
+        self._step.place(None)
+        self._is_crowded = False
+
+    def follow(self, multipliers: Array) -> None:
+        """After the general solver's step: start the next from its working set, if worth it."""
+        # An interior point's multipliers are small, not zero.
+        multipliers[np.abs(multipliers) < _IDLE * np.abs(multipliers).max()] = 0.0
+        self._is_crowded = int(np.count_nonzero(multipliers)) ** 3 > _SEEDING * self._most_work
+        self._step.place(multipliers)
 
     def solve(
         self, formulation: Formulation, state: Array, previous: Array, signals: Array
@@ -99,49 +121,49 @@ class Stagewise:
         self._setup_time, self._first_setup = self._first_setup, 0.0
         if formulation is not self._formulation:
             self._load(formulation, self._formulation)
-        if not self._is_factored:
+        if self._is_crowded or not self._is_factored:
             return None
-        working_set = self._set
-        outcome = working_set.start(state, previous, signals, self._budget, self._work)
-        error = working_set.judge() if outcome == _OPTIMAL else math.inf
+        step = self._step
+        outcome = step.start(state, previous, signals, self._budget, self._block)
+        error = step.judge() if outcome == _OPTIMAL else math.inf
         status = _SOLVED if error <= 1.0 else self._go_on(outcome, error)
         if status is None:
-            self.forget()
+            step.place(None)
             return None
         self.status, self._ended = status, perf_counter()
-        return working_set.first_input()
+        return step.first_input()
 
     def _go_on(self, outcome: int, error: float) -> Status | None:
-        working_set, options = self._set, self._options
+        step, options = self._step, self._options
         deadline = math.inf if options.time_limit is None else self._began + options.time_limit
-        rounds = _PROXIMAL_STEPS if self._is_flat else _REFINEMENTS
+        rounds = _REFINEMENTS if self._ridge is None else _PROXIMAL_STEPS
         while not error <= 1.0:
             if outcome == _OPTIMAL:
                 rounds -= 1
             if outcome not in (_OPTIMAL, _UNFINISHED) or rounds < 0 or math.isnan(error):
                 return None
-            if working_set.steps >= options.max_outer or perf_counter() >= deadline:
-                error = working_set.judge()
+            if step.steps >= options.max_outer or perf_counter() >= deadline:
+                error = step.judge()
                 if error <= 1.0 or not error < math.inf:
                     return _SOLVED if error <= 1.0 else None
-                is_late = working_set.steps < options.max_outer
+                is_late = step.steps < options.max_outer
                 return Status.time_limit if is_late else Status.max_iterations
-            if working_set.steps >= self._budget:
+            if step.steps >= self._budget or step.work > self._most_work:
                 return None
             if outcome == _OPTIMAL:
-                working_set.refine()
-            outcome = working_set.advance(self._budget, self._work)
-            error = working_set.judge() if outcome == _OPTIMAL else math.inf
+                step.refine()
+            outcome = step.advance(self._budget, step.work + self._block)
+            error = step.judge() if outcome == _OPTIMAL else math.inf
         return _SOLVED
 
     def plan(self) -> tuple[Array, Array]:
-        return self._set.inputs(), self._stages.states()
+        return self._step.inputs(), self._stages.states()
 
     def result(self, form: str) -> Result:
         """In the terms of the QP in that form."""
-        formulation, working_set = self._formulation, self._set
-        places, multipliers = layout(formulation), working_set.all_multipliers()
-        x = [working_set.inputs()[formulation.model.moves].ravel()]
+        formulation, step = self._formulation, self._step
+        places, multipliers = layout(formulation), step.all_multipliers()
+        x = [step.inputs()[formulation.model.moves].ravel()]
         y, z = [places.signs * multipliers[places.rows]], [multipliers[places.moves]]
         objective = self._stages.objective(form == "condensed")
         if places.slacks.size:
@@ -158,7 +180,7 @@ class Stagewise:
             z.append(np.zeros(x[-1].size))
         return Result(
             np.concatenate(x), np.concatenate(y), np.concatenate(z), objective, self.status,
-            working_set.violation, working_set.stationarity, working_set.gap, working_set.steps, 0,
+            step.violation, step.stationarity, step.gap, step.steps, 0,
             self._setup_time, self._ended - self._began, "active-set/stagewise",
         )  # fmt: skip
 

@@ -45,15 +45,24 @@ def solved_in_cvxpy(keywords, state, previous=0.0, reference=0.0, forecast=0.0):
         Q[-1] = terminal
     u, x = cp.Variable((N, m)), cp.Variable((N + 1, n))
     change = np.diff(np.eye(N + 1), axis=0) @ cp.vstack([np.broadcast_to(previous, (1, m)), u])
-    pushes = staged(keywords.get("c", 0.0), n) + (staged(E, n, d) @ staged(forecast, d)[..., None])[..., 0]
+    pushes = (
+        staged(keywords.get("c", 0.0), n)
+        + (staged(E, n, d) @ staged(forecast, d)[..., None])[..., 0]
+    )
     rules = [x[0] == state, x[1:] == each(A, x[:-1]) + each(B, u) + pushes]
     y = each(C, x[1:])
     cost = squares(Q, y - staged(reference, p))
     cost += squares(R, u - staged(keywords.get("input_reference", 0.0), m))
     cost += squares(staged(keywords.get("rate_penalty", 0.0), m, m), change)
     cost += cp.sum(cp.multiply(staged(keywords.get("price", 0.0), m), u))
-    (low, high), soft = (staged(side, n).astype(float) for side in pair("x")), keywords.get("soft", np.inf)
-    low[-1], high[-1] = np.maximum(low[-1], pair("terminal")[0]), np.minimum(high[-1], pair("terminal")[1])
+    (low, high), soft = (
+        (staged(side, n).astype(float) for side in pair("x")),
+        keywords.get("soft", np.inf),
+    )
+    low[-1], high[-1] = (
+        np.maximum(low[-1], pair("terminal")[0]),
+        np.minimum(high[-1], pair("terminal")[1]),
+    )
     limit(u, *pair("u"))
     limit(change, *pair("du"))
     limit(x[1:], low, high, soft)
@@ -101,7 +110,9 @@ def random_controller(rng, horizon=None):
         found["C"] = drawn(p, n)
         if often():
             found["y_min"], found["y_max"] = band(p, 1.5)
-            found["soft_outputs"] = np.where(rng.random(p) < 0.7, 10 ** rng.uniform(-1, 3, p), np.inf)
+            found["soft_outputs"] = np.where(
+                rng.random(p) < 0.7, 10 ** rng.uniform(-1, 3, p), np.inf
+            )
     found["Q"] = weight(p, 0.0)
     found["terminal"] = None if often() else np.diag(rng.random(p))
     for name, value in (
@@ -128,5 +139,7 @@ def random_controller(rng, horizon=None):
         found["moves"] = rng.integers(1, N + 1) if often() else list(np.diff([0, *cuts, N]))
     elif "u_min" in found and often(0.3):
         pinned = rng.random((N, m)) < 0.3
-        found["u_min"], found["u_max"] = (np.where(pinned, 0.1, found[s]) for s in ("u_min", "u_max"))
+        found["u_min"], found["u_max"] = (
+            np.where(pinned, 0.1, found[s]) for s in ("u_min", "u_max")
+        )
     return found

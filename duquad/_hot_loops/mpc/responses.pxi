@@ -25,8 +25,8 @@ cdef struct Bundle:
 cdef inline void add_bundle(
     vector_lanes* out, double weight, vector_lanes* source
 ) noexcept nogil:
-    cdef Py_ssize_t part
-    for part in range(BUNDLE * sizeof(double) // sizeof(vector_lanes)):
+    cdef Py_ssize_t parts = BUNDLE * sizeof(double) // sizeof(vector_lanes), part
+    for part in range(parts):
         out[part] = out[part] + weight * source[part]
 
 

@@ -27,15 +27,13 @@ cdef class Stack:
     cdef double* work
 
     def __cinit__(self, array, Py_ssize_t horizon, Py_ssize_t rows, Py_ssize_t columns):
-        cdef Py_ssize_t size = rows * columns, stages = 0, i, j, k
-        if is_plain(array, 3):
-            self.array = array
-            stages = self.array.shape[0]
+        self.array = plain_stack(array)
+        cdef Py_ssize_t size = rows * columns, stages = self.array.shape[0], i, j, k
         if not (
             stages in (1, horizon) and self.array.shape[1] == rows
             and self.array.shape[2] == columns
         ):
-            raise ValueError(f"expected 1 or {horizon} float64 matrices of {rows} by {columns}")
+            raise ValueError(f"expected 1 or {horizon} matrices of {rows} by {columns}")
         self.values, self.rows, self.columns = doubles(self.array), rows, columns
         self.step = size if stages > 1 else 0
         self.memory = new_array(3 * size + rows, cnp.NPY_DOUBLE)

@@ -1,7 +1,7 @@
 # The dual active-set method of active_set.pxi on a controller's stages. A row of T is found when
-# it is wanted, and kept while the matrices stay. A soft limit needs no slack variable: its multiplier
-# acts as a hard one's up to half the price, and beyond that the row *passes* its limit by
-# multiplier / price - 1/2, which adds 1 / price to its diagonal.
+# it is wanted, and kept while the matrices stay. A soft limit needs no slack variable: its
+# multiplier acts as a hard one's up to half the price, and beyond that the row *passes* its limit
+# by multiplier / price - 1/2, which adds 1 / price to its diagonal.
 
 cdef enum:
     # The most doubles for rows of T, and the most rows in a working set. Past either, a sparse
@@ -16,15 +16,14 @@ cdef double STAGE_ROUNDING = 4e-15
 
 @cython.final
 cdef class StageSet:
-    cdef readonly Py_ssize_t steps
-    cdef readonly double violation, stationarity, gap
+    cdef Py_ssize_t steps
+    cdef Py_ssize_t work  # the multiply-adds of the step so far, roughly
     cdef Stages stages
     cdef Arena arena
     cdef Cholesky factor
     cdef double eps, eps_rel, slack
-    cdef Py_ssize_t size, stride, room, slots, next_slot, passers, work, sweep_work
+    cdef Py_ssize_t size, stride, room, slots, next_slot, passers, sweep_work
     cdef bint has_moved  # the multipliers are not those of the trajectory
-    cdef bint is_free  # the trajectory is the best without limits
     cdef double* T
     cdef int* slot  # by row: where T has it, or -1
     cdef int* owner  # by slot
@@ -67,8 +66,7 @@ cdef class StageSet:
             self.weight[i] = 1.0
         self.forget_rows()
 
-    def forget_rows(self):
-        """After a new factor or new rows. The multipliers stay, as the next start's guess."""
+    cdef void forget_rows(self):
         cdef Py_ssize_t i
         cdef Riccati riccati = self.stages.riccati
         self.empty_set()
@@ -83,176 +81,15 @@ cdef class StageSet:
             self.stages.is_proximal |= riccati.ridge[i] > 0.0
         self.sweep_work = BUNDLE * riccati.length * riccati.pair
 
-    def place(self, multipliers):
-        """Replace the last step's multipliers; None stands for a cold start."""
-        if multipliers is None:
-            self.empty_set()
-            clear(self.multipliers, self.size)
-            clear(self.stages.centre, self.stages.riccati.length)
-        else:
-            copy(self.multipliers, vector_data(multipliers, self.size), self.size)
+    cdef inline double unit(self, int row) noexcept nogil:
+        return self.stages.units[row % <int>self.stages.rows]
 
-    def start(self, state, previous, signals, Py_ssize_t budget, Py_ssize_t work):
-        """Begin a step from the last one's multipliers, shifted by a stage, and `advance`."""
-        cdef Stages stages = self.stages
-        cdef Riccati riccati = stages.riccati
-        stages.require_data()
-        cdef const double* now = vector_data(state, riccati.n)
-        cdef const double* before = vector_data(previous, riccati.m)
-        cdef const double* ahead = block_data(signals, riccati.horizon, stages.width)
-        cdef Outcome outcome
-        with nogil:
-            self.steps = self.work = 0
-            stages.load(now, before, ahead)
-            if stages.is_proximal:
-                memmove(
-                    stages.centre, stages.centre + riccati.pair,
-                    (riccati.length - riccati.pair) * sizeof(double),
-                )
-            stages.roll_out()
-            stages.find_gradient()
-            riccati.backward(stages.gradient, riccati.horizon - 1, stages.reduced)
-            stages.take_newton_step()
-            stages.find_rows(stages.trajectory, self.free)
-            self.shift_set()
-            self.has_moved, self.is_free = self.factor.size > 0, True
-            outcome = self.repair_set(budget, work)
-        return <int>outcome
+    cdef inline double tolerance(self, double unit, double value) noexcept nogil:
+        return self.eps * unit + self.eps_rel * fabs(value)
 
-    def advance(self, Py_ssize_t budget, Py_ssize_t work):
-        """Go on until the step has taken `budget` steps, or for about `work` multiply-adds.
-
-        Returns the `Outcome`. CROWDED says that the working set has no more room.
-        """
-        cdef Outcome outcome
-        self.stages.require_data()
-        with nogil:
-            self.work = 0
-            outcome = self.repair_set(budget, work)
-        return <int>outcome
-
-    def refine(self):
-        """After `judge`: move by the residuals that it found, and be ready to `advance`."""
-        self.stages.require_data()
-        with nogil:
-            self.stages.take_newton_step()
-            self.stages.find_rows(self.stages.trajectory, self.free)
-            self.add_responses(1.0, self.free)
-            self.renew_right_side()
-            self.has_moved, self.is_free = True, False
-
-    def judge(self):
-        """Find the multipliers' trajectory, and return its error in tolerances, on the stages."""
-        cdef Stages stages = self.stages
-        cdef double error
-        stages.require_data()
-        with nogil:
-            if self.has_moved:
-                self.sweep_back(not self.is_free)
-                stages.take_newton_step()
-                stages.find_rows(stages.trajectory, self.values)
-                self.has_moved = self.is_free = False
-            if stages.is_proximal:
-                copy(stages.centre, stages.trajectory, stages.riccati.length)
-            self.sweep_back(True)
-            error = larger(self.row_error(), self.input_error(stages))
-        return error
-
-    def first_input(self):
-        cdef cnp.ndarray found = new_array(self.stages.riccati.m, cnp.NPY_DOUBLE)
-        cdef Py_ssize_t i
-        for i in range(found.shape[0]):
-            doubles(found)[i] = self.input_at(0, i)
-        return found
-
-    def inputs(self):
-        """u_0..u_(N-1), one a row."""
-        cdef Riccati riccati = self.stages.riccati
-        cdef Py_ssize_t m = riccati.m, k, i
-        cdef cnp.npy_intp[2] shape = [riccati.horizon, m]
-        cdef cnp.ndarray found = cnp.PyArray_EMPTY(2, shape, cnp.NPY_DOUBLE, 0)
-        cdef double* out = doubles(found)
-        for k in range(shape[0]):
-            for i in range(m):
-                if k and riccati.held[k]:
-                    out[k * m + i] = out[(k - 1) * m + i]
-                else:
-                    out[k * m + i] = self.input_at(k, i)
-        return found
-
-    def all_multipliers(self):
-        """Of every stage's rows, one after the other, with those of the pinned inputs."""
-        cdef Stages stages = self.stages
-        cdef Py_ssize_t m = stages.riccati.m, k, i
-        cdef cnp.ndarray found = copied(self.multipliers, self.size)
-        for k in range(stages.riccati.horizon):
-            for i in range(m):
-                if stages.riccati.pinned[k * m + i]:
-                    doubles(found)[k * stages.rows + i] = -stages.reduced[k * m + i]
-        return found
-
-    cdef inline double input_at(self, Py_ssize_t k, Py_ssize_t i) noexcept nogil:
-        # Within its limits, and exactly on one that pushes.
-        cdef Py_ssize_t row = k * self.stages.rows + i
-        if self.multipliers[row] != 0.0:
-            return self.bound(row, self.multipliers[row])
-        return clip(self.values[row], self.stages.low[row], self.stages.high[row])
-
-    cdef void sweep_back(self, bint with_cost) noexcept nogil:
-        # Through the gradient of the Lagrangian, or of the rows' part alone.
-        cdef Py_ssize_t k, last = self.size - 1 if with_cost else 0
-        if with_cost:
-            self.stages.find_gradient()
-        else:
-            clear(self.stages.gradient, self.stages.riccati.length)
-        for k in range(self.factor.size):
-            last = max(last, self.members[k])
-            self.stages.add_row(
-                self.members[k], self.multipliers[self.members[k]], self.stages.gradient
-            )
-        self.stages.riccati.backward(
-            self.stages.gradient, last // self.stages.rows, self.stages.reduced
-        )
-
-    cdef inline double tolerance(self, double value) noexcept nogil:
-        return self.eps + self.eps_rel * fabs(value)
-
-    cdef double row_error(self) noexcept nogil:
-        # Each row must keep its limits, and lie where its multiplier says.
-        cdef const double* low = self.stages.low
-        cdef const double* high = self.stages.high
-        cdef double error = 0.0, violation = 0.0, gap = 0.0, value, excess, multiplier
-        cdef Py_ssize_t i
-        for i in range(self.size):
-            value, multiplier = self.values[i], self.multipliers[i]
-            excess = larger(value - high[i], low[i] - value)
-            if multiplier != 0.0:
-                excess = (value - self.bound(i, multiplier)) * (1.0 if multiplier > 0.0 else -1.0)
-                excess -= larger(fabs(multiplier) / self.prices[i] - 0.5, 0.0)
-                gap -= excess * fabs(multiplier)
-            elif excess <= 0.0:
-                continue
-            violation = larger(excess, violation)
-            error = larger(fabs(excess) / self.tolerance(value), error)
-        self.violation, self.gap = violation, fabs(gap)
-        return error
-
-    cdef double input_error(self, Stages stages) noexcept nogil:
-        # One more Newton step must move no input by more than its tolerance. NaN comes through.
-        cdef Py_ssize_t m = stages.riccati.m, pair = stages.riccati.pair, k, i, at
-        cdef double error = 0.0, stationarity = 0.0, move, total = 0.0, tolerance
-        for k in range(stages.riccati.horizon):
-            for i in range(m):
-                at = (k + 1) * pair + i
-                move = fabs(stages.gradient[at])
-                tolerance = self.tolerance(stages.trajectory[at])
-                total += move + tolerance
-                if move > error * tolerance:
-                    error = move / tolerance
-                if not stages.riccati.pinned[k * m + i]:
-                    stationarity = larger(fabs(stages.reduced[k * m + i]), stationarity)
-        self.stationarity = stationarity
-        return error if total < INFINITY else NAN
+    cdef inline double noise(self, int row) noexcept nogil:
+        # A row may be this far outside its limits without joining the working set.
+        return self.slack * self.unit(row) + STAGE_ROUNDING * fabs(self.free[row])
 
     cdef inline double bound(self, Py_ssize_t row, double side) noexcept nogil:
         return self.stages.high[row] if side > 0.0 else self.stages.low[row]
@@ -521,21 +358,21 @@ cdef class StageSet:
         cdef const double* low = self.stages.low
         cdef const double* high = self.stages.high
         cdef const double* values = self.values
-        cdef double excess, slack = self.slack
+        cdef double excess
         copy(self.values, self.free, self.size)
         self.add_responses(-1.0, self.values)
         for i in range(self.size):
             excess = larger(values[i] - high[i], low[i] - values[i])
-            if excess > slack and self.side[i] == 0.0:
-                if excess > slack + STAGE_ROUNDING * fabs(self.free[i]):
-                    self.candidates[count] = Candidate(excess * excess * self.weight[i], <int>i)
-                    count += 1
+            if excess > 0.0 and self.side[i] == 0.0 and excess > self.noise(i):
+                self.candidates[count] = Candidate(excess * excess * self.weight[i], <int>i)
+                count += 1
         return count
 
     cdef Outcome admit_violated(self, Py_ssize_t count, Py_ssize_t work) noexcept nogil:
         # Rows join, worst first, if they are still violated by then.
         cdef Py_ssize_t c, admitted = 0, refused = 0
         cdef double side, pivot, excess
+        cdef bint is_violated
         cdef int row
         sort_candidates(self.candidates, count)
         for c in range(count):
@@ -545,8 +382,8 @@ cdef class StageSet:
             side = 1.0 if self.values[row] > self.stages.high[row] else -1.0
             self.stage(row)
             excess = self.staged_excess(row, side)
-            pivot = 0.0
-            if side * excess > self.slack:
+            pivot, is_violated = 0.0, side * excess > self.noise(row)
+            if is_violated:
                 self.find_responses(c, count)
                 pivot = self.staged_pivot(row)
             if pivot > 0.0:
@@ -555,7 +392,9 @@ cdef class StageSet:
             elif admitted:
                 refused += 1
             # A dependent row far within its tolerance is violated by rounding alone.
-            elif side * excess > larger(0.1 * self.tolerance(self.values[row]), self.slack):
+            elif is_violated and side * excess > 0.1 * self.tolerance(
+                self.unit(row), self.values[row]
+            ):
                 self.has_moved = True
                 return UNFINISHED if self.enter(row, side) else RAY
             if refused > admitted + 2 or admitted and self.work > work:

@@ -1,6 +1,14 @@
 # One step's problem and its current trajectory, as duquad/_mpc/_formulation.py lays them out.
 # States are measured from the present one, so that the origin does not matter.
 
+# A smaller limit stands for zero, and says nothing of its row's units.
+cdef double LEAST_UNIT = 1e-9
+
+
+cdef inline double finite_size(double limit) noexcept nogil:
+    return fabs(limit) if fabs(limit) < INFINITY else 0.0
+
+
 @cython.final
 cdef class Stages:
     cdef Riccati riccati
@@ -23,6 +31,7 @@ cdef class Stages:
     cdef double* low
     cdef double* high
     cdef double* prices  # by row of a stage; infinite if hard
+    cdef double* units  # by row of a stage: the size of its limits, where that is below one
     cdef bint is_proximal
     cdef Bundle bundle
 
@@ -36,8 +45,8 @@ cdef class Stages:
         self.riccati, self.rows, self.size = riccati, rows, size
         self.width, self.drifting, self.offsets = width, drifting, offsets
         cdef Arena arena = Arena(
-            7 * length + 2 * (size + rows) + 3 * riccati.pair + width
-            + BUNDLE * (length + riccati.m + rows), 16
+            7 * length + 2 * size + 3 * (rows + riccati.pair) + width
+            + BUNDLE * (length + riccati.m + rows), 17
         )
         self.arena, self.parameters = arena, arena.take(riccati.n + width)
         self.origin = arena.take(2 * riccati.pair)
@@ -45,7 +54,7 @@ cdef class Stages:
         self.centre, self.trajectory = arena.take(length), arena.take(length)
         self.gradient, self.change = arena.take(length), arena.take(length)
         self.reduced = arena.take(length)
-        self.shift, self.prices = arena.take(rows), arena.take(rows)
+        self.shift, self.prices, self.units = arena.take(rows), arena.take(rows), arena.take(rows)
         self.low, self.high = arena.take(size), arena.take(size)
         self.bundle.riccati, self.bundle.trajectory = <void*>riccati, arena.take(BUNDLE * length)
         self.bundle.slopes = arena.take(BUNDLE * riccati.m)
@@ -80,6 +89,14 @@ cdef class Stages:
                 changed |= pinned != riccati.pinned[k * m + i]
                 riccati.pinned[k * m + i] = pinned
                 self.start[(k + 1) * riccati.pair + i] = least[at] if pinned else 0.0
+        clear(self.units, self.rows)
+        for k in range(N):
+            for i in range(self.rows):
+                at = k * self.rows + i
+                self.units[i] = larger(finite_size(least[at]), self.units[i])
+                self.units[i] = larger(finite_size(most[at]), self.units[i])
+        for i in range(self.rows):
+            self.units[i] = clip(self.units[i], LEAST_UNIT, 1.0) if self.units[i] else 1.0
         return changed
 
     cdef int require_data(self) except -1:

@@ -135,14 +135,17 @@ def gather_limits(pairs, Py_ssize_t horizon):
     return lower, upper, kept
 
 
-def side_by_side(cnp.ndarray left not None, cnp.ndarray right not None):
+cdef inline cnp.ndarray plain_stack(array):
+    return cnp.PyArray_FROMANY(array, cnp.NPY_DOUBLE, 3, 3, cnp.NPY_ARRAY_IN_ARRAY)
+
+
+def side_by_side(first, second):
     """Join two stacks of matrices with the same rows. One of them may have a single matrix."""
-    if not (is_plain(left, 3) and is_plain(right, 3) and left.shape[1] == right.shape[1]):
-        raise ValueError("expected two stacks of float64 matrices with the same rows")
+    cdef cnp.ndarray left = plain_stack(first), right = plain_stack(second)
     cdef Py_ssize_t stages = max(left.shape[0], right.shape[0]), rows = left.shape[1], k, i
     cdef Py_ssize_t a = left.shape[2], b = right.shape[2]
-    if min(left.shape[0], right.shape[0]) not in (1, stages):
-        raise ValueError("expected stacks of the same length")
+    if min(left.shape[0], right.shape[0]) not in (1, stages) or right.shape[1] != rows:
+        raise ValueError("expected stacks of the same length, with the same rows")
     cdef cnp.npy_intp[3] shape = [stages, rows, a + b]
     cdef cnp.ndarray joined = cnp.PyArray_EMPTY(3, shape, cnp.NPY_DOUBLE, 0)
     cdef double* out = doubles(joined)
