@@ -1,43 +1,95 @@
 """How much work is enough, known before the solve. docs/guarantees.md has the proofs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any, Literal
 
 from .._convex import ConvexProblem
 from .._problem import options as _options
 from .._problem.qp import QP
-from . import _general, _quadratic
+from .._problem.types import Array
+from .._schemes.embedded.parametric import Family
+from . import _affine, _general, _quadratic, _region
+from ._active_set import ActiveSetCertificate
 from ._certificate import Certificate
+from ._domain import Domain
 from ._rates import Rates
+from ._worst_case import CertifiedLoop, Effort
 
 __all__ = ["Certificate", "certify", "certify_family"]
 
 
 def certify(
-    problem: QP | ConvexProblem,
+    problem: QP | ConvexProblem | Callable[[Array], QP],
     eps: float,
-    method: Literal["idfgm", "idgm"] = "idfgm",
+    method: Literal["idfgm", "idgm", "active-set"] = "idfgm",
     iterate: Literal["average", "last"] = "average",
     dual_radius: float | None = None,
     *,
     scale: bool = True,
-) -> Certificate:
+    parameters: Any = None,
+    time_limit: float | None = None,
+    threads: int = 1,
+    executor: Executor | None = None,
+    verbose: bool = False,
+) -> Any:
     """Return a `Certificate`: counts after which |f(x) - f*| and the violation are at most `eps`.
 
-    An assumption that fails raises a ValueError that names it.
+    With "active-set" it bounds the `outer_iterations` and `flops` of the loop that `export_c`
+    writes, over a whole region of parameters; `help` on that certificate says more. An assumption
+    that fails raises a ValueError that names it.
 
     Args:
-        problem: A strictly convex `QP`, or a `ConvexProblem` with its constants.
+        problem: A strictly convex `QP`, or a `ConvexProblem` with its constants. With `parameters`,
+            a function from them to a QP whose vectors are affine in them.
         eps: The accuracy. The violation is taken in the 2-norm.
-        method: "idfgm" or "idgm". Default "idfgm".
+        method: "idfgm", "idgm" or "active-set". Default "idfgm".
         iterate: "average" or "last". Default "average", which needs by far the least work.
         dual_radius: Your bound on the 2-norm of some optimal multipliers of the rows.
             Default None: a strictly feasible point is found, and gives one.
         scale: False certifies the paper's method on a QP as it is given. Default True.
+        parameters: For "active-set", a box `(low, high)` or a polytope's vertices. Default None.
+        time_limit: Seconds after which "active-set" raises TimeoutError. Default None.
+        threads: Threads that share the analysis of "active-set". Default 1.
+        executor: Any `concurrent.futures` executor, to share it instead. Default None.
+        verbose: Print its progress. Default False.
     """
-    if not isinstance(problem, QP | ConvexProblem):
-        raise TypeError(f"problem must be a QP or a ConvexProblem, not {type(problem).__name__}")
-    return certify_family([problem], eps, method, iterate, dual_radius, scale=scale)
+    effort = Effort(time_limit, threads, executor, verbose)
+    if not is_active_set(method, effort, parameters=parameters):
+        if not isinstance(problem, QP | ConvexProblem):
+            raise TypeError(
+                f"problem must be a QP or a ConvexProblem, not {type(problem).__name__}"
+            )
+        return certify_family([problem], eps, method, iterate, dual_radius, scale=scale)
+    eps = check_active_set(eps, iterate, dual_radius, scale)
+    if isinstance(problem, QP) and parameters is None:
+        domain, family = Domain.of_nothing(), Family.of(problem)
+    elif callable(problem) and parameters is not None:
+        domain = Domain({"parameters": _region.parameter_region(parameters)})
+        family = _affine.affine_family(problem, domain)
+    else:
+        raise TypeError(
+            'method="active-set" takes a QP, or a function that gives one together with '
+            "parameters=(low, high)"
+        )
+    return ActiveSetCertificate(CertifiedLoop(family, domain, eps), effort)
+
+
+def is_active_set(method: Any, effort: Effort, **ranges: Any) -> bool:
+    """If it is not, the arguments that only that method takes must have been left out."""
+    method = method.lower() if isinstance(method, str) else method
+    _options.choice(method, "method", ("idfgm", "idgm", "active-set"))
+    for name, value in (ranges | effort._asdict()).items():
+        usual = Effort._field_defaults.get(name)
+        if method != "active-set" and (value is not None if usual is None else value != usual):
+            raise ValueError(f'{name} is for method="active-set" only')
+    return method == "active-set"
+
+
+def check_active_set(eps: float, iterate: str, dual_radius: Any, scale: bool = True) -> float:
+    if iterate != "average" or dual_radius is not None or scale is not True:
+        raise ValueError('iterate, dual_radius and scale do not apply to method="active-set"')
+    return _options.positive(eps, "eps")
 
 
 def certify_family(

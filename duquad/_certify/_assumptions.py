@@ -33,13 +33,18 @@ class Costs(NamedTuple):
     p: int
     Q_entries: int
     G_entries: int
+    # Whatever comes before the solve, such as a controller's q and g.
+    preparation: int = 0
 
     def flops(self, outer: int, inner: int, accelerated: bool, averaged: bool) -> int:
+        """At least the arithmetic of embedded/fixed_counts.h, from its start to its answer."""
         n, p = self.n, self.p
-        inner_solve = 2 * self.G_entries + n + inner * (2 * self.Q_entries + 9 * n)
-        dual_step = 2 * self.G_entries + (21 if accelerated else 7) * p
-        primal_point = 3 * n * outer if averaged else inner_solve
-        return 2 * self.Q_entries + outer * (inner_solve + dual_step) + primal_point
+        with_Q, with_G = 2 * self.Q_entries + n, 2 * self.G_entries + p
+        inner_solve = 2 * self.G_entries + inner * (with_Q + 9 * n)
+        dual_step = with_G + (15 if accelerated else 7) * p + 5
+        primal_point = (6 * n + 2) * outer if averaged else inner_solve
+        ends = 2 * (with_Q + with_G) + 10 * n + 12 * p + 8
+        return self.preparation + ends + outer * (inner_solve + dual_step) + primal_point
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +84,11 @@ class Assumptions:
         noise = 8 * ROUNDING * (L * self.sizes.point + self.sizes.gradient)
         return max(noise * noise * math.sqrt(L / sigma) / sigma, 1e-300)
 
-    def least_eps(self, accelerated: bool) -> float:
-        """A thousand times what rounding the point, or a step of the multipliers, changes."""
+    def least_eps(self) -> float:
+        """A thousand times what rounding the point, or a step of the multipliers, changes.
+
+        The run's sums are compensated or stay small, so these errors do not add up over its steps.
+        """
         R, sizes = self.R_d.value, self.sizes
-        rows = sizes.rows + (0.0 if accelerated else self.L_d.value * R)
+        rows = sizes.rows + self.L_d.value * R
         return 1000 * ROUNDING * max(sizes.gradient * sizes.point, rows * max(R, 1.0))

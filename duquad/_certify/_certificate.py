@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from .._problem import options as _options
 from .._problem.result import Progress, Result
@@ -14,6 +14,9 @@ from . import _rates
 from ._assumptions import Assumptions, Constant
 from ._rates import Bounds, Rates
 from ._run import CertifiedProblem
+
+# Beyond what a microcontroller does in a second.
+_HUGE_FLOPS = 10**7
 
 
 class Printed(NamedTuple):
@@ -34,7 +37,7 @@ class Certificate:
         outer_iterations, inner_iterations: The outer steps, and the inner steps in each.
         delta: The inner accuracy that those steps reach.
         projections: All the inner steps.
-        flops: The arithmetic of the whole run; None for a `ConvexProblem`.
+        flops: At least the whole run's arithmetic, in exported C too; None for a `ConvexProblem`.
         constants: sigma_f, L_f, L_d, R_p and R_d, each with its `value` and its `source`.
     """
 
@@ -54,7 +57,7 @@ class Certificate:
     @classmethod
     def _planned(
         cls, problem: Any, assumptions: Assumptions, eps: float, method: str, iterate: str
-    ) -> "Certificate":
+    ) -> Self:
         rates = Rates(
             method == "idfgm", iterate == "average", assumptions.L_d.value, assumptions.R_d.value
         )
@@ -203,6 +206,8 @@ class Certificate:
                 lines.append(f"{name:<18}{_figure(getattr(self, name)):>14}{beside:>28}".rstrip())
         for name, (value, source) in self.constants.items():
             lines.append(f"{name:<18}{value:>14.4g}   {source}")
+        if (self.flops or 0) > _HUGE_FLOPS:
+            lines.append('On a small problem, method="active-set" certifies far fewer flops.')
         return "\n".join(lines)
 
 
@@ -224,7 +229,7 @@ def _least_value(suffices: Callable[[float], bool]) -> float:
 def _resolved(rates: Rates, assumptions: Assumptions, eps: float) -> bool:
     """False if ε or its δ would drown in rounding."""
     error = rates.error(rates.outer_iterations(eps), assumptions.least_delta())
-    return eps >= assumptions.least_eps(rates.accelerated) and error <= _rates.EXACT_SHARE * eps
+    return eps >= assumptions.least_eps() and error <= _rates.EXACT_SHARE * eps
 
 
 def _least_eps(rates: Rates, assumptions: Assumptions) -> float:

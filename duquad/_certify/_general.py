@@ -7,6 +7,7 @@ import numpy as np
 
 from .._convex import ConvexProblem
 from .._convex._functions import Functions, NotFinite, norm
+from .._convex._trial import TrialProblem
 from .._linalg.spectrum import ROUNDING
 from .._problem.result import Result, Status
 from .._solver.methods import solve
@@ -14,6 +15,7 @@ from . import _slater
 from ._assumptions import Assumptions, Constant, Sizes, given_radius
 
 _NEEDED = {
+    "sigma_f": "the modulus of f's strong convexity on U",
     "L_f": "the Lipschitz constant of the gradient of f on U",
     "c_g": "a bound on the Jacobian's norm on U",
     "L_g": "the Lipschitz constants of the constraints' gradients, 0 for a linear one",
@@ -24,7 +26,9 @@ _EVALUATION_ERROR = 1000 * ROUNDING
 
 
 def assumptions(problem: ConvexProblem, dual_radius: float | None) -> Assumptions:
-    needed = _NEEDED if problem.p else ["L_f"]
+    if getattr(problem, "G", None) is not None:
+        raise ValueError("a certificate covers rows g(x) <= 0 only; write G's rows into g")
+    needed = _NEEDED if problem.p else ["sigma_f", "L_f"]
     missing = [f"{name} ({_NEEDED[name]})" for name in needed if getattr(problem, name) is None]
     if missing:
         raise ValueError(
@@ -39,7 +43,8 @@ def assumptions(problem: ConvexProblem, dual_radius: float | None) -> Assumption
 
 def _derived(problem: ConvexProblem, dual_radius: float | None) -> Assumptions:
     assert problem.L_f is not None
-    functions, sigma, c_g = Functions(problem), problem.sigma_f, problem.c_g or 0.0
+    functions, c_g = Functions(problem), problem.c_g or 0.0
+    sigma = functions.sigma_f
     start = functions.project(np.zeros(problem.n))
     first_gradient, diameter = norm(functions.gradient(start)), functions.set.diameter(problem.n)
     points = []
@@ -73,7 +78,8 @@ def _best_slater(problem: ConvexProblem, functions: Functions) -> _slater.Slater
         tightened = replace(problem, g=lambda x: np.add(g(x), margin)) if margin else problem
         x0, y0 = (None, None) if guess is None else (guess.x, guess.y)
         eps = min(1e-3 * margin or 1.0, 1e-7)
-        return solve(tightened, eps=eps, eps_rel=1e-9, max_outer=_TRIAL_OUTER, x0=x0, y0=y0)
+        trial = TrialProblem(tightened)
+        return solve(trial, eps=eps, eps_rel=1e-9, max_outer=_TRIAL_OUTER, x0=x0, y0=y0)
 
     trial = solved(0.0, None)
     if trial.status is Status.infeasible:
@@ -84,8 +90,10 @@ def _best_slater(problem: ConvexProblem, functions: Functions) -> _slater.Slater
     values, gradient = functions.constraints(x), functions.lagrangian_gradient(x, y)
     floor, _ = functions.dual_bound(x, trial.objective + float(y @ values), gradient)
     slope = norm(functions.gradient(x)) + c_g * norm(y)
-    reach = c_g * (norm(x) + slope / (problem.L_f or problem.sigma_f))
-    floor -= _EVALUATION_ERROR * (abs(floor) + slope * (norm(x) + norm(gradient) / problem.sigma_f))
+    reach = c_g * (norm(x) + slope / (problem.L_f or functions.sigma_f))
+    floor -= _EVALUATION_ERROR * (
+        abs(floor) + slope * (norm(x) + norm(gradient) / functions.sigma_f)
+    )
 
     def judged(x: np.ndarray) -> _slater.Slater | None:
         objective = functions.objective(x)

@@ -2,29 +2,55 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from .._linalg import convexity
-from .._linalg.spectrum import ROUNDING
 from .._problem.qp import QP
 from .._problem.types import AnyMatrix, Array
 from ..sets import Box
 from . import _constants, _slater
 from ._assumptions import Assumptions, Constant, Costs, Sizes, given_radius
+from ._presolve import Settled, settle
 from ._scaling import Scaling
-
-# An empty row that misses its bound by no more than this is rounding in the data.
-_EMPTY_ROW_NOISE = 1e-14
 
 
 def alternatives(
     vertices: Sequence[QP], dual_radius: float | None, scale: bool
 ) -> list[Assumptions]:
+    """The constants are those of the free variables, since a run never moves the others."""
     _require_one_family(vertices)
+    settled = settle(vertices)
+    reduced = [settled.reduced(vertex) for vertex in vertices]
+    binding = np.flatnonzero(settled.binding.any(axis=0))
+    found = _alternatives(reduced, binding, dual_radius, scale)
+    return [_with_fixed(assumptions, settled, vertices[0]) for assumptions in found]
+
+
+def _with_fixed(assumptions: Assumptions, settled: Settled, qp: QP) -> Assumptions:
+    def whole(part: Array, rest: Array) -> Array:
+        vector = rest.copy()
+        vector[settled.free] = part
+        return vector
+
+    assert assumptions.scaling is not None
+    columns = whole(assumptions.scaling.columns, np.ones(qp.n))
+    scaling = replace(assumptions.scaling, columns=columns, box=(settled.lb, settled.ub))
+    scaled = scaling.apply(qp)
+    return replace(
+        assumptions,
+        slater_points=tuple(whole(point, settled.lb) for point in assumptions.slater_points),
+        costs=Costs(scaled.n, scaled.p, scaled._kernel_Q.entries, scaled._kernel_G.entries),
+        scaling=scaling,
+    )
+
+
+def _alternatives(
+    vertices: Sequence[QP], binding: np.ndarray, dual_radius: float | None, scale: bool
+) -> list[Assumptions]:
     qp = vertices[0]
-    binding = np.flatnonzero(np.any([_can_bind(vertex) for vertex in vertices], axis=0))
     columns, sigma_f, L_f = _variable_scaling(qp, scale)
     if dual_radius is None:
         _refuse_equalities(vertices, binding)
@@ -55,7 +81,7 @@ def alternatives(
     return found
 
 
-def _same(first: AnyMatrix, second: AnyMatrix) -> bool:
+def same_matrix(first: AnyMatrix, second: AnyMatrix) -> bool:
     if first is second or first.shape != second.shape:
         return first is second
     return not (sparse.csr_array(first) != sparse.csr_array(second)).nnz
@@ -66,27 +92,9 @@ def _require_one_family(vertices: Sequence[QP]) -> None:
         raise TypeError("a family is one or more QPs")
     first = vertices[0]
     for i, qp in enumerate(vertices[1:], 1):
-        matrices = _same(qp.Q, first.Q) and _same(qp.G, first.G)
+        matrices = same_matrix(qp.Q, first.Q) and same_matrix(qp.G, first.G)
         if not (matrices and (qp.lb == first.lb).all() and (qp.ub == first.ub).all()):
             raise ValueError(f"vertex {i} differs from vertex 0 in Q, G or the box")
-
-
-def _can_bind(qp: QP) -> np.ndarray:
-    """False for a row that is empty, or that holds strictly all over the box."""
-    G = sparse.csr_array(qp.G)
-    low, high = qp.lower - qp.g, qp.upper - qp.g
-    empty = np.diff(G.indptr) == 0
-    if (empty & ((low > _EMPTY_ROW_NOISE) | (high < -_EMPTY_ROW_NOISE))).any():
-        raise _slater.Infeasible(_slater.INFEASIBLE)
-
-    def reaches(side: float, bound: Array) -> np.ndarray:
-        entries = side * G.data
-        terms = entries * np.where(entries > 0.0, qp.ub[G.indices], qp.lb[G.indices])
-        terms += 2 * (qp.n + 2) * ROUNDING * np.abs(terms)
-        largest = np.bincount(np.repeat(np.arange(qp.p), np.diff(G.indptr)), terms, qp.p)
-        return np.isfinite(bound) & (largest >= side * bound)
-
-    return ~empty & (reaches(1.0, high) | reaches(-1.0, low))
 
 
 def _refuse_equalities(vertices: Sequence[QP], rows: np.ndarray) -> None:
@@ -96,7 +104,7 @@ def _refuse_equalities(vertices: Sequence[QP], rows: np.ndarray) -> None:
             raise ValueError(
                 f"row {equal[0]} is an equality, so no point satisfies it strictly and the "
                 "multipliers have no known bound. Supply dual_radius, a bound on the 2-norm of "
-                "the optimal multipliers, or eliminate the equalities"
+                'the optimal multipliers, eliminate the equalities, or use method="active-set"'
             )
 
 
@@ -179,6 +187,5 @@ def _under_scaling(
         first_gradient=float(first_gradient),
         sizes=Sizes(float(point), float(gradient), float(G_norm * point + offset)),
         slater_points=slater_points,
-        costs=Costs(qp.n, qp.p, qp._kernel_Q.entries, qp._kernel_G.entries),
         scaling=scaling,
     )

@@ -28,18 +28,21 @@ class Scaling:
     columns: Array
     kept: np.ndarray
     rows: Array
+    # Replaces the QP's box, where rows force variables onto their bounds.
+    box: tuple[Array, Array] | None = None
 
     def apply(self, qp: QP) -> QP:
         """The scaled QP, with g moved into the bounds."""
         columns, kept, rows = self.columns, self.kept, self.rows
+        lb, ub = self.box or (qp.lb, qp.ub)
         return QP(
             scaled_matrix(qp.Q, columns, columns),
             columns * qp.q,
             scaled_matrix(qp.G[kept], rows, columns),
             lower=rows * (qp.lower - qp.g)[kept],
             upper=rows * (qp.upper - qp.g)[kept],
-            lb=qp.lb / columns,
-            ub=qp.ub / columns,
+            lb=lb / columns,
+            ub=ub / columns,
             constant=qp.constant,
         )
 

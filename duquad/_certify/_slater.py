@@ -23,7 +23,7 @@ _TRIAL_ACCURACY = 1e-8
 NO_SLATER_POINT = (
     "no point was found that satisfies every constraint strictly (Slater's condition), so the "
     "multipliers have no known bound. Supply dual_radius, a bound on the 2-norm of the optimal "
-    "multipliers, or widen the constraints"
+    'multipliers, widen the constraints, or for a QP use method="active-set"'
 )
 INFEASIBLE = "the problem is infeasible, so no amount of work solves it"
 

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-# By C name. A bool or an int becomes a macro, an integer array `int`s, and all else `real`s.
-Data = dict[str, Any]
+from .._schemes.embedded.program import Tables, rounded
 
 
-def declarations(data: Data, precision: str) -> str:
+def declarations(data: Tables, precision: str) -> str:
     return "\n".join(_declaration(name, value, precision) for name, value in data.items())
 
 
@@ -21,9 +20,9 @@ def _declaration(name: str, value: Any, precision: str) -> str:
     # C has no empty arrays.
     if not array.size:
         array = np.zeros([max(length, 1) for length in array.shape], array.dtype)
-    kind = "int" if array.dtype.kind == "i" else "real"
+    kind = "place" if array.dtype.kind == "i" else "real"
     if kind == "real":
-        array = _rounded(array, precision, name)
+        array = rounded(array, precision, name)
     shape = "".join(f"[{length}]" for length in array.shape)
     if array.ndim == 0:
         body = _literal(array.flat[0])
@@ -32,18 +31,6 @@ def _declaration(name: str, value: Any, precision: str) -> str:
     else:
         body = "{\n" + "\n".join(_listed(row, "{", "},") for row in array) + "\n}"
     return f"static const {kind} {name}{shape} = {body};"
-
-
-def _rounded(array: np.ndarray, precision: str, name: str) -> np.ndarray:
-    with np.errstate(over="ignore", under="ignore"):
-        rounded = array.astype(np.float32 if precision == "float" else np.float64)
-    lost = np.isnan(array) | (np.isfinite(array) & ~np.isfinite(rounded))
-    if lost.any():
-        raise ValueError(
-            f"the exported {name} holds {array[lost][0]:g}, which a {precision} cannot; "
-            "scale the problem" + (', or use precision="double"' if precision == "float" else "")
-        )
-    return rounded
 
 
 def _listed(row: np.ndarray, opening: str, closing: str) -> str:

@@ -14,7 +14,7 @@ from .._problem.qp import QP
 from .._problem.result import Result
 from .._problem.types import AnyMatrix, Array
 from . import _checks, _keywords, _simulation, _systems
-from ._certificate import certify_controller
+from ._certificate import Effort, certify_controller
 from ._filter import Filter
 from ._formulation import Aim, Formulation
 from ._model import Model
@@ -403,22 +403,34 @@ class MPC:
         states: Any,
         *,
         previous_inputs: Any = None,
-        method: Literal["idfgm", "idgm"] = "idfgm",
+        references: Any = None,
+        method: Literal["idfgm", "idgm", "active-set"] = "idfgm",
         iterate: Literal["average", "last"] = "average",
         dual_radius: float | None = None,
+        time_limit: float | None = None,
+        threads: int = 1,
+        executor: Any = None,
+        verbose: bool = False,
     ) -> Any:
-        """Return one certificate for every state of a region, with the present reference.
+        """Return one certificate for every state of a region.
 
         Args:
             eps: The accuracy, as in `duquad.certify`.
             states: A box `(low, high)`, or the vertices of a polytope, one a row.
             previous_inputs: The box in which the previous input lies, where it matters.
                 Default None, which is that of the input limits.
-            method: As in `duquad.certify`. Default "idfgm".
+            references: For "active-set", the box in which a constant reference lies.
+                Default None, which keeps the present reference.
+            method: "idfgm" or "idgm", or "active-set" for the worst case of the loop that
+                `export_c` writes. Default "idfgm".
             iterate: As in `duquad.certify`. Default "average".
-            dual_radius: As in `duquad.certify`. Default None.
+            dual_radius, time_limit, executor: As in `duquad.certify`. Default None.
+            threads: As in `duquad.certify`. Default 1.
+            verbose: As in `duquad.certify`. Default False.
         """
-        return certify_controller(self, eps, states, previous_inputs, method, iterate, dual_radius)
+        ranges = {"previous_inputs": previous_inputs, "references": references}
+        effort = Effort(time_limit, threads, executor, verbose)
+        return certify_controller(self, eps, states, method, iterate, dual_radius, effort, **ranges)
 
     def _parametric(self, feedback: bool = True) -> Parametric:
         return dense_form(self._solving.formulation, self._signals, feedback)

@@ -29,6 +29,8 @@ INPUT_LIMIT = 12.0
 STATE_LIMITS = np.array([0.5, np.inf, 15.0, np.inf])
 INITIAL_STATE = np.array([0.0, 0.0, 0.5, -0.35])
 ANGLE = 2
+# The states within ± this are feasible, and limits on both the input and the state can bind there.
+REGION = np.array([0.49, 0.1, 3.0, 1.0])
 # β of the paper's "MPC penalized".
 RATE_PENALTY = 0.1
 # The solver behind the paper's Fig. 5.

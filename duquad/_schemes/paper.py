@@ -70,7 +70,7 @@ class Idfom(Scheme):
     def start(self, warm: bool) -> None:
         self.ascent.start()
         self.steps = self._checkpoint = self._unreported = 0
-        self._average, self._total_weight = np.zeros(self.instance.n), 0.0
+        self._average, self._lost = np.zeros((2, self.instance.n))
 
     def advance(self, limit: int) -> int:
         self._unreported = self._unreported or self._ascend(limit)
@@ -95,12 +95,15 @@ class Idfom(Scheme):
         done = self.ascent.advance(thetas, weights, self.delta, self.options.max_inner, iterates)
         self.steps += done
         if done and iterates is not None:
-            self._total_weight += weights[:done].sum()
+            total = self.steps * (self.steps + 1) / 4 if self.accelerated else self.steps
             # In this form a variable that stays on a bound stays exactly on it.
             block = iterates[: done * n].reshape(done, n)
             if done == self.steps:
                 self._average[:] = block[0]
-            self._average += weights[:done] @ (block - self._average) / self._total_weight
+            term = weights[:done] @ (block - self._average) / total + self._lost
+            # Late terms are far below the average's last digit, so what a sum drops is kept.
+            before, self._average = self._average, self._average + term
+            self._lost = term - (self._average - before)
         return done
 
     def primal_point(self) -> Array | None:

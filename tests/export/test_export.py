@@ -11,7 +11,7 @@ from scipy import sparse
 
 from duquad import MPC, QP, certify, export_c
 from duquad._mpc import robot
-from profiling import embedded
+from profiling.export import cortex
 from profiling.problems import families
 from profiling.solver.check import broken_promises
 
@@ -64,13 +64,13 @@ def test_robot_loop_under_the_sanitizers(tmp_path, precision, tolerance, rate_pe
     assert_allclose(inputs, loop.inputs[:, 0], atol=tolerance)
 
 
-@pytest.mark.skipif(not shutil.which(embedded.CROSS_COMPILER), reason="no ARM cross-compiler")
+@pytest.mark.skipif(not shutil.which(cortex.CROSS_COMPILER), reason="no ARM cross-compiler")
 @pytest.mark.parametrize("precision", ["double", "float"])
 @pytest.mark.parametrize("certified", [False, True])
 def test_the_robot_fits_a_cortex_m4(tmp_path, precision, certified):
     mpc = robot.controller()
     source = mpc.certify(1e-2, (-SPREAD, SPREAD)) if certified else mpc
-    flash, ram = embedded.footprint(source, precision, tmp_path)
+    flash, ram = cortex.footprint(source, precision, tmp_path)
     assert 3000 < flash <= 16 * 1024 and 500 < ram <= 4 * 1024
 
 
@@ -122,8 +122,8 @@ def test_statuses(tmp_path):
     assert_allclose(compiled.solve().x, [0.75, 0.25])
 
 
-def test_unbounded_is_never_solved(tmp_path):
-    assert Compiled(QP(None, [1.0], ub=0), tmp_path).solve().status == "max_iterations"
+def test_unbounded(tmp_path):
+    assert Compiled(QP(None, [1.0], ub=0), tmp_path).solve().status == "unbounded"
 
 
 def test_data_is_written_without_loss(tmp_path):

@@ -1,6 +1,7 @@
 """Exported C, compiled strictly and called through ctypes."""
 
 import ctypes
+import re
 import shutil
 import subprocess
 from types import SimpleNamespace
@@ -19,23 +20,50 @@ STATUSES = [
     "invalid_input",
     "not_covered",
     "completed",
+    "unbounded",
 ]
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 
+needs_counter = pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
+
 _SHIM = """
 #include "duquad.h"
-duquad_solver solver;
+duquad_solver instance;
 #define VECTOR(v, size) \\
-    duquad_real *at_##v(void) { return solver.v; } int size_##v(void) { return size; }
+    void *at_##v(void) { return instance.v; } int size_##v(void) { return size; }
+#define SIGNAL(v) VECTOR(v, sizeof instance.v / sizeof(duquad_real))
 VECTOR(q, DUQUAD_VARIABLES) VECTOR(lb, DUQUAD_VARIABLES) VECTOR(ub, DUQUAD_VARIABLES)
 VECTOR(g, DUQUAD_ROWS) VECTOR(lower, DUQUAD_ROWS) VECTOR(upper, DUQUAD_ROWS)
 VECTOR(x, DUQUAD_VARIABLES) VECTOR(y, DUQUAD_ROWS) VECTOR(z, DUQUAD_VARIABLES)
-#if DUQUAD_STATES && !DUQUAD_CERTIFIED
-VECTOR(reference_offset, DUQUAD_STATES)
-#endif
 int inputs(void) { return DUQUAD_INPUTS; }
-long iterations(void) { return solver.iterations; }
-double objective(void) { return solver.objective; }
+long iterations(void) { return instance.iterations; }
+double objective(void) { return (double)instance.objective; }
+"""
+_SIGNALS = r"\b(previous_input|reference_offset|reference|forecast|estimate|parameters)\["
+# As C++, with a number that counts its arithmetic in the place of a double.
+_COUNTING = """
+#include <math.h>
+#include <string.h>
+long operations;
+struct counted {
+    double value;
+    counted() = default;
+    constexpr counted(double value) : value(value) {}
+    explicit operator double() const { return value; }
+    constexpr counted operator-() const { return -value; }
+};
+#define ARITHMETIC(op) \\
+    static counted operator op(counted a, counted b) { return operations++, a.value op b.value; } \\
+    static void operator op##=(counted &a, counted b) { a = a op b; }
+#define RELATION(op) static bool operator op(counted a, counted b) { return a.value op b.value; }
+ARITHMETIC(+) ARITHMETIC(-) ARITHMETIC(*) ARITHMETIC(/)
+RELATION(<) RELATION(>) RELATION(<=) RELATION(>=) RELATION(==) RELATION(!=)
+static counted fabs(counted a) { return fabs(a.value); }
+static counted sqrt(counted a) { return operations++, sqrt(a.value); }
+extern "C" {
+#include "duquad.c"
+#include "shim.c"
+}
 """
 
 
@@ -45,15 +73,26 @@ def compile_c(*arguments):
 
 
 class Compiled:
-    """`compiled["q"]` is a view of that field of the C solver."""
+    """`compiled["q"]` is a view of that field of the C solver. With `counted`, results have the
+    `flops` that the C really did."""
 
-    def __init__(self, source, folder, precision="double", **options):
-        _, body = export_c(source, folder, precision=precision, **options)
-        (folder / "shim.c").write_text(_SHIM)
-        compile_c("-shared", "-fPIC", "-o", folder / "lib.so", body, folder / "shim.c")
+    def __init__(self, source, folder, precision="double", counted=False, **options):
+        header, body = self.exported = export_c(source, folder, precision=precision, **options)
+        signals = "".join(f"SIGNAL({name})\n" for name in re.findall(_SIGNALS, header.read_text()))
+        (folder / "shim.c").write_text(_SHIM + signals)
+        shared = "-shared", "-fPIC", "-o", folder / "lib.so"
+        if counted:
+            header.write_text(header.read_text().replace("typedef double", "typedef counted"))
+            (folder / "counting.cpp").write_text(_COUNTING)
+            subprocess.run(["c++", "-w", *shared, folder / "counting.cpp"], check=True)
+        else:
+            compile_c(*shared, body, folder / "shim.c")
         self.library = library = ctypes.CDLL(str(folder / "lib.so"))
+        self._operations = (
+            ctypes.c_long.in_dll(library, "operations") if counted else ctypes.c_long()
+        )
         self.real = ctypes.c_float if precision == "float" else ctypes.c_double
-        self.solver = ctypes.byref(ctypes.c_char.in_dll(library, "solver"))
+        self.solver = ctypes.byref(ctypes.c_char.in_dll(library, "instance"))
         library.objective.restype, library.iterations.restype = ctypes.c_double, ctypes.c_long
         library.duquad_init(self.solver)
 
@@ -73,8 +112,16 @@ class Compiled:
         status = self.library.duquad_step(self.solver, state.ctypes, first.ctypes)
         return self._result(status, input=first)
 
+    def limit(self, kind, entry, stage, low, high):
+        kind = ["u", "du", "x", "y", "constraints"].index(kind)
+        return self.library.duquad_limit(
+            self.solver, kind, entry, stage, self.real(low), self.real(high)
+        )
+
     def _result(self, status, **more):
+        flops, self._operations.value = self._operations.value, 0
         return SimpleNamespace(
+            flops=flops,
             **{name: self[name].astype(float) for name in "xyz"},
             **more,
             status=STATUSES[status],

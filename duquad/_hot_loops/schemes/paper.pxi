@@ -32,15 +32,14 @@ cdef double inner_gap_bound(
 
 
 cdef void dual_step_and_projection(
-    Py_ssize_t p, const double* origin, const double* values, double weight,
-    const double* low, const double* high, double step, double* out,
+    Py_ssize_t p, const double* origin, const double* values, const double* low,
+    const double* high, double step, double* out,
 ) noexcept nogil:
-    # out = [origin + step * (values - weight * bound)]_+
+    # out = [origin + step * (values - bound)]_+
     cdef Py_ssize_t i
     for i in range(p):
         out[i] = shrink(
-            origin[i] + step * (values[i] - weight * high[i]),
-            origin[i] + step * (values[i] - weight * low[i]),
+            origin[i] + step * (values[i] - high[i]), origin[i] + step * (values[i] - low[i])
         )
 
 
@@ -130,13 +129,15 @@ cdef class PaperAscent:
     cdef Instance instance
     cdef Arena arena
     cdef InnerGradient inner, last
-    cdef double step, total_weight
+    cdef double step
     cdef Py_ssize_t budget
     cdef double* x
     cdef double* y
-    cdef double* y0
     cdef double* values
-    cdef double* weighted_values
+    # y^0 plus the weighted steps against each bound. These stay the size of a multiplier, where
+    # a sum of the rows' values would grow with k² and cancel.
+    cdef double* above
+    cdef double* below
     cdef double* inverse_norms
     # The best proven lower bound on the optimal value since the start.
     cdef readonly double optimum_bound
@@ -151,8 +152,8 @@ cdef class PaperAscent:
         self.inner = InnerGradient(instance, lipschitz, sigma)
         self.last = InnerGradient(instance, lipschitz, sigma)
         self.arena = Arena(6 * p, 6)
-        self.x, self.y, self.y0 = self.arena.take(p), self.arena.take(p), self.arena.take(p)
-        self.values, self.weighted_values = self.arena.take(p), self.arena.take(p)
+        self.x, self.y, self.values = self.arena.take(p), self.arena.take(p), self.arena.take(p)
+        self.above, self.below = self.arena.take(p), self.arena.take(p)
         self.inverse_norms = self.arena.take(p)
         copy(self.inverse_norms, vector_data(inverse_row_norms, p), p)
 
@@ -183,11 +184,11 @@ cdef class PaperAscent:
             self.inner.place(instance._x, instance._Qx)
             copy(self.x, instance._y, instance.p)
             copy(self.y, instance._y, instance.p)
-            copy(self.y0, instance._y, instance.p)
-            clear(self.weighted_values, instance.p)
+            copy(self.above, instance._y, instance.p)
+            copy(self.below, instance._y, instance.p)
         self.last.running = False
         self.inner.total_steps = self.last.total_steps = 0
-        self.total_weight, self.optimum_bound = 0.0, -INFINITY
+        self.optimum_bound = -INFINITY
 
     def advance(self, thetas, weights, double delta, Py_ssize_t max_inner, iterates):
         """One outer iteration for each θ, or fewer if the budget ends. Returns their number.
@@ -228,18 +229,14 @@ cdef class PaperAscent:
         cdef Py_ssize_t i, p = self.instance.p
         cdef const double* low = self.instance._low
         cdef const double* high = self.instance._high
-        dual_step_and_projection(p, self.y, self.values, 1.0, low, high, self.step, self.x)
+        dual_step_and_projection(p, self.y, self.values, low, high, self.step, self.x)
         if theta == 0.0:
             copy(self.y, self.x, p)
             return
-        self.total_weight += weight
         for i in range(p):
-            self.weighted_values[i] += weight * self.values[i]
-        dual_step_and_projection(
-            p, self.y0, self.weighted_values, self.total_weight, low, high, self.step, self.y
-        )
-        for i in range(p):
-            self.y[i] = (1.0 - theta) * self.x[i] + theta * self.y[i]
+            self.above[i] += weight * self.step * (self.values[i] - high[i])
+            self.below[i] += weight * self.step * (self.values[i] - low[i])
+            self.y[i] = (1.0 - theta) * self.x[i] + theta * shrink(self.above[i], self.below[i])
 
     cdef void bound_optimum(self, InnerGradient inner, const double* y) noexcept nogil:
         # f* >= d(y) + sigma |u* - u(y)|² / 2, and u* is as far off as the farthest violated row.

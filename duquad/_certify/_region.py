@@ -1,4 +1,4 @@
-"""The states that a certificate covers: a box, or the convex hull of some points."""
+"""The states or parameters that a certificate covers: a box, or the convex hull of some points."""
 
 import itertools
 import math
@@ -15,7 +15,6 @@ from .._problem.types import Array
 from .._solver.methods import solve
 from ..sets import Box
 
-MOST_VERTICES = 4096
 _MOST_FACETS = 1_000_000
 # A point this small a part of the hull's width outside it is on its boundary, but for rounding.
 _BOUNDARY = 1e-10
@@ -74,6 +73,10 @@ class Region:
         return np.c_[normals / self._widths, offsets]
 
 
+# Of a group of parameters that has no entries.
+NOTHING = Region(np.empty(0), np.empty(0))
+
+
 def _hull_equations(points: Array) -> Array:
     count, rank = points.shape
     advice = "certify a box, or a polytope with fewer vertices"
@@ -99,17 +102,27 @@ def box(value: Any, size: int, name: str, per: str) -> Region:
     return Region(low, high)
 
 
-def state_region(states: Any, size: int) -> Region:
-    if isinstance(states, Box) or (isinstance(states, tuple) and len(states) == 2):
-        return box(states, size, "states", "state")
-    points = np.array(_inputs.as_floats(states, "states"))
+def region(value: Any, size: int, name: str, per: str) -> Region:
+    if isinstance(value, Box) or (isinstance(value, tuple) and len(value) == 2):
+        return box(value, size, name, per)
+    points = np.array(_inputs.as_floats(value, name))
     points = points.reshape(-1, 1) if size == 1 and points.ndim < 2 else np.atleast_2d(points)
     if points.shape != (len(points), size) or not points.size:
         raise ValueError(
-            f"states has shape {np.shape(states)}, but must be a box (low, high), "
+            f"{name} has shape {np.shape(value)}, but must be a box (low, high), "
             f"or have a row of {size} entries for each vertex"
         )
-    _inputs.require_finite(points, "states")
+    _inputs.require_finite(points, name)
     # Two rows in order may mean a box or its diagonal, and the box covers both.
     is_box = len(points) == 1 or (len(points) == 2 and (points[0] <= points[1]).all())
     return Region(points.min(axis=0), points.max(axis=0), None if is_box else points)
+
+
+def parameter_region(value: Any) -> Region:
+    """A region of as many dimensions as `value` has."""
+    ends = (value.lb, value.ub) if isinstance(value, Box) else value
+    if isinstance(ends, tuple):
+        size = max((_inputs.as_floats(end, "parameters").size for end in ends), default=1)
+    else:
+        size = (*_inputs.as_floats(ends, "parameters").shape[1:], 1)[0]
+    return region(value, size, "parameters", "parameter")

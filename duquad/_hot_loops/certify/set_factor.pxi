@@ -1,0 +1,92 @@
+# A QR factor of a working set's rows. It does not square their condition, as the C's factor does,
+# so the analysis is the more exact of the two. A row that gives way has a coordinate of its own.
+
+@cython.final
+cdef class SetFactor:
+    cdef Arena arena
+    cdef Py_ssize_t n, width, room, count
+    cdef const double* M
+    cdef const double* give
+    # Row k of `basis` is orthonormal to those before, and row k of `triangle` its member in them.
+    cdef double* basis
+    cdef double* triangle
+    # The member behind each row, doubled, and one more if it gives way.
+    cdef double* labels
+
+    def __cinit__(self, M, give, Py_ssize_t n, Py_ssize_t room):
+        """The caller keeps the flat `M` and `give` alive."""
+        self.n, self.width, self.room = n, n + len(give), room
+        self.M, self.give = vector_data(M, len(M)), vector_data(give, len(give))
+        self.arena = Arena(room * (self.width + room + 1), 3)
+        self.basis, self.triangle = self.arena.take(room * self.width), self.arena.take(room * room)
+        self.labels = self.arena.take(room)
+
+    cdef void fit(self, const Members* members) noexcept nogil:
+        # Only the rows from the first that differs are factored again.
+        cdef Py_ssize_t k, label
+        for k in range(members.count):
+            label = 2 * members.rows[k] + is_yielding(members.sides[k])
+            if k >= self.count or self.labels[k] != label:
+                self.labels[k], self.count = label, k + 1
+                self.orthogonalize(k, members.rows[k], is_yielding(members.sides[k]))
+
+    cdef void orthogonalize(self, Py_ssize_t k, Py_ssize_t row, bint yielding) noexcept nogil:
+        cdef Py_ssize_t i, j, width = self.width
+        cdef double* vector = self.basis + k * width
+        cdef double* shares = self.triangle + k * self.room
+        cdef double share, before, after
+        clear(vector, width)
+        clear(shares, k)
+        copy(vector, self.M + row * self.n, self.n)
+        if yielding:
+            vector[self.n + row] = sqrt(self.give[row])
+        after = dot(vector, vector, width)
+        # A second pass is enough, and is needed only if the first cancelled much.
+        for _ in range(2):
+            for i in range(k):
+                share = dot(vector, self.basis + i * width, width)
+                shares[i] += share
+                for j in range(width):
+                    vector[j] -= share * self.basis[i * width + j]
+            before, after = after, dot(vector, vector, width)
+            if after > 0.25 * before:
+                break
+        shares[k] = sqrt(after)
+        share = 1.0 / shares[k] if after > 0.0 else 0.0
+        for j in range(width):
+            vector[j] *= share
+
+    cdef double pivot(self, Py_ssize_t k) noexcept nogil:
+        return self.triangle[k * self.room + k] ** 2
+
+    cdef double relative_pivot(self, Py_ssize_t k) noexcept nogil:
+        cdef const double* shares = self.triangle + k * self.room
+        return self.pivot(k) / dot(shares, shares, k + 1) if shares[k] > 0.0 else 0.0
+
+    cdef void forward(self, double* b, Py_ssize_t count, Py_ssize_t columns) noexcept nogil:
+        # b = solve(triangle, b)
+        cdef Py_ssize_t i, j, k
+        for k in range(count):
+            for i in range(k):
+                for j in range(columns):
+                    b[k * columns + j] -= self.triangle[k * self.room + i] * b[i * columns + j]
+            for j in range(columns):
+                b[k * columns + j] /= self.triangle[k * self.room + k]
+
+    cdef void backward(self, double* b, Py_ssize_t count, Py_ssize_t columns) noexcept nogil:
+        # b = solve(triangle.T, b)
+        cdef Py_ssize_t i, j, k
+        for k in range(count - 1, -1, -1):
+            for j in range(columns):
+                b[k * columns + j] /= self.triangle[k * self.room + k]
+            for i in range(k):
+                for j in range(columns):
+                    b[i * columns + j] -= self.triangle[k * self.room + i] * b[k * columns + j]
+
+    cdef void dependency(self, Py_ssize_t last, double heading, double* weights) noexcept nogil:
+        # The weights, ending in `heading`, with which the rows up to `last` nearly cancel.
+        cdef Py_ssize_t k
+        for k in range(last):
+            weights[k] = -heading * self.triangle[last * self.room + k]
+        self.backward(weights, last, 1)
+        weights[last] = heading
