@@ -1,5 +1,6 @@
 """Exported C on a Cortex-M4 with its single-precision FPU: sizes, and runs in Unicorn."""
 
+import re
 import subprocess
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +12,8 @@ from duquad import export_c
 CROSS_COMPILER = "arm-none-eabi-gcc"
 _FLAGS = (
     "-std=c99 -Os -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -ffunction-sections "
-    "-fdata-sections -Wl,--gc-sections -fstack-usage --specs=nano.specs --specs=nosys.specs"
+    "-fdata-sections -Wl,--gc-sections -fcallgraph-info=su --specs=nano.specs "
+    "--specs=nosys.specs"
 )
 _STRICT = ("-Wall", "-Wextra", "-Werror", "-pedantic")
 _FIRMWARE = """
@@ -50,7 +52,7 @@ def output(*command: Any, folder: Path) -> str:
 
 
 def program_size(folder: Path, *arguments: Any) -> Footprint:
-    """Of a whole program, less an empty one. RAM adds the sum of all the frames, for the stack."""
+    """Of a whole program, less an empty one. RAM adds the deepest stack."""
     (folder / "empty.c").write_text("int main(void) { for (;;); }\n")
 
     def sections(*words: Any) -> np.ndarray:
@@ -58,10 +60,25 @@ def program_size(folder: Path, *arguments: Any) -> Footprint:
         listing = output("arm-none-eabi-size", "a.elf", folder=folder)
         return np.array(listing.splitlines()[1].split()[:3], dtype=int)
 
-    text, data, bss = sections(*arguments) - sections("empty.c")
-    frames = (line for path in folder.glob("*.su") for line in path.read_text().splitlines())
-    stack = sum(int(line.split("\t")[1]) for line in frames)
-    return Footprint(int(text + data), int(data + bss + stack))
+    empty = sections("empty.c")
+    for path in folder.glob("*.ci"):
+        path.unlink()
+    text, data, bss = sections(*arguments) - empty
+    return Footprint(int(text + data), int(data + bss + _deepest_stack(folder)))
+
+
+def _deepest_stack(folder: Path) -> int:
+    """Along the compiler's call graph. The C library's frames are not in it."""
+    graph = "".join(path.read_text() for path in folder.glob("*.ci"))
+    frames = dict(re.findall(r'node: { title: "([^"]+)" label: "[^"]*?(\d+) bytes', graph))
+    calls = set(re.findall(r'sourcename: "([^"]+)" targetname: "([^"]+)"', graph))
+
+    def depth(function: str, above: frozenset[str]) -> int:
+        called = (to for by, to in calls if by == function and to not in above)
+        deeper = max((depth(to, above | {to}) for to in called), default=0)
+        return int(frames.get(function, 0)) + deeper
+
+    return depth("main", frozenset())
 
 
 def footprint(source: Any, precision: str, folder: Path) -> Footprint:

@@ -138,7 +138,7 @@ cdef double dual_simplex(
     cdef double[MOST_PARAMETERS] weights, shares, point
     # inverse[k] is the edge along which basic row k rises by one and the others stay.
     cdef double[MOST_PARAMETERS * MOST_PARAMETERS] inverse
-    cdef double worst, value, ratio
+    cdef double worst, value, ratio, pivot = 0.0
     cdef const double* row
     cdef double* edge
     clear(inverse, d * d)
@@ -167,9 +167,9 @@ cdef double dual_simplex(
                 value += row[j] * inverse[k * d + j]
             shares[k] = value
             if value > LEAST_PIVOT and (
-                weights[k] < ratio * value or (weights[k] == 0.0 and value > shares[leaving])
+                weights[k] < ratio * value or (weights[k] == 0.0 and value > pivot)
             ):
-                ratio, leaving = weights[k] / value, k
+                ratio, leaving, pivot = weights[k] / value, k, value
         if leaving < 0:
             for k in range(d):
                 shares[k] = -shares[k]
@@ -178,7 +178,7 @@ cdef double dual_simplex(
                     return -INFINITY
                 refine_weights(shape, row, -1.0, basis, inverse, shares)
             break
-        edge, value = &inverse[leaving * d], 1.0 / shares[leaving]
+        edge, value = &inverse[leaving * d], 1.0 / pivot
         for j in range(d):
             edge[j] *= value
             point[j] -= worst * edge[j]
