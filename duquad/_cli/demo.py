@@ -1,4 +1,4 @@
-"""The two experiments of the paper, in a few seconds."""
+"""The two experiments of the paper and the robot's worst case, in a few seconds."""
 
 from argparse import Namespace
 from itertools import product
@@ -17,6 +17,7 @@ _ROBOT_STEPS = 200
 def demo(_options: Namespace) -> int:
     succeeded = _random_qp()
     _robot_loop()
+    _robot_certificate()
     return 0 if succeeded else 1
 
 
@@ -62,3 +63,10 @@ def _robot_loop() -> None:
         inputs = "".join(f"{value:9.4f}" for value in loop.inputs[:3, 0])
         seconds = np.median([result.solve_time for result in loop.results])
         print(f"{name:<24}{penalty:13g}{tilt:10.2f} deg{inputs}{1e6 * seconds:10.1f} us")
+
+
+def _robot_certificate() -> None:
+    from .._mpc import robot
+
+    print(f"\nThe robot's worst case, proven for every state within +-{robot.REGION}\n")
+    print(robot.controller().certify(1e-6, (-robot.REGION, robot.REGION), method="active-set"))

@@ -92,6 +92,7 @@ def _workspace(design: Design, name: str) -> list[str]:
     if design.program.front != "fixed_counts":
         lines.append(f"{name}_real threshold, peak;")
         lines.append(f"int members[{lengths['pivots']}], count, heading, reach;")
+        lines.append("long unfinished;")
         lines.append(f"signed char side[{lengths['low']}];")
     return lines
 

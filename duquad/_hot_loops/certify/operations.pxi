@@ -1,5 +1,5 @@
 # The additions, multiplications and divisions of embedded/working_set.h and parametric.h, function
-# by function, in the certified build. Where the count depends on rounding, these are upper bounds.
+# by function, in the certified build. Where a count depends on rounding, it is an upper bound.
 
 cdef struct Layout:
     Py_ssize_t n, size, soft

@@ -13,9 +13,15 @@ static real dot_of_sizes(const real *a, const real *b)
     return sum;
 }
 
-static real lower_of(const solver *s, int i) { return i < P ? s->lower[i] - s->g[i] : s->lb[i - P]; }
+static real lower_of(const solver *s, int i)
+{
+    return i < P ? s->lower[i] - s->g[i] : s->lb[i - P];
+}
 
-static real upper_of(const solver *s, int i) { return i < P ? s->upper[i] - s->g[i] : s->ub[i - P]; }
+static real upper_of(const solver *s, int i)
+{
+    return i < P ? s->upper[i] - s->g[i] : s->ub[i - P];
+}
 
 static real bound_of(const solver *s, int i, real sign)
 {
@@ -88,7 +94,8 @@ static int proves_descent(solver *s, real noise)
         largest = larger(largest, magnitude(ray[j]));
     }
     for (int j = 0; j < N; j++)
-        if (magnitude(ray[j]) <= noise * largest || is_finite(bound_of(s, P + j, ray[j]))) ray[j] = 0;
+        if (magnitude(ray[j]) <= noise * largest || is_finite(bound_of(s, P + j, ray[j])))
+            ray[j] = 0;
     if (!(dot(s->q, ray, N) < -PROOF * dot_of_sizes(s->q, ray))) return 0;
     for (int i = 0; i < SIZE; i++) {
         const real *row = i < P ? row_of_G(i) : row_of_Q(i - P);
@@ -141,13 +148,16 @@ static int meets_tolerance(solver *s, int *feasible)
         for (int j = 0; j < N; j++) sizes[j] += magnitude(y * row[j]);
     }
     for (int j = 0; j < N; j++) {
-        const real x = s->x[j], Qx = dot(row_of_Q(j), s->x, N), pull = -(Qx + s->q[j] + w->gradient[j]);
-        const real z = (x == s->ub[j] ? larger(pull, 0) : 0) + (x == s->lb[j] ? smaller(pull, 0) : 0);
+        const real x = s->x[j], Qx = dot(row_of_Q(j), s->x, N);
+        const real pull = -(Qx + s->q[j] + w->gradient[j]);
+        const real z =
+            (x == s->ub[j] ? larger(pull, 0) : 0) + (x == s->lb[j] ? smaller(pull, 0) : 0);
         const real error = larger(magnitude(pull - z), magnitude(pull - z + stray[j]));
         const real own = larger(larger(Q_SIZE[j], magnitude(s->q[j])), unit * G_SIZE[j]);
         const real allowed = eps * smaller(unit_of(own), unit)
             + eps_rel * (magnitude(s->q[j]) + sizes[j] + magnitude(z));
-        stationary &= error <= allowed || error <= allowed + eps_rel * dot_of_sizes(row_of_Q(j), s->x);
+        stationary &= error <= allowed
+            || error <= allowed + eps_rel * dot_of_sizes(row_of_Q(j), s->x);
         stationarity = larger(stationarity, magnitude(pull - z));
         primal_scale = larger(primal_scale, magnitude(x));
         dual_scale = larger(dual_scale, larger(magnitude(Qx), magnitude(s->q[j])));
@@ -208,7 +218,8 @@ static status run_checked(solver *s)
     }
     for (int i = 0; PROXIMAL && i < P; i++) w->offsets[i] = dot(row_of_G(i), s->x, N);
     for (int k = 0; k < w->count; k++)
-        if (w->members[k] < P) accumulate(w->gradient, w->multipliers[k], row_of_G(w->members[k]), N);
+        if (w->members[k] < P)
+            accumulate(w->gradient, w->multipliers[k], row_of_G(w->members[k]), N);
     for (int setbacks = 0; setbacks <= REFINEMENTS;) {
         int falls;
         stack_bounds(s);
@@ -220,7 +231,7 @@ static status run_checked(solver *s)
         publish_iterate(s);
         if (outcome == INFEASIBLE) break;
         falls = SINGULAR && outcome == SOLVED
-            && (proves_descent(s, NOISE) || proves_descent(s, root(NOISE)));
+            && (proves_descent(s, 0) || proves_descent(s, NOISE) || proves_descent(s, root(NOISE)));
         if (meets_tolerance(s, &feasible) && !falls) return SOLVED;
         if (outcome == MAX_ITERATIONS && is_finite(s->objective)) return outcome;
         outcome = falls && feasible ? UNBOUNDED : NUMERICAL_ERROR;

@@ -16,7 +16,10 @@ static real row_product(const real *matrix, const place *start, const place *col
     return sum;
 }
 
-static real row_value(int i, const real *u) { return row_product(G, G_START, G_PLACE, G_SPARSE, i, u); }
+static real row_value(int i, const real *u)
+{
+    return row_product(G, G_START, G_PLACE, G_SPARSE, i, u);
+}
 
 static void multiply_Q(const real *u, real *out)
 {

@@ -1,6 +1,6 @@
 /* The solver that export_c writes, compiled into the extension. What is a constant there is a
    variable here, and every array is found by its name. The caller holds the GIL throughout, which
-   is what guards these variables. The including file defines `real`, `root`, `magnitude` and ENTRY. */
+   is what guards these variables. The includer defines `real`, `root`, `magnitude` and ENTRY. */
 #include <math.h>
 #include <string.h>
 
@@ -12,18 +12,20 @@ typedef enum {
 } status;
 
 #define COUNTS(X) X(N) X(P) X(SIZE) X(WIDTH) X(SOFT) X(EQUALITIES) X(PREDICTABLE) X(COLD) \
-    X(SELF_CORRECTING) X(REFINEMENTS) X(PROXIMAL) X(SINGULAR) X(DIRECT) X(PULLING) X(ORIGIN) X(LIMIT) \
-    X(OUTER) X(INNER) X(ACCELERATED) X(AVERAGED) X(KEEP) X(Q_SPARSE) X(G_SPARSE)
+    X(SELF_CORRECTING) X(REFINEMENTS) X(PROXIMAL) X(SINGULAR) X(DIRECT) X(PULLING) X(ORIGIN) \
+    X(PATIENCE) X(LIMIT) X(OUTER) X(INNER) X(ACCELERATED) X(AVERAGED) X(KEEP) X(Q_SPARSE) \
+    X(G_SPARSE)
 #define NUMBERS(X) X(CONSTANT) X(EPS) X(RELATIVE) X(MARGIN) X(ROUNDING) X(SLACK) X(DEPENDENT) \
-    X(CANCELLED) X(NOISE) X(PROOF) X(RAY) X(FINEST) X(LONGEST) X(THRESHOLD) X(RADIUS) X(PRIMAL) X(MOMENTUM) X(DUAL)
-#define TABLES(X) X(M) X(NORM) X(GIVE) X(KINK) X(BASE) X(MAP) X(PULL) X(Q) X(G) X(Q_SIZE) X(G_SIZE) \
-    X(ROW_UNIT) X(COLUMN) X(ROW) X(FLOOR) X(CEILING)
+    X(CANCELLED) X(NOISE) X(PROOF) X(RAY) X(FINEST) X(LONGEST) X(THRESHOLD) X(RADIUS) X(PRIMAL) \
+    X(MOMENTUM) X(DUAL)
+#define TABLES(X) X(M) X(NORM) X(GIVE) X(KINK) X(BASE) X(MAP) X(PULL) X(Q) X(G) X(Q_SIZE) \
+    X(G_SIZE) X(ROW_UNIT) X(COLUMN) X(ROW) X(FLOOR) X(CEILING)
 #define PLACES(X) X(START) X(EQUAL) X(ROW_OF) X(MIRROR_OF) X(SLACK_OF) X(SOURCE) X(PULL_START) \
     X(KEPT) X(Q_START) X(Q_PLACE) X(G_START) X(G_PLACE)
 #define FIELDS(X) X(q) X(g) X(lower) X(upper) X(lb) X(ub) X(x) X(y) X(z)
-#define WORK(X) X(low) X(high) X(offsets) X(move) X(multipliers) X(residuals) X(change) \
-    X(pivots) X(scratch) X(correction) X(factor) X(gradient) X(u) X(Qu) X(before) X(Q_before) \
-    X(cost) X(linear) X(average) X(lost) X(ahead) X(duals) X(above) X(below)
+#define WORK(X) X(low) X(high) X(offsets) X(move) X(multipliers) X(residuals) X(change) X(pivots) \
+    X(scratch) X(correction) X(factor) X(gradient) X(u) X(Qu) X(before) X(Q_before) X(cost) \
+    X(linear) X(average) X(lost) X(ahead) X(duals) X(above) X(below)
 
 #define DECLARE_COUNT(name) static int name;
 #define DECLARE_NUMBER(name) static real name;
@@ -36,6 +38,7 @@ typedef struct {
     WORK(DECLARE_VECTOR)
     real threshold, peak;
     int *members, count, heading, reach;
+    long unfinished;
     signed char *side;
 } workspace;
 
@@ -58,7 +61,7 @@ typedef struct {
 #define FIND_FIELD(name) s.name = find(arrays, #name);
 #define FIND_WORK(name) s.work.name = find(arrays, #name);
 
-/* "progress" keeps the working set's count and heading between calls, and receives the iterations. */
+/* "progress" keeps the workspace's counts between calls, and receives the iterations. */
 int ENTRY(int front, void *(*find)(void *, const char *), void *arrays)
 {
     int *progress = find(arrays, "progress");
@@ -71,6 +74,7 @@ int ENTRY(int front, void *(*find)(void *, const char *), void *arrays)
     s.max_iterations = LIMIT;
     s.work.count = progress[0];
     s.work.heading = progress[1];
+    s.work.unfinished = progress[3];
     s.work.reach = N;
     outcome = front == 0   ? run_checked(&s)
               : front == 1 ? run_parametric(&s, find(arrays, "parameters"), LIMIT, EPS, RELATIVE)
@@ -78,6 +82,7 @@ int ENTRY(int front, void *(*find)(void *, const char *), void *arrays)
     progress[0] = s.work.count;
     progress[1] = s.work.heading;
     progress[2] = (int)s.iterations;
+    progress[3] = (int)s.work.unfinished;
     *(real *)find(arrays, "objective") = s.objective;
     return outcome;
 }

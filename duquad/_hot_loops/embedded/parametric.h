@@ -68,7 +68,8 @@ static int meets_bounds(workspace *w, real eps, real eps_rel)
         met &= is_within(w, w->members[k], magnitude(w->residuals[k]), eps, eps_rel);
     if (!PREDICTABLE && w->threshold > 0)
         for (int i = 0; i < SIZE; i++) {
-            const real value = value_of(w, i), excess = larger(value - w->high[i], w->low[i] - value);
+            const real value = value_of(w, i);
+            const real excess = larger(value - w->high[i], w->low[i] - value);
             met &= w->side[i] || is_within(w, i, excess, eps, eps_rel);
         }
     return met;
@@ -179,6 +180,12 @@ static status run_parametric(solver *s, const real *parameters, long limit, real
             outcome = PREDICTABLE || ++refinements > REFINEMENTS ? NUMERICAL_ERROR : MAX_ITERATIONS;
         }
     } while (outcome == MAX_ITERATIONS && s->iterations < limit);
+    /* A set unfinished for so long is lost in rounding, and would spoil every later solve. */
+    w->unfinished = outcome == MAX_ITERATIONS && !COLD ? w->unfinished + s->iterations : 0;
+    if (w->unfinished >= PATIENCE) {
+        w->unfinished = 0;
+        outcome = NUMERICAL_ERROR;
+    }
     if (outcome == MAX_ITERATIONS && !COLD) furthest_row(s, 0);
     if (outcome == SOLVED || (outcome == MAX_ITERATIONS && !COLD)) {
         if (publish_answer(s)) return outcome;

@@ -18,6 +18,7 @@ from .working_set import (
     loop_tables,
     loop_workspace,
     ragged,
+    usual_iterations,
 )
 
 BOUND_NAMES = ("lower", "upper", "lb", "ub")
@@ -200,6 +201,7 @@ class LeastDistance:
             "SOFT": self.give.size,
             "EQUALITIES": bool(self.equalities().any()),
             "COLD": False,
+            "PATIENCE": usual_iterations(size),
             "WIDTH": len(table),
             "ORIGIN": len(origin),
             "LONGEST": np.linalg.norm(self.M[-self.n :], axis=1).max(),

@@ -72,7 +72,7 @@ class Run:
         self._arrays = {name: self._converted(value, name) for name, value in given.items()}
         self._arrays["members"] = np.zeros(n + p + 1, np.intc)
         self._arrays["side"] = np.zeros(n + p, np.int8)
-        self._arrays["progress"] = np.zeros(3, np.intc)
+        self._arrays["progress"] = np.zeros(4, np.intc)
 
     def _converted(self, value: Any, name: str) -> np.ndarray:
         if np.asarray(value).dtype.kind in "bi":
