@@ -1,14 +1,10 @@
-"""The balancing robot: a step's time beside DAQP's, the paper's Fig. 5, and its certified work.
-
-The race replays the states of one closed loop of 400 steps, 30 times and in turns; each step has
-its least time. DAQP's side forms all its vectors with one NumPy product, then updates and solves.
-"""
+"""The controller's figures: a step's time beside its rivals', the balancing robot with the paper's
+Fig. 5 and its certified work, and the plots of the manual's examples."""
 
 import argparse
-import gc
-from collections.abc import Callable
+import contextlib
+import re
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -16,52 +12,11 @@ import numpy as np
 from duquad._extras import import_extra
 from duquad._mpc import robot
 
-from .problems import families
+from .mpc import steps
 
-_REPLAYS = 30
+_DOCS = Path(__file__).parents[1] / "docs"
 _SEEDS = range(10)
 REGIONS = ([0.2, 0.1, 0.5, 0.5], [0.4, 0.1, 1.5, 1.0], [0.49, 0.1, 3.0, 1.0])
-
-
-def daqp_controller() -> Callable[[np.ndarray], np.ndarray]:
-    import daqp
-
-    plant = families.robot()
-
-    def vectors(state: np.ndarray) -> np.ndarray:
-        case = plant.case(state)
-        return np.r_[case.q, case.ub, case.upper, case.lb, case.lower]
-
-    case, origin = plant.case(), vectors(np.zeros(4))
-    linear = np.transpose([vectors(unit) - origin for unit in np.eye(4)])
-    model = daqp.Model()
-    model.setup(case.Q, origin[:10], case.G, origin[10:40], origin[40:], np.zeros(30, np.intc))
-
-    def step(state: np.ndarray) -> np.ndarray:
-        v = linear @ state + origin
-        model.update(f=v[:10], bupper=v[10:40], blower=v[40:])
-        return model.solve()[0][:1]
-
-    return step
-
-
-def step_race() -> None:
-    loop = robot.closed_loop(400)
-    steps = {"duquad": robot.controller().step, "DAQP": daqp_controller()}
-    least = {name: np.full(len(loop.inputs), np.inf) for name in steps}
-    gc.disable()
-    for _ in range(_REPLAYS):
-        for name, step in steps.items():
-            inputs = []
-            for k, state in enumerate(loop.states[:-1]):
-                began = perf_counter()
-                first = step(state)
-                least[name][k] = min(perf_counter() - began, least[name][k])
-                inputs.append(first[0])
-            np.testing.assert_allclose(inputs, loop.inputs[:, 0], atol=1e-6)
-    gc.enable()
-    ours, theirs = (1e6 * times.mean() for times in least.values())
-    print(f"A step: {ours:.1f} µs, DAQP {theirs:.1f} µs, ratio {ours / theirs:.2f} (target 1.0)\n")
 
 
 def roughness(loop: Any) -> float:
@@ -110,15 +65,31 @@ def certified_work() -> None:
         )
 
 
+def example_plots(folder: Path) -> None:
+    """The page's own code draws them."""
+    import_extra("matplotlib", "plot").use("Agg")
+    page = (_DOCS / "mpc-examples.md").read_text("utf-8")
+    with contextlib.chdir(folder):
+        exec("".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)), {})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m profiling.control", description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "docs" / "figures")
-    folder = parser.parse_args().out
-    folder.mkdir(parents=True, exist_ok=True)
-    step_race()
-    smoothing()
-    certified_work()
-    figure_5(folder / "robot.png")
+    parser.add_argument(
+        "part", nargs="?", choices=["steps", "robot", "examples"], help="default: all"
+    )
+    parser.add_argument("--plants", default="", help="a regular expression for the plants to race")
+    parser.add_argument("--out", type=Path, default=_DOCS / "figures")
+    arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    if arguments.part in (None, "steps"):
+        steps.race(arguments.plants)
+    if arguments.part in (None, "robot"):
+        smoothing()
+        certified_work()
+        figure_5(arguments.out / "robot.png")
+    if arguments.part in (None, "examples"):
+        example_plots(arguments.out)
 
 
 if __name__ == "__main__":

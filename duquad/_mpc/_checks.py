@@ -13,6 +13,7 @@ from .._problem.types import Array
 
 # Larger arrays go the long way, past the size limits.
 QUICK_ENTRIES = 100_000
+_SHORT_LIST = 100
 # A weight may have an eigenvalue this small a part of its largest entry below zero.
 _ROUNDING = 1e-12
 
@@ -21,14 +22,30 @@ def finite(value: Any, name: str) -> Array:
     """A copy."""
     array = _kernels.finite_array(value, QUICK_ENTRIES)
     if array is None:
-        array = np.array(_inputs.as_floats(value, name), order="C")
-        _inputs.require_finite(array, name)
+        floats = _floats(value, name)
+        array = _kernels.finite_array(floats, floats.size)
+        if array is None:
+            _inputs.require_finite(floats, name)
+    assert array is not None
     return array
+
+
+def _floats(value: Any, name: str) -> Array:
+    """Numbers and short lists of them, the usual arguments, need none of the general checks."""
+    if type(value) is list and len(value) < _SHORT_LIST:
+        is_plain = all(type(entry) is float or _is_small_integer(entry) for entry in value)
+    else:
+        is_plain = type(value) is float or _is_small_integer(value)
+    return np.array(value, float) if is_plain else _inputs.as_floats(value, name)
+
+
+def _is_small_integer(value: Any) -> bool:
+    return type(value) is int and value.bit_length() < 64
 
 
 def point(value: Any, size: int, name: str, per: str) -> Array:
     """A copy of one vector."""
-    array = _kernels.finite_array(value, size)
+    array = finite(value, name) if type(value) is list else _kernels.finite_array(value, size)
     if array is None or array.shape != (size,):
         array = _inputs.as_finite_vector(value, size, name, per).copy()
     return array
@@ -57,6 +74,8 @@ def vectors(
             f"{name} has shape {array.shape}, but must have {size} entries, one per {per}, "
             f"or shape {(length, size)}, a row per {rows}"
         )
+    if not array.ndim:
+        return array.repeat(size)[None]
     return (array if array.shape == (size,) else _inputs.as_vector(array, size, name, per))[None]
 
 
@@ -102,7 +121,7 @@ def weight(value: Any, horizon: int, size: int, name: str, per: str) -> Array:
     elif array.shape == (horizon, size) and (horizon > 1 or size == 1):
         diagonals = array
     elif array.ndim < 2:
-        diagonals = _inputs.as_vector(array, size, name, per)[None]
+        diagonals = vectors(array, 1, size, name, per)
     else:
         raise ValueError(
             f"{name} has shape {array.shape}, but must be {size} by {size}, one row per {per}"
@@ -141,7 +160,7 @@ def limit(value: Any, horizon: int, size: int, name: str, per: str, side: float)
         return np.full((1, size), side * np.inf)
     array = _kernels.limit_array(value, side, QUICK_ENTRIES)
     if array is None:
-        array = _inputs.as_floats(value, name)
+        array = _floats(value, name)
         array = _kernels.limit_array(array, side, array.size)
     return vectors(array, horizon, size, name, per)
 

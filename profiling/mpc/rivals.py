@@ -152,16 +152,18 @@ def daqp_condensed(loop: Loop, told: dict[str, np.ndarray], prestabilised: bool)
     return step
 
 
-def piqp_multistage(loop: Loop, told: dict[str, np.ndarray]) -> Step:
+def piqp_sparse(loop: Loop, told: dict[str, np.ndarray], multistage: bool) -> Step:
     import piqp
 
     qp, solver = _Uncondensed(loop, told), piqp.SparseSolver()
-    solver.settings.kkt_solver = piqp.KKTSolver.sparse_multistage
+    if multistage:
+        solver.settings.kkt_solver = piqp.KKTSolver.sparse_multistage
     solver.settings.eps_abs = solver.settings.eps_rel = 1e-6
     solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = 1e-7
     matrices = [sparse.csc_matrix(matrix) for matrix in (qp.Q, qp.equalities, qp.G)]
     for matrix in matrices:
         matrix.eliminate_zeros()
+        matrix.sort_indices()
     Q, equalities, G = matrices
     bounds = np.tile(qp.lb, qp.N), np.tile(qp.ub, qp.N)
     solver.setup(Q, qp.q[:, -1], equalities, qp.b[:, -1], G, qp.low, qp.high, *bounds)

@@ -5,6 +5,7 @@ cold. Each step has its least time. A rival counts only if its inputs agree with
 """
 
 import gc
+import re
 from collections.abc import Callable
 from functools import partial
 from time import perf_counter
@@ -19,9 +20,11 @@ LOOPS: dict[str, Callable[[], Any]] = {
     **{f"quadcopter, N = {N}": partial(plants.quadcopter, N) for N in (10, 50, 200)},
     **{f"AFTI-16, N = {N}": partial(plants.afti16, N) for N in (10, 30, 60)},
     "Crazyflie tracking, N = 9": plants.crazyflie,
+    "balancing robot, N = 10": plants.robot,
     "cartpole, N = 9": plants.cartpole,
     "column, N = 60, 10 moves": plants.column,
     "column, N = 30, 5 moves": partial(plants.column, 30, 5),
+    **{f"cart at its speed limit, N = {N}": partial(plants.cart, N) for N in (50, 200)},
     "bicycle, N = 5": plants.bicycle,
     "bicycle, N = 20": partial(plants.bicycle, 20),
     "quadruped, N = 10": plants.quadruped,
@@ -30,7 +33,7 @@ _REPLAYS = 9
 # Nobody replays again after this many seconds on one loop.
 _SECONDS = 1.0
 # A part of the largest input. An interior-point method at 1e-6 comes no nearer.
-_AGREEMENT = 1e-3
+_AGREEMENT = 1e-2
 
 
 def _ours(loop: Any, _: dict[str, np.ndarray]) -> rivals.Step:
@@ -52,7 +55,8 @@ def contestants(loop: Any) -> dict[str, Callable[..., rivals.Step]]:
             "duquad": _ours,
             "DAQP": partial(rivals.daqp_condensed, prestabilised=False),
             "DAQP, prestabilised": partial(rivals.daqp_condensed, prestabilised=True),
-            "PIQP": rivals.piqp_multistage,
+            "PIQP": partial(rivals.piqp_sparse, multistage=False),
+            "PIQP, multistage": partial(rivals.piqp_sparse, multistage=True),
         }
     found = {"duquad": _ours, "DAQP": partial(rivals.daqp_recondensed, drop_fixed=False)}
     if "constraints" in loop.keywords:
@@ -95,7 +99,7 @@ def race(pattern: str = "") -> None:
         "| Plant | Mean | Worst | Best rival | Its mean | Ratio of means | Of worst steps | Error |"
     )
     print("| --- | ---: | ---: | --- | ---: | ---: | ---: | ---: |")
-    for name in (name for name in LOOPS if pattern in name):
+    for name in (name for name in LOOPS if re.search(pattern, name)):
         found = times(LOOPS[name]())
         ours = 1e6 * found.pop("duquad")[0]
         right = {rival: 1e6 * t for rival, (t, error) in found.items() if error <= _AGREEMENT}

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, signal
 
 from duquad import MPC
+from duquad._mpc import robot as _robot
 
 INF = np.inf
 
@@ -138,6 +139,22 @@ def cartpole(horizon: int = 9) -> Loop:
     B = [[0], [0.02], [0], [0.067]]
     keywords = _keywords(A, B, [10, 1, 10, 1], 1, horizon, u_min=-0.8, u_max=0.8)
     return Loop(keywords, np.array([0.5, 0, 0, 0]), 390, _set_points({0: [1, 0, 0, 0]}))
+
+
+def robot() -> Loop:
+    """The balancing robot of `duquad._mpc.robot`, tilted now and then."""
+    A, B, most, tilts = _robot.A, _robot.B, _robot.STATE_LIMITS, _robot.disturbance(400)
+    limits = dict(u_min=-_robot.INPUT_LIMIT, u_max=_robot.INPUT_LIMIT, x_min=-most, x_max=most)
+    keywords = _keywords(A, B, _robot.Q.diagonal(), _robot.R, _robot.HORIZON, **limits)
+    told = _set_points({0: np.zeros(4)})
+    return Loop(keywords, _robot.INITIAL_STATE, 400, told, lambda k, x, u: A @ x + B @ u + tilts[k])
+
+
+def cart(horizon: int) -> Loop:
+    """The manual's, sent so far that its speed limit binds at most stages of the horizon."""
+    limits = dict(u_min=-1, u_max=1, x_max=[INF, 0.8])
+    keywords = _keywords([[1, 0.1], [0, 1]], [[0.005], [0.1]], [10, 1], 0.1, horizon, **limits)
+    return Loop(keywords, np.zeros(2), horizon, _set_points({0: [0.06 * horizon, 0]}))
 
 
 def wood_berry() -> tuple[np.ndarray, ...]:

@@ -12,6 +12,8 @@ from scipy import linalg, signal
 from duquad import MPC, MPCError
 from duquad._mpc import robot
 from profiling import control
+from profiling.mpc import rivals
+from profiling.problems import plants
 
 A = np.array([[1.0, 0.2, 0.0], [0.0, 1.0, 0.1], [0.0, -0.1, 0.9]])
 B = np.array([[0.02, 0.0], [0.2, 0.05], [0.0, 0.3]])
@@ -195,9 +197,10 @@ def test_refused_states(state, message):
 
 def test_the_robot_follows_a_peer():
     pytest.importorskip("daqp")
-    peer, state, inputs = control.daqp_controller(), robot.INITIAL_STATE, []
+    told, state, inputs = {"reference": np.zeros(4)}, robot.INITIAL_STATE, []
+    peer = rivals.daqp_condensed(plants.robot(), told, prestabilised=False)
     for push in robot.disturbance(200):
-        inputs.append(peer(state))
+        inputs.append(peer(state, told))
         state = robot.A @ state + robot.B @ inputs[-1] + push
     assert_allclose(inputs[:3], [[12], [11.1135], [10.0806]], atol=5e-5)
     assert_allclose(robot.closed_loop().inputs, inputs, atol=1e-8)
