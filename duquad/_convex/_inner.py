@@ -6,12 +6,10 @@ import numpy as np
 
 from .._linalg.spectrum import ROUNDING
 from .._problem.types import Array
-from ._functions import Functions, NotFinite, Overflow, norm
+from ._functions import GRADIENT_NOISE, Functions, NotFinite, Overflow, norm, too_flat
 
 # Steps between two returns to the driver.
 BLOCK_STEPS = 25
-# Relative noise allowed in a user's gradient before it counts against sigma_f.
-_GRADIENT_NOISE = 1e-6
 
 
 def next_momentum(t: float) -> float:
@@ -88,7 +86,7 @@ class AdaptiveInner(Inner):
         super().__init__(functions)
         self._share = share
         problem = functions.problem
-        self._L_f = problem.L_f if trusts_constants and problem.L_f else problem.sigma_f
+        self._L_f = problem.L_f if trusts_constants and problem.L_f else functions.sigma_f
         self._L_g = problem.L_g if trusts_constants else None
         self.lipschitz = 0.0
         # Rounding ended the last solve.
@@ -146,13 +144,9 @@ class AdaptiveInner(Inner):
             if length <= 4 * ROUNDING * norm(base):
                 return point, new_gradient
             curvature = float((new_gradient - gradient) @ move) / length / length
-            noise = _GRADIENT_NOISE * (norm(gradient) + self.lipschitz * (1 + norm(base))) / length
+            noise = GRADIENT_NOISE * (norm(gradient) + self.lipschitz * (1 + norm(base))) / length
             if curvature < 0.99 * self.functions.sigma_f - noise:
-                raise ValueError(
-                    f"the Lagrangian has curvature {curvature:.3g} along a step, below sigma_f = "
-                    f"{self.functions.sigma_f:g}: sigma_f is too large, a function is not convex, "
-                    "or a derivative is wrong"
-                )
+                raise too_flat("the Lagrangian", curvature, self.functions.sigma_f)
             if curvature <= 1.000001 * self.lipschitz:
                 return point, new_gradient
             self.lipschitz = grown(self.lipschitz, curvature)

@@ -7,6 +7,8 @@ import numpy as np
 from .._kernels import Measures
 from .._problem.types import Array, Point
 from ._functions import Functions, NotFinite
+from ._judge import Judge
+from ._sample import Rows, Sample
 
 
 def _largest(*vectors: Array) -> float:
@@ -14,36 +16,47 @@ def _largest(*vectors: Array) -> float:
 
 
 class ConvexInstance:
+    # The tuned schemes set one. The paper's measures follow from sigma_f alone.
+    judge: Judge | None = None
+
     def __init__(self, functions: Functions) -> None:
-        self.functions = functions
-        self.n, self.p = functions.n, functions.p
-        self.low, self.high = np.full(self.p, -np.inf), np.zeros(self.p)
-        # g(x) at the last `measure`.
+        self.functions, self.rows = functions, Rows(functions)
+        self.low, self.high = self.rows.low, self.rows.high
+        self.n, self.p = functions.n, self.low.size
+        # g(x) at the last of the paper's measures.
         self.values = np.zeros(self.p)
         self.place(None, None, None)
+
+    @property
+    def x(self) -> Array:
+        return self.sample.x
 
     def place(self, x: Array | None, y: Array | None, z: Array | None) -> None:
         """Set the point; None stands for zeros. z always follows from x and y."""
         try:
-            self.x = self.functions.project(np.zeros(self.n) if x is None else x)
+            x = self.functions.project(np.zeros(self.n) if x is None else x)
         except NotFinite:
-            self.x = np.full(self.n, np.nan)
-        self.y = np.zeros(self.p) if y is None else np.maximum(y, 0.0)
+            x = np.full(self.n, np.nan)
+        self.sample = Sample(self.rows, x)
+        self.y = np.zeros(self.p) if y is None else self.rows.signed(y)
         self.z = np.zeros(self.n)
 
     def point(self) -> Point:
         return self.x.copy(), self.y.copy(), self.z.copy()
 
     def measure(self, keep_z: bool = False) -> Measures:
+        if np.isnan(self.x[0]):
+            return Measures()
         try:
-            return self._measure()
+            if self.judge is None:
+                return self._measure()
+            measures, self.z = self.judge.measure(self.sample, self.y)
+            return measures
         except NotFinite:
             return Measures()
 
     def _measure(self) -> Measures:
         functions, x, y = self.functions, self.x, self.y
-        if np.isnan(x[0]):
-            raise NotFinite
         objective, self.values = functions.objective(x), functions.constraints(x)
         gradient, pull = functions.gradient(x), functions.pull(x, y)
         total = gradient + pull
@@ -62,14 +75,20 @@ class ConvexInstance:
         )
 
     def measure_dual_ray(self, ray: Array, rounding: float) -> tuple[float, ...]:
-        """As the kernel's: negative if the tangent of `ray @ g` at x is positive all over U."""
-        functions, x = self.functions, self.x
+        """As the kernel's: negative if the tangent of `ray @ rows` at x is too high all over U."""
+        sample, rows = self.sample, self.rows
         try:
-            values, pull = functions.constraints(x), functions.pull(x, ray)
-            support = functions.set.support(-pull)
+            values, pull = sample.values - rows.bounds_under(ray), sample.pull(ray)
+            support = self.functions.set.support(-pull)
+            if self.judge is not None and rows.is_explicit and not support < math.inf:
+                # As for a QP, the proof may be exact only for a Jacobian within rounding.
+                pull = np.where(
+                    np.abs(pull) > rounding * (np.abs(ray) @ abs(sample.jacobian)), pull, 0.0
+                )
+                support = self.functions.set.support(-pull)
         except NotFinite:
             support = math.inf
         if not support < math.inf:
             return 0.0, 0.0, 0.0, 0.0
-        terms = abs(support) + np.abs(pull) @ np.abs(x) + ray @ np.abs(values)
-        return float(support + pull @ x - ray @ values), float(terms), 0.0, 0.0
+        terms = abs(support) + np.abs(pull) @ np.abs(self.x) + np.abs(ray) @ np.abs(values)
+        return float(support + pull @ self.x - ray @ values), float(terms), 0.0, 0.0

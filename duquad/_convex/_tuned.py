@@ -1,109 +1,145 @@
-"""IDGM and IDFGM on a ConvexProblem with scaled rows, backtracking on L_d, and restart."""
+"""What the tuned schemes share: the inner solver, and a judged point after each of its steps."""
+
+import math
+from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.spectrum import ROUNDING
+from .._kernels import Measures
 from .._problem.options import Options
 from .._problem.scheme import Scheme
 from .._problem.types import Array
-from ._functions import StallsOnNaN, norm
-from ._inner import AdaptiveInner, grown, next_momentum
+from ._descent import Descent, Lagrangian, Outcome
+from ._functions import NotFinite
 from ._instance import ConvexInstance
+from ._judge import Judge, largest
+from ._sample import Sample
+from ._systems import OutOfTime
 
-# An inner solve's error, as a share of how far the change of multipliers moved its solution.
-_INNER_SHARE = 0.05
+# After this many steps that lower neither the value nor the error, the curvature is learned anew.
+# After as many again the solve has stalled.
 _IDLE_STEPS = 20
-_RUNAWAY = 1e60
+# Beyond this, x or the multipliers are running away and no proof has come of them.
+RUNAWAY = 1e60
+_JUST_UNSOLVED = math.nextafter(1.0, 2.0)
 
 
-class _BacktrackingDual(Scheme):
-    """Each iteration solves the inner problem at an extrapolated base, then at the step from it.
+class _Standing(NamedTuple):
+    """What ranks an unsolved point."""
 
-    The two gradients show whether the step was too long, and the second point is the last iterate.
-    """
+    error: float
+    objective: float
+    violations: Array
+    y: Array
+
+
+class Tuned(Scheme):
+    instance: ConvexInstance
+    _is_augmented: bool
 
     def __init__(self, instance: ConvexInstance, options: Options, method: str) -> None:
         super().__init__(instance, options)
-        self.name = method + "/gradient"
-        self._accelerated = method == "idfgm"
-        self._functions = instance.functions
+        self.name = f"{method}/{'hessian' if instance.functions.has_hessian else 'quasi-newton'}"
+        self._judge = instance.judge = Judge(instance.rows, self.eps, self.eps_rel)
+        self._descent = Descent(instance.rows, options)
 
     def start(self, warm: bool) -> None:
-        share = _INNER_SHARE if self.options.delta is None else 0.0
-        self._inner = AdaptiveInner(self._functions, share, trusts_constants=False)
-        self._y = self._base = self.instance.y
-        self._trial: Array | None = None
-        self._metric = np.ones(self.instance.p)
-        self._L_d, self._decay, self._momentum = 1 / self._functions.sigma_f, 0.25, 1.0
-        self._steps = self._idle = self._next_scaling = 0
-        self._next_ray = 4
+        self._has_begun, self._is_warm = False, warm
+        self._idle = self._failures = 0
+        self._least_error, self._has_restarted = math.inf, False
+        self._best: _Standing | None = None
+        limit = self.options.time_limit
+        self._descent.systems.deadline = math.inf if limit is None else perf_counter() + limit
 
     def advance(self, limit: int) -> int:
-        inner, options = self._inner, self.options
-        if not inner.total_steps:
-            inner.place(self.instance.x)
-        target = self._base if self._trial is None else self._trial
-        done = inner.minimize(target, options.delta or 0.0, options.max_inner)
-        self.inner, self.has_point = inner.total_steps, False
-        if not done:
+        """One step of the inner solver, so that limits are kept closely and lose no progress."""
+        try:
+            # A trial step may overflow, also in the user's functions, and is then shortened.
+            with np.errstate(all="ignore"):
+                outer = self._iterate() if self._has_begun else self._begin()
+                self._measure(self._idle > _IDLE_STEPS or self._failures > 0)
+        except NotFinite:
+            self.stalled, self.has_point = True, False
             return 0
-        values = self._functions.constraints(inner.u)
-        if self._trial is None:
-            self._step_from_base(values)
-        elif self._step_is_short_enough(target, values):
-            self.instance.place(inner.u, target, None)
-            self._extrapolate(target, values)
-            self.has_point = True
-        else:
-            # Solving at the base again keeps an old inner error from passing for curvature.
-            self._trial, self.stalled = None, not self._L_d < 1e200
-        return int(self.has_point)
+        except OutOfTime:
+            self.has_point = False
+            return 0
+        self.has_point = True
+        if self._error < 0.9 * self._least_error:
+            self._least_error, self._idle, self._has_restarted = self._error, 0, False
+        elif self._idle > _IDLE_STEPS:
+            # What was learned far away may hold the steps back.
+            self.stalled |= self._has_restarted
+            self._has_restarted, self._idle = True, 0
+            self._descent.forget()
+        return int((outer or self._error <= 1.0) and not self.stalled)
 
-    def _step_from_base(self, values: Array) -> None:
-        if self._steps >= self._next_scaling:
-            self._scale_rows()
-        self._base_values = values
-        self._trial = np.maximum(self._base + values / (self._L_d * self._metric), 0.0)
-        self.stalled = self.stalled or self._trial.max(initial=0.0) > _RUNAWAY
+    def _begin(self) -> bool:
+        instance = self.instance
+        if np.isnan(instance.x[0]):
+            raise NotFinite
+        if not self._is_warm and not _is_finite(instance.sample):
+            # A logarithm is infinite at the corner of its box that is nearest to zero.
+            functions = instance.functions
+            instance.place(0.5 * (instance.x + functions.project(instance.x + 1.0)), None, None)
+        self._descent.start(instance.sample, instance.y, self._is_augmented)
+        self._has_begun = True
+        self._start_outer()
+        return False
 
-    def _scale_rows(self) -> None:
-        self._next_scaling = 3 * self._steps + 10
-        norms = self._functions.row_norms(self._inner.u)
-        if norms is not None and norms.any():
-            # A gradient that vanishes here says nothing of the row's size.
-            self._metric = np.where(norms > 1e-12 * norms.max(), norms, norms.max()) ** 2
+    def _start_outer(self) -> None:
+        raise NotImplementedError
 
-    def _step_is_short_enough(self, trial: Array, values: Array) -> bool:
-        move = trial - self._base
-        size, bend = move @ (self._metric * move), (self._base_values - values) @ move
-        if bend > self._L_d * size > 0.0:
-            self._L_d, self._decay = grown(self._L_d, bend / size), 0.9
-            return False
-        if size:
-            self._L_d *= self._decay
-        still = norm(move) <= 4 * ROUNDING * norm(trial) and self._inner.exhausted
-        self._idle = self._idle + 1 if still else 0
-        self.stalled = self._idle > _IDLE_STEPS
-        return True
+    def _iterate(self) -> bool:
+        """Take a step by `_step`. True if it ended an outer iteration."""
+        raise NotImplementedError
 
-    def _extrapolate(self, y: Array, values: Array) -> None:
-        progress = y - self._y
-        if not self._accelerated or (y - self._base) @ (self._metric * progress) <= 0.0:
-            self._momentum = 1.0
-        momentum = next_momentum(self._momentum)
-        push = (self._momentum - 1) / momentum
-        self._y, self._base, self._trial = y, np.maximum(y + push * progress, 0.0), None
-        self._momentum = momentum
-        self._steps += 1
-        if not push:
-            self._step_from_base(values)
+    def _step(self, rows: Lagrangian) -> Outcome:
+        descent = self._descent
+        outcome = descent.step(rows)
+        self.inner += 1
+        self._idle = 0 if outcome.is_clear else self._idle + 1
+        self._has_restarted &= not outcome.is_clear
+        self._failures = 0 if outcome.length else self._failures + 1
+        if self._failures == 2:
+            descent.forget()
+        self.instance.sample, self.instance.y = descent.sample, descent.y
+        self.stalled = largest(descent.sample.x) > RUNAWAY
+        return outcome
 
-    def dual_ray(self) -> Array | None:
-        if self._steps < self._next_ray and not self.stalled:
-            return None
-        self._next_ray = 3 * self._steps // 2
-        return self._y.copy()
+    def _measure(self, is_final: bool) -> None:
+        self._measured, self._measures = self.instance.sample, self.instance.measure()
+        self._error = self._judge.error(self._measures, is_final)
+
+    def assess(self) -> tuple[float, Measures]:
+        """Far from a solution the error is a poor guide, so the driver's ranks by value."""
+        if self._measured is not self.instance.sample:
+            # An average has taken the iterate's place.
+            self._measure(False)
+        error, measures = self._error, self._measures
+        if not 1.0 < error < math.inf:
+            return error, measures
+        point, best = (
+            _Standing(error, measures.objective, self._judge.violations, self.instance.y),
+            self._best,
+        )
+        if best is not None:
+            # Twice the multipliers make an exact penalty.
+            prices = 2 * np.maximum(np.abs(point.y), np.abs(best.y))
+            gain = best.objective - point.objective + prices.dot(best.violations - point.violations)
+            if gain < -self.eps_rel * abs(point.objective):
+                return 2 * best.error, measures
+            if gain > self.eps_rel * abs(point.objective) and error >= best.error:
+                point = point._replace(error=max(math.nextafter(best.error, 0.0), _JUST_UNSOLVED))
+        if best is None or point.error < best.error:
+            self._best = point
+        return point.error, measures
 
 
-class TunedConvex(StallsOnNaN, _BacktrackingDual):
-    pass
+def _is_finite(sample: Sample) -> bool:
+    try:
+        _ = sample.objective, sample.gradient, sample.values
+    except NotFinite:
+        return False
+    return True

@@ -9,7 +9,7 @@ import pytest
 from paper_reference import idfom
 from scipy import sparse, special
 
-from duquad import ALM, IDFGM, IDGM, ConvexProblem, certify, solve
+from duquad import IDFGM, IDGM, ConvexProblem, certify, solve
 from duquad.sets import Ball, Box, Simplex
 from profiling.problems import families
 
@@ -324,8 +324,3 @@ class TestFaultyFunctions:
 def test_mistakes_are_named(changes, words):
     with pytest.raises((ValueError, TypeError), match=words):
         solve(simple(**changes))
-
-
-def test_alm_is_refused():
-    with pytest.raises(ValueError, match="only QPs"):
-        ALM(simple())

@@ -1,0 +1,121 @@
+# Learning curvature from pairs of a step and the change of the gradient over it.
+
+
+cdef double* matrix_data(array, Py_ssize_t rows, Py_ssize_t columns) except NULL:
+    if not is_plain(array, 2) or array.shape != (rows, columns):
+        raise ValueError(f"expected a contiguous float64 matrix of {rows} by {columns}")
+    return doubles(array)
+
+
+def curvature_floor(gradient, pull, x, reach, double share):
+    """`share` of each variable's terms over its length, and one curvature that suits them all."""
+    cdef Py_ssize_t n = len(x), j
+    cdef const double* first = vector_data(gradient, n)
+    cdef const double* second = vector_data(pull, n)
+    cdef const double* point = vector_data(x, n)
+    cdef const double* moved = vector_data(reach, n)
+    cdef cnp.ndarray floors = new_array(n, cnp.NPY_DOUBLE)
+    cdef double* floor = doubles(floors)
+    cdef double longest = 0.0, steepest = 0.0, least_energy = INFINITY, length, terms
+    with nogil:
+        for j in range(n):
+            longest = larger(longest, fabs(point[j]) + moved[j])
+        longest = longest if longest else 1.0
+        for j in range(n):
+            length = fabs(point[j]) + moved[j]
+            floor[j] = length if length else longest
+            terms = larger(fabs(first[j]), fabs(second[j]))
+            steepest = larger(steepest, terms)
+            if terms:
+                least_energy = smaller(least_energy, terms * floor[j])
+        least_energy = least_energy if steepest else 1.0
+        for j in range(n):
+            terms = larger(fabs(first[j]), fabs(second[j]))
+            # A variable without terms, such as a slack, is taken to cost as the cheapest other.
+            floor[j] = share * (terms if terms else least_energy / floor[j]) / floor[j]
+    return floors, (steepest if steepest else 1.0) / larger(longest, 1.0)
+
+
+def learn_diagonal(diagonal, squares, step, change, double forgetting, double flattening):
+    """Set `diagonal` to sqrt(Σ change² / Σ step²). `squares` holds the two fading sums."""
+    cdef Py_ssize_t n = len(step), j, known = 0
+    cdef double* entry = vector_data(diagonal, n)
+    cdef double* steps = matrix_data(squares, 2, n)
+    cdef double* changes = steps + n
+    cdef const double* s = vector_data(step, n)
+    cdef const double* y = vector_data(change, n)
+    cdef double growth = 0.0, ratio
+    cdef bint has_unmoved = False
+    with nogil:
+        for j in range(n):
+            has_unmoved |= s[j] == 0.0 and steps[j] == 0.0
+        for j in range(n):
+            if s[j] != 0.0:
+                steps[j] = forgetting * steps[j] + s[j] * s[j]
+                changes[j] = forgetting * changes[j] + y[j] * y[j]
+                ratio = sqrt(changes[j] / steps[j])
+                if not 0.0 < ratio < INFINITY:
+                    # It has moved to no effect, so it enters linearly.
+                    ratio = flattening * entry[j]
+                elif has_unmoved:
+                    growth, known = growth + log(ratio / entry[j]), known + 1
+                entry[j] = ratio
+        # A variable that has never moved changes as the others do on average.
+        if known:
+            growth = exp(growth / known)
+            for j in range(n):
+                if steps[j] == 0.0:
+                    entry[j] *= growth
+
+
+def learn_secants(secants, step, change, predicted, double flattening):
+    """Set `secants` to change / step. Returns whether the old ones had beaten `predicted`.
+
+    If a secant is negative the function is not separable: None, and nothing changes.
+    """
+    cdef Py_ssize_t n = len(step), j
+    cdef double* secant = vector_data(secants, n)
+    cdef const double* s = vector_data(step, n)
+    cdef const double* y = vector_data(change, n)
+    cdef const double* other = vector_data(predicted, n)
+    cdef double lead = 0.0, own_miss, other_miss
+    for j in range(n):
+        if s[j] * y[j] < 0.0:
+            return None
+    with nogil:
+        for j in range(n):
+            own_miss, other_miss = y[j] - secant[j] * s[j], y[j] - other[j]
+            lead += (other_miss * other_miss - own_miss * own_miss) / secant[j]
+            if s[j] != 0.0:
+                secant[j] = y[j] / s[j] if y[j] != 0.0 else flattening * secant[j]
+    return lead > 0.0
+
+
+def dense_bfgs(diagonal, steps, changes):
+    """The BFGS matrix from a diagonal and pairs with a product of one, oldest first."""
+    cdef Py_ssize_t n = len(diagonal), count = len(steps), i, j, k
+    cdef const double* first = vector_data(diagonal, n)
+    cdef const double* s = matrix_data(steps, count, n)
+    cdef const double* y = matrix_data(changes, count, n)
+    cdef cnp.npy_intp[2] shape = [n, n]
+    cdef cnp.ndarray matrix = cnp.PyArray_ZEROS(2, shape, cnp.NPY_DOUBLE, 0)
+    cdef cnp.ndarray scratch = new_array(n, cnp.NPY_DOUBLE)
+    cdef double* B = doubles(matrix)
+    cdef double* bend = doubles(scratch)
+    cdef double* row
+    cdef double energy, gain, loss
+    with nogil:
+        for i in range(n):
+            B[i * n + i] = first[i]
+        for k in range(count):
+            for i in range(n):
+                bend[i] = dot(B + i * n, s + k * n, n)
+            energy = dot(bend, s + k * n, n)
+            if not energy > 0.0:
+                continue
+            # B += yy' - Bs s'B / s'Bs
+            for i in range(n):
+                row, gain, loss = B + i * n, y[k * n + i], bend[i] / energy
+                for j in range(n):
+                    row[j] += gain * y[k * n + j] - loss * bend[j]
+    return matrix

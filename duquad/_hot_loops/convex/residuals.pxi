@@ -1,0 +1,74 @@
+# The penalty of the rows, and the residuals of a point.
+
+def penalty_value(values, y, weights, low, high):
+    """What the rows add to f in the augmented Lagrangian."""
+    cdef Py_ssize_t m = len(y), i
+    cdef const double* value = vector_data(values, m)
+    cdef const double* centre = vector_data(y, m)
+    cdef const double* weight = vector_data(weights, m)
+    cdef const double* least = vector_data(low, m)
+    cdef const double* most = vector_data(high, m)
+    cdef double total = 0.0, excess
+    with nogil:
+        for i in range(m):
+            # The distance to the point of the bounds that is nearest to the shifted value.
+            excess = clip(-centre[i] / weight[i], value[i] - most[i], value[i] - least[i])
+            total += excess * (centre[i] + 0.5 * weight[i] * excess)
+    return total
+
+
+def box_normal(x, total, lb, ub, double near):
+    """z, which cancels `total` where that presses x on a bound within `near`, and |z|'distance."""
+    cdef Py_ssize_t n = len(x), j
+    cdef const double* point = vector_data(x, n)
+    cdef const double* slope = vector_data(total, n)
+    cdef const double* least = vector_data(lb, n)
+    cdef const double* most = vector_data(ub, n)
+    cdef cnp.ndarray normal = new_array(n, cnp.NPY_DOUBLE)
+    cdef double* z = doubles(normal)
+    cdef double gap = 0.0, distance
+    with nogil:
+        for j in range(n):
+            distance = point[j] - least[j] if slope[j] > 0.0 else most[j] - point[j]
+            z[j] = 0.0
+            if distance <= near + DBL_EPSILON * fabs(point[j]):
+                z[j], gap = -slope[j], gap + fabs(slope[j]) * distance
+    return normal, gap
+
+
+def row_residuals(values, y, low, high):
+    """Each row's violation, the largest, y'distance and |y|'|distance| to the pressed bounds."""
+    cdef Py_ssize_t m = len(y), i
+    cdef const double* value = vector_data(values, m)
+    cdef const double* force = vector_data(y, m)
+    cdef const double* least = vector_data(low, m)
+    cdef const double* most = vector_data(high, m)
+    cdef cnp.ndarray violations = new_array(m, cnp.NPY_DOUBLE)
+    cdef double* violation = doubles(violations)
+    cdef double worst = 0.0, total = 0.0, size = 0.0, term
+    with nogil:
+        for i in range(m):
+            violation[i] = larger(larger(value[i] - most[i], least[i] - value[i]), 0.0)
+            worst = larger(worst, violation[i])
+            if force[i] != 0.0:
+                term = force[i] * (value[i] - (most[i] if force[i] > 0.0 else least[i]))
+                total, size = total + term, size + fabs(term)
+    return violations, worst, total, size
+
+
+def variable_residuals(x, gradient, pull, z, peaks):
+    """For r = gradient + pull + z: ‖r‖, r'x, ‖x‖, max(‖gradient‖, ‖pull + z‖). Raises `peaks`."""
+    cdef Py_ssize_t n = len(x), j
+    cdef const double* point = vector_data(x, n)
+    cdef const double* own = vector_data(gradient, n)
+    cdef const double* rows = vector_data(pull, n)
+    cdef const double* normal = vector_data(z, n)
+    cdef double* peak = vector_data(peaks, n)
+    cdef double worst = 0.0, slope = 0.0, size = 0.0, terms = 0.0, residual
+    with nogil:
+        for j in range(n):
+            residual = own[j] + rows[j] + normal[j]
+            worst, slope = larger(worst, fabs(residual)), slope + residual * point[j]
+            size, peak[j] = larger(size, fabs(point[j])), larger(peak[j], fabs(own[j]))
+            terms = larger(terms, larger(fabs(own[j]), fabs(rows[j] + normal[j])))
+    return worst, slope, size, terms
