@@ -71,7 +71,7 @@ _HOMES = {
     "MPCError": "_mpc",
     "plot_convergence": "_plot",
 }
-_SUBMODULES = ("compat", "cvxpy", "network", "power", "qpsolvers", "sets")
+_SUBMODULES = ("compat", "cvxpy", "network", "power", "qpsolvers", "scipy", "sets")
 
 
 def __getattr__(name: str) -> Any:
