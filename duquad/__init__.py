@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from ._files import read, write
     from ._mpc import MPC, MPCError
     from ._plot import plot_convergence
+    from ._problem.operators.low_rank import LowRank
+    from ._solver.least_squares import least_squares
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,6 +43,7 @@ __all__ = [
     "Certificate",
     "ConvexProblem",
     "Diagnosis",
+    "LowRank",
     "MPCError",
     "Progress",
     "Result",
@@ -48,6 +51,7 @@ __all__ = [
     "certify",
     "diagnose",
     "export_c",
+    "least_squares",
     "plot_convergence",
     "read",
     "solve",
@@ -70,6 +74,8 @@ _HOMES = {
     "MPC": "_mpc",
     "MPCError": "_mpc",
     "plot_convergence": "_plot",
+    "LowRank": "_problem.operators.low_rank",
+    "least_squares": "_solver.least_squares",
 }
 _SUBMODULES = ("compat", "cvxpy", "network", "power", "qpsolvers", "scipy", "sets")
 

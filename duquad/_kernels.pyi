@@ -29,7 +29,34 @@ class Guard:
     def __enter__(self) -> None: ...
     def __exit__(self, kind: object, error: object, traceback: object, /) -> Literal[False]: ...
 
+class Operator:
+    rows: int
+    columns: int
+    def __init__(self, rows: int, columns: int) -> None: ...
+    def set_bounds(
+        self, row_size: Array, column_size: Array, least_diagonal: Array | None
+    ) -> None: ...
+
+class LowRankOperator(Operator):
+    stored: Matrix
+    is_transposed: bool
+    shift: Array
+    def __init__(self, stored: Matrix, is_transposed: bool, shift: Array) -> None: ...
+
+def normal_product(A: Matrix, x: Array) -> Array: ...
+def clipped_line_search(
+    point: Array,
+    direction: Array,
+    weight: Array,
+    low: Array,
+    high: Array,
+    slope: float,
+    bend: float,
+) -> tuple[float, int]: ...
+
 class Matrix:
+    # None, or one of those in _problem/operators.
+    operator: Any
     array: AnyMatrix
     rows: int
     columns: int
@@ -38,6 +65,8 @@ class Matrix:
     was_dense: bool
     threads: int
     def __init__(self, array: AnyMatrix, threads: int = 1) -> None: ...
+    @staticmethod
+    def of_operator(operator: Operator, work: int) -> Matrix: ...
     def diagonal(self) -> Array: ...
     def is_diagonal(self) -> bool: ...
     def with_threads(self, threads: int) -> Matrix: ...
@@ -81,6 +110,8 @@ class Instance:
     n: int
     p: int
     constant: float
+    has_operator: bool
+    least_gap: float
     version: int
     vectors: Array
     q: Array
@@ -180,6 +211,7 @@ class AugmentedDescent:
         rows: np.ndarray,
         row_weight: Array,
         variable_weight: Array,
+        remote_step: Any = None,
     ) -> None: ...
     def start(self, lb: Array, ub: Array) -> None: ...
     def reweigh(self, row_weight: Array) -> None: ...
@@ -188,6 +220,8 @@ class AugmentedDescent:
     ) -> None: ...
     def minimize(self, budget: int, accuracy: float) -> tuple[int, bool, float, float]: ...
     def step_multipliers(self, beta: float) -> float: ...
+    def estimate_ahead(self) -> Array: ...
+    def take_outer_products(self, Gx: Array, Gty: Array, pull: Array) -> None: ...
 
 class Ordering:
     flops: float

@@ -60,6 +60,8 @@ def extreme_eigenvalues(
         alphas.append(inner_product(product, vector))
         product -= alphas[-1] * vector
         betas.append(math.sqrt(inner_product(product, product)))
+        if math.isnan(betas[-1]):
+            raise ValueError("a product with Q is not finite")
         steps = len(alphas)
         exhausted = steps == max_steps or betas[-1] <= 1e-14 * max(alphas)
         if exhausted or steps >= next_look:
@@ -78,7 +80,7 @@ def extreme_eigenvalues(
 
 def require_convex(Q: Matrix, max_steps: int = 60) -> Generator[None, None, None]:
     """Refuse a Q in which products alone find a negative eigenvalue."""
-    if not is_dominant(Q):
+    if not (is_dominant(Q) if Q.operator is None else Q.operator.is_semidefinite):
         least, largest = yield from extreme_eigenvalues(Q, floored_diagonal(Q), max_steps)
         if least < -NEGATIVE_ROUNDING * largest:
             raise indefinite()

@@ -7,16 +7,19 @@ from scipy import sparse
 
 from .. import _kernels
 from .._kernels import INACTIVE, Matrix
+from .._problem.operators.probing import Product
 from .._problem.scheme import BLOCK_WORK
 from .._problem.types import AnyMatrix, Array
 from .background import completed
 from .kkt import KKTSystem
-from .scaling import ones_for_zeros
+from .scaling import column_squares, ones_for_zeros
 
 # The regularisation of a scaled equation. Each of the rounds leaves about this of the residual.
 _SOFT, _ROUNDS = 1e-10, 3
 # An entry that shrinks to this part of itself is zero.
 _VANISHED = 1e-9
+# LSQR's steps on an operator, whose cost is unknown: about those of a solve.
+_OPERATOR_STEPS = 200
 
 
 class Projection(Protocol):
@@ -68,8 +71,13 @@ def _kept(projected: Array, first: Array) -> Array:
     return np.where(is_kept & np.isfinite(projected), projected, 0.0)
 
 
+def iterative_projection(Q: Matrix, G: Matrix) -> Projection:
+    is_stored = Q.operator is None and G.operator is None
+    return IterativeProjection(Q, G) if is_stored else OperatorProjection(Q, G)
+
+
 class IterativeProjection:
-    """By LSQR, on products alone."""
+    """By LSQR, on the rows and columns that take part."""
 
     def __init__(self, Q: Matrix, G: Matrix) -> None:
         self._Q, self._G = Q.array, G.array
@@ -86,13 +94,54 @@ class IterativeProjection:
         return d
 
 
-def _nearest_null_vector(matrix: AnyMatrix, vector: Array) -> Array:
-    from scipy.sparse.linalg import lsqr
+class OperatorProjection:
+    """By LSQR, where Q or G has no entries to pick from."""
 
+    def __init__(self, Q: Matrix, G: Matrix) -> None:
+        self._Q, self._G = Q, G
+
+    def of_multipliers(self, y: Array, columns: np.ndarray) -> Array:
+        G = self._G
+        weight = columns / np.sqrt(ones_for_zeros(column_squares(G, y * y)))
+        return y * _null_factors(
+            lambda factor: weight * G.multiply_transposed(y * factor),
+            lambda residual: y * G.multiply(weight * residual),
+            (G.columns, G.rows),
+        )
+
+    def of_direction(self, d: Array, rows: np.ndarray) -> Array:
+        Q, G, n = self._Q, self._G, d.size
+        weight = np.r_[np.ones(n), rows] / ones_for_zeros(np.r_[Q.magnitudes(d), G.magnitudes(d)])
+
+        def transposed(residual: Array) -> Array:
+            residual = weight * residual
+            return d * (Q.multiply(residual[:n]) + G.multiply_transposed(residual[n:]))
+
+        return d * _null_factors(
+            lambda factor: weight * np.r_[Q.multiply(d * factor), G.multiply(d * factor)],
+            transposed,
+            (weight.size, n),
+        )
+
+
+def _null_factors(multiply: Product, multiply_transposed: Product, shape: tuple[int, int]) -> Array:
+    from scipy.sparse.linalg import LinearOperator
+
+    scaled = LinearOperator(shape, multiply, multiply_transposed, dtype=float)
+    return _nearest_to_ones(scaled, _OPERATOR_STEPS)
+
+
+def _nearest_null_vector(matrix: AnyMatrix, vector: Array) -> Array:
     scaled = sparse.csr_array(matrix) @ sparse.diags_array(vector)
     scaled = sparse.diags_array(1.0 / ones_for_zeros(abs(scaled) @ np.ones(vector.size))) @ scaled
-    steps = min(20 + 4 * min(scaled.shape), max(10, BLOCK_WORK // (scaled.nnz + 30_000)))
-    factor = np.ones(vector.size)
+    return vector * _nearest_to_ones(scaled, max(10, BLOCK_WORK // (scaled.nnz + 30_000)))
+
+
+def _nearest_to_ones(scaled: AnyMatrix, most_steps: int) -> Array:
+    """The null vector that is nearest to ones."""
+    from scipy.sparse.linalg import lsqr
+
+    factor, steps = np.ones(scaled.shape[1]), min(20 + 4 * min(scaled.shape), most_steps)
     for _ in range(2):
         factor -= lsqr(scaled, scaled @ factor, atol=1e-15, btol=1e-10, conlim=0, iter_lim=steps)[0]
-    return vector * np.where(np.abs(factor) > _VANISHED, factor, 0.0)
+    return np.where(np.abs(factor) > _VANISHED, factor, 0.0)

@@ -5,7 +5,7 @@ from collections.abc import Generator
 import numpy as np
 
 from .. import _kernels
-from .._kernels import Instance
+from .._kernels import Instance, Matrix
 from .._problem.types import Array
 
 
@@ -13,13 +13,30 @@ def equilibrate(
     instance: Instance, counted: Array, rounds: int
 ) -> Generator[None, None, tuple[Array, Array]]:
     """Ruiz's factors for the rows and columns of G. Rows where `counted` is 0 get the factor 0."""
-    rows, variables = counted.copy(), np.ones(instance.n)
+    G, rows, variables = instance.G, counted.copy(), np.ones(instance.n)
     for _ in range(rounds):
-        by_row, by_variable = _kernels.weighted_maxima(instance.G, rows, variables)
+        if G.operator is None:
+            by_row, by_variable = _kernels.weighted_maxima(G, rows, variables)
+        else:
+            by_row, by_variable = G.operator.maxima(rows, variables)
         rows /= np.sqrt(ones_for_zeros(by_row))
         variables /= np.sqrt(ones_for_zeros(by_variable))
         yield
     return rows, variables
+
+
+def row_squares(G: Matrix, column_weight: Array) -> Array:
+    """G**2 @ column_weight; for an operator, an estimate."""
+    if G.operator is not None:
+        return G.operator.squares(None, column_weight)[0]
+    return _kernels.weighted_squares(G, np.zeros(G.rows), column_weight)[0]
+
+
+def column_squares(G: Matrix, row_weight: Array) -> Array:
+    """row_weight @ G**2; for an operator, an estimate."""
+    if G.operator is not None:
+        return G.operator.squares(row_weight, None)[1]
+    return _kernels.weighted_squares(G, row_weight, np.zeros(G.columns))[1]
 
 
 def ones_for_zeros(sizes: Array) -> Array:

@@ -73,6 +73,12 @@ def require_finite(array: Array, name: str) -> None:
         raise not_finite(name, index, array[index])
 
 
+def require_nonnegative(vector: Array, name: str) -> None:
+    if (vector < 0.0).any():
+        at = vector.argmin()
+        raise ValueError(f"{name}[{at}] = {vector[at]:g} is negative, so the problem is not convex")
+
+
 def _entry(name: str, index: tuple) -> str:
     return f"{name}[{', '.join(str(i) for i in index)}]" if index else name
 

@@ -33,13 +33,30 @@ def owned_matrix(value: Any, name: str, compress: bool = False) -> AnyMatrix:
     return copy
 
 
-def _owned_csr(value: AnyMatrix, name: str) -> AnyMatrix:
+def lean_copy(value: AnyMatrix, name: str) -> AnyMatrix:
+    """`owned_matrix` of a 2-D array, which may be most of the memory: it makes no second copy."""
+    refuse_oversize(value, name)
+    if sparse.issparse(value):
+        return _owned_csr(value, name, in_place=value.format == "csr")
+    if np.ma.is_masked(value) or value.dtype.kind not in "biuf":
+        return owned_matrix(value, name)
+    copy = np.array(value, np.float64, order="C")
+    with np.errstate(over="ignore", invalid="ignore"):
+        if not np.isfinite(copy.sum()):
+            _inputs.require_finite(copy, name)
+    copy.flags.writeable = False
+    return copy
+
+
+def _owned_csr(value: AnyMatrix, name: str, in_place: bool = False) -> AnyMatrix:
     _inputs.refuse_other_kinds(value.dtype, name)
     if value.ndim > 2:
         raise ValueError(f"{name} has shape {value.shape}, but must be a matrix")
     if value.ndim == 1:
         value = value.reshape(1, -1)
-    parts = _kernels.canonical_csr(value) if value.format in ("csr", "csc") else None
+    # The kernel sorts the rows by transposing twice.
+    is_quick = value.format in ("csr", "csc") and not in_place
+    parts = _kernels.canonical_csr(value) if is_quick else None
     if parts is not None:
         return frozen_csr(*parts, value.shape)
     try:

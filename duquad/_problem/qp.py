@@ -11,6 +11,7 @@ from scipy import sparse
 from .. import _kernels
 from . import inputs as _inputs
 from . import matrices, names
+from .operators import kinds
 from .types import AnyMatrix, Array
 
 VECTOR_NAMES = ("q", "g", "lower", "upper", "lb", "ub")
@@ -21,6 +22,8 @@ class QP:
 
     Matrices may be dense or sparse, and a scalar stands for a constant vector. The data is copied,
     and the attributes of the same names read it back, with -inf and inf for open bounds.
+    A matrix that is too large to store may be a `LinearOperator`, a `LowRank` or a Dask array of
+    row blocks. Such an operator is not copied, and must not change.
 
     Args:
         Q: Symmetric positive semidefinite, with both triangles. None makes the problem an LP.
@@ -31,6 +34,8 @@ class QP:
         lb, ub: Bounds on the variables. Default None, which is open.
         constant: Added to the objective. Default 0.0.
         variable_names, row_names: Distinct strings, which files and `diagnose` use. Default None.
+        Q_diagonal: The diagonal of a Q that is an operator, for scaling. Default None, which
+            estimates it from products.
     """
 
     __slots__ = ("_G", "_Q", "_constant", "_kernel_G", "_kernel_Q", "_names", "_vectors")
@@ -49,8 +54,11 @@ class QP:
         constant: float = 0.0,
         variable_names: Iterable[str] | None = None,
         row_names: Iterable[str] | None = None,
+        Q_diagonal: ArrayLike | None = None,
     ) -> None:
-        self._kernel_Q = _kernels.checked_matrix(Q, True) or _hessian(Q, q)
+        if Q_diagonal is not None and not kinds.is_operator(Q):
+            raise ValueError("Q_diagonal is only for a Q that is an operator")
+        self._kernel_Q = _kernels.checked_matrix(Q, True) or _hessian(Q, q, Q_diagonal)
         rows = _kernels.checked_matrix(G, False)
         if rows is None or rows.columns != self._kernel_Q.rows:
             rows = _rows(G, self._kernel_Q.rows)
@@ -140,13 +148,30 @@ class QP:
 
     def _arguments(self) -> dict[str, Any]:
         named = [name for name in ("variable_names", "row_names") if getattr(self, name)]
-        return {name: getattr(self, name) for name in ("Q", "G", *VECTOR_NAMES, "constant", *named)}
+        held = {name: getattr(self, name) for name in ("Q", "G", *VECTOR_NAMES, "constant", *named)}
+        if (operator := self._kernel_Q.operator) is not None and operator.has_given_diagonal:
+            held["Q_diagonal"] = operator.diagonal
+        return held
+
+    def _require_entries(self, what: str) -> None:
+        for name, matrix in (("Q", self._kernel_Q), ("G", self._kernel_G)):
+            if matrix.operator is not None:
+                raise ValueError(
+                    f"{what} needs the entries of {name}, which is given as an operator; "
+                    "pass a dense or sparse matrix"
+                )
 
     def _changed(self, changes: dict[str, Any]) -> "QP":
         """A QP with the values that are not None. Rows of another number keep nothing."""
         held, given = self._arguments(), {k: v for k, v in changes.items() if v is not None}
+        # An operator that stays is not probed again.
+        held.pop("Q_diagonal", None)
+        for name, matrix in (("Q", self._kernel_Q), ("G", self._kernel_G)):
+            if matrix.operator is not None:
+                held[name] = matrix
         if "G" in given:
-            given["G"] = matrices.owned_matrix(given["G"], "G")
+            if not kinds.is_operator(given["G"]):
+                given["G"] = matrices.owned_matrix(given["G"], "G")
             rows = given["G"].shape[0] if given["G"].shape[1] else 0
             if rows != self.p:
                 if rows and not given.keys() & {"lower", "upper"}:
@@ -199,7 +224,10 @@ class QP:
     def __repr__(self) -> str:
         equalities = np.count_nonzero(self.lower == self.upper)
         bounded = np.count_nonzero(np.isfinite(self.lb) | np.isfinite(self.ub))
-        Q, G = ("dense" if A.was_dense else "sparse" for A in (self._kernel_Q, self._kernel_G))
+        Q, G = (
+            "operator" if A.operator else "dense" if A.was_dense else "sparse"
+            for A in (self._kernel_Q, self._kernel_G)
+        )
         return (
             f"QP(variables={self.n}, rows={self.p}, equalities={equalities}, "
             f"bounded={bounded}, Q={Q}, G={G})"
@@ -207,8 +235,12 @@ class QP:
 
 
 def _as_given(matrix: _kernels.Matrix) -> AnyMatrix:
+    if matrix.operator is not None:
+        return matrix.operator.read_back(matrix)
     if not matrix.was_dense:
-        return matrix.array
+        if matrix.is_sparse:
+            return matrix.array
+        return matrices.frozen(sparse.csr_array(matrix.array))
     array = matrix.array.toarray() if matrix.is_sparse else matrix.array
     array.flags.writeable = False
     return array
@@ -220,7 +252,14 @@ def _held(checked: AnyMatrix, given: AnyMatrix) -> _kernels.Matrix:
     return matrix
 
 
-def _hessian(Q: AnyMatrix, q: ArrayLike | None) -> _kernels.Matrix:
+def _hessian(Q: AnyMatrix, q: ArrayLike | None, diagonal: ArrayLike | None) -> _kernels.Matrix:
+    if isinstance(Q, _kernels.Matrix):
+        return Q
+    if kinds.is_operator(Q):
+        # It brings in SciPy's operators, which take a while to import.
+        from .operators.hessian import held_hessian
+
+        return held_hessian(Q, diagonal)
     if Q is not None:
         return _held(matrices.owned_hessian(Q), Q)
     if q is None:
@@ -232,10 +271,16 @@ def _hessian(Q: AnyMatrix, q: ArrayLike | None) -> _kernels.Matrix:
 
 
 def _rows(value: AnyMatrix, n: int) -> _kernels.Matrix:
-    if value is not None:
+    if isinstance(value, _kernels.Matrix):
+        held, shape = value, (value.rows, value.columns)
+    elif kinds.is_operator(value):
+        held = kinds.held_rows(value)
+        shape = held.rows, held.columns
+    elif value is not None:
         G = matrices.owned_matrix(value, "G", compress=True)
-        if G.shape[1] == n:
-            return _held(G, value)
-        if G.shape not in ((0, 0), (1, 0)):
-            raise ValueError(f"G has shape {G.shape}, but must have {n} columns, one per variable")
-    return _kernels.zero_matrix(0, n)
+        held, shape = _held(G, value), G.shape
+    if value is None or shape in ((0, 0), (1, 0)):
+        return _kernels.zero_matrix(0, n)
+    if shape[1] != n:
+        raise ValueError(f"G has shape {shape}, but must have {n} columns, one per variable")
+    return held

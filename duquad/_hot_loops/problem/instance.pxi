@@ -6,6 +6,7 @@
 cdef class Instance:
     cdef readonly Matrix Q, G
     cdef readonly Py_ssize_t n, p
+    cdef readonly bint has_operator
     cdef public double constant
     # Counts the updates, so that a scheme can tell when to redo what depends on the vectors.
     cdef readonly Py_ssize_t version
@@ -21,11 +22,23 @@ cdef class Instance:
     cdef double* _Qx
     cdef double* _Gty
     cdef double* curvature  # diag(Q)
+    # A gap below this is rounding. Least squares sets it, where the constant cancels the rest.
+    cdef public double least_gap
+    # How many of Qx, Gx and G'y a scheme has left with its point. The next measure clears it.
+    cdef int known_products
+    # With an operator: lower bounds on |Q||x|, |G'||y| and |G||x| at a recent point, for the
+    # judge, and the number of times that it has used them.
+    cdef double* probed
+    cdef int probed_uses
 
     def __cinit__(self, Matrix Q not None, Matrix G not None, vectors, double constant):
         cdef Py_ssize_t n = Q.rows, p = G.rows
         self.Q, self.G, self.n, self.p, self.constant = Q, G, n, p, constant
-        self.arena = Arena(7 * (n + p) + 3 * n, 8)
+        cdef bint has_operator = Q.operator is not None or G.operator is not None
+        self.has_operator = has_operator
+        self.arena = Arena(7 * (n + p) + 3 * n + has_operator * (2 * n + p), 8 + has_operator)
+        if has_operator:
+            self.probed = self.arena.take(2 * n + p)
         self.data = split_vectors(self.arena.take(3 * (n + p)), n, p)
         self._low, self._high = self.arena.take(n + p), self.arena.take(n + p)
         self._values, self._multipliers = self.arena.take(n + p), self.arena.take(n + p)
@@ -58,7 +71,7 @@ cdef class Instance:
         return True
 
     def replace(self, Matrix Q not None, Matrix G not None):
-        """Take other matrices. False, and no change, unless their shapes are the same."""
+        """Take other stored matrices. False, and no change, unless their shapes are the same."""
         if not (Q.rows == Q.columns == G.columns == self.n and G.rows == self.p):
             return False
         self.Q, self.G = Q, G
@@ -109,6 +122,7 @@ cdef class Instance:
 
     def place(self, x, y, z):
         """Set the point; None stands for zeros. A multiplier on an open side becomes zero."""
+        self.known_products = self.probed_uses = 0
         clear(self._x, self.n)
         clear(self._multipliers, self.p + self.n)
         if x is not None:
@@ -141,6 +155,8 @@ cdef class Instance:
         with nogil:
             self.take_products()
             self.residual_norms(keep_z, found)
+        if self.probed != NULL:
+            raise_from_product()
         return found
 
     def judge(self, bint keep_z, double eps, double eps_rel):
@@ -150,13 +166,19 @@ cdef class Instance:
             self.take_products()
             self.residual_norms(keep_z, found)
             judge_point(self, eps, eps_rel, found)
+        if self.probed != NULL:
+            raise_from_product()
         return found
 
     cdef inline void take_products(self) noexcept nogil:
         self.clip_to_box()
-        self.Q.product(self._x, self._Qx)
-        self.G.product(self._x, self._values)
-        self.G.transposed_product(self._y, self._Gty)
+        if self.known_products < 1:
+            self.Q.product(self._x, self._Qx)
+        if self.known_products < 2:
+            self.G.product(self._x, self._values)
+        if self.known_products < 3:
+            self.G.transposed_product(self._y, self._Gty)
+        self.known_products = 0
 
     cdef void residual_norms(self, bint keep_z, Measures found) noexcept nogil:
         # Needs the products of the current point in values, Qx and Gty.
@@ -216,19 +238,24 @@ cdef class Instance:
         with nogil:
             self.G.transposed_product(y, Gty)
             clear(size, self.n)
-            self.G.add_magnitudes(y, size)
             for i in range(self.p):
                 term = support(y[i], self._low[i], self._high[i])
                 total += term
                 terms += fabs(term) + fabs(y[i] * self.data.g[i])
             for j in range(self.n):
                 term = support(-Gty[j], self.data.lb[j], self.data.ub[j])
+                total += term if term < INFINITY else 0.0
+            # Probing is costly, and pointless for a ray that is no proof.
+            if self.G.operator is None or total < 0.0:
+                self.G.add_magnitudes(y, size)
+            for j in range(self.n):
+                term = support(-Gty[j], self.data.lb[j], self.data.ub[j])
                 if term < INFINITY:
-                    total += term
                     terms += fabs(term) + size[j] * fabs(self._x[j])
                 else:
                     leftover += fabs(Gty[j]) * larger(1.0, fabs(self._x[j]))
                     excess += larger(fabs(Gty[j]) - rounding * size[j], 0.0)
+        raise_from_product()
         return total, terms, leftover, excess
 
     def measure_primal_ray(self, ray):
@@ -256,4 +283,5 @@ cdef class Instance:
                 for i in range(self.p):
                     if support(change[i], self._low[i], self._high[i]) < INFINITY:
                         resistance += fabs(change[i]) * larger(fabs(self._y[i]), 1.0)
+        raise_from_product()
         return descent, resistance

@@ -5,6 +5,8 @@
 # An error this small shows that rounding is far below the tolerance too.
 cdef double CLEAR = 1e-3
 CLEARLY_SOLVED = CLEAR
+# The terms of an operator take several products, so those of one point may refuse this many more.
+cdef int PROBED_USES = 8
 
 
 cdef struct Tolerances:
@@ -22,10 +24,11 @@ cdef Tolerances tolerances_at(Instance instance, double eps, double eps_rel) noe
         x, linear = fabs(instance._x[j]), fabs(instance.data.q[j])
         data = larger(larger(instance.curvature[j], linear), data)
         if data >= 1.0:
-            return Tolerances(eps, eps_rel, 1.0, eps)
+            return Tolerances(eps, eps_rel, 1.0, larger(eps, instance.least_gap))
         terms = larger(x * (instance.curvature[j] * x + linear), terms)
     data = data if data > 0.0 else 1.0
-    return Tolerances(eps, eps_rel, data, eps * smaller(larger(data, terms), 1.0))
+    terms = smaller(larger(data, terms), 1.0)
+    return Tolerances(eps, eps_rel, data, larger(eps * terms, instance.least_gap))
 
 
 cdef inline void judge_norms(
@@ -47,12 +50,34 @@ cdef void judge_point(Instance instance, double eps, double eps_rel, Measures fo
     found.is_entrywise = found.worst_error <= 1.0
     if not found.is_entrywise or found.worst_error <= CLEAR and is_clear(instance, &allowed):
         return
-    cdef double* work = <double*>malloc((3 * instance.n + instance.p) * sizeof(double))
+    cdef double* work = <double*>malloc((4 * instance.n + instance.p) * sizeof(double))
     if work == NULL:
         found.worst_error = NAN
         return
-    judge_entries(instance, &allowed, work, found)
+    if instance.probed == NULL or 0 < instance.probed_uses < PROBED_USES:
+        judge_entries(instance, &allowed, work, found)
+        instance.probed_uses += instance.probed != NULL
+    if instance.probed != NULL and found.worst_error <= 1.0:
+        probe_terms(instance)
+        judge_entries(instance, &allowed, work, found)
     free(work)
+
+
+cdef void probe_terms(Instance instance) noexcept nogil:
+    # Lower bounds make the test stricter, so `solved` promises what it does with entries.
+    cdef Py_ssize_t n = instance.n, i
+    cdef double* probed = instance.probed
+    clear(probed, 2 * n + instance.p)
+    if instance.Q.operator is not None:
+        instance.Q.add_magnitudes(instance._x, probed)
+        for i in range(n):
+            probed[i] = larger(probed[i], fabs(instance._Qx[i]))
+    if instance.G.operator is not None:
+        instance.G.add_magnitudes(instance._y, probed + n)
+        for i in range(n):
+            probed[n + i] = larger(probed[n + i], fabs(instance._Gty[i]))
+        instance.G.operator.add_magnitudes(False, instance._x, probed + 2 * n, 1)
+    instance.probed_uses = 1
 
 
 cdef inline double row_terms(Instance instance, Py_ssize_t i, double* size) noexcept nogil:
@@ -62,6 +87,8 @@ cdef inline double row_terms(Instance instance, Py_ssize_t i, double* size) noex
     for k in range(instance.G.row_start(i), instance.G.row_start(i + 1)):
         terms += fabs(instance.G.value[k] * instance._x[instance.G.column_at(i, k)])
         largest = larger(fabs(instance.G.value[k]), largest)
+    if instance.G.operator is not None:
+        terms, largest = fabs(instance._values[i]), instance.G.operator.row_size[i]
     size[0] = largest if 0.0 < largest < 1.0 else 1.0
     return terms
 
@@ -108,12 +135,18 @@ cdef bint is_clear(Instance instance, const Tolerances* allowed) noexcept nogil:
 
 
 cdef void add_column_sizes(
-    Matrix matrix, const double* weight, double factor, double* terms, double* size
+    Matrix matrix, const double* weight, const double* probed, Py_ssize_t offset, double factor,
+    double* terms, double* size,
 ) noexcept nogil:
     # terms += abs(weight) @ abs(A);  size = maximum(size, factor * abs(A).max(axis=0))
     cdef Py_ssize_t i, j, k
     cdef const double* row
     cdef double held
+    if matrix.operator is not None:
+        for j in range(matrix.columns):
+            terms[j] += probed[offset + j]
+            size[j] = larger(factor * matrix.operator.column_size[j], size[j])
+        return
     for i in range(matrix.rows):
         held = fabs(weight[i])
         if matrix.is_sparse:
@@ -136,22 +169,25 @@ cdef void judge_entries(
     cdef double* terms = work
     cdef double* sizes = work + n
     cdef double* stray_pull = work + 2 * n
-    cdef double* stray = work + 3 * n  # the multipliers of rows that are not on their bounds
+    cdef double* stray_terms = work + 3 * n
+    cdef double* stray = work + 4 * n  # the multipliers of rows that are not on their bounds
     cdef double row_noise = 0.0, variable_noise = 0.0, gap_noise = 0.0
     cdef double row_error = 0.0, variable_error = 0.0, stray_error = 0.0, farthest = 0.0
     cdef double x, y, z, q, value, excess, distance, own, size, tolerance, residual
     clear(work, 2 * n)
-    add_column_sizes(instance.Q, instance._x, 1.0, terms, sizes)
+    add_column_sizes(instance.Q, instance._x, instance.probed, 0, 1.0, terms, sizes)
     for j in range(n):
         own = terms[j] + fabs(instance.data.q[j]) + fabs(instance._z[j])
         gap_noise += fabs(instance._x[j]) * own
-    add_column_sizes(instance.G, instance._y, allowed.cost, terms, sizes)
+    add_column_sizes(instance.G, instance._y, instance.probed, n, allowed.cost, terms, sizes)
     for i in range(p):
         y, value, stray[i] = instance._y[i], instance._values[i], 0.0
         excess = larger(value - instance._high[i], instance._low[i] - value)
         if y == 0.0 and excess < -allowed.absolute:
             continue
         own = row_terms(instance, i, &size)
+        if instance.probed != NULL:
+            own = larger(instance.probed[2 * n + i], own)
         tolerance = allowed.absolute * size + allowed.relative * own
         row_error = larger(excess / tolerance, row_error)
         distance = stray_distance(instance, i, tolerance, allowed.gap)
@@ -161,18 +197,30 @@ cdef void judge_entries(
         if excess > -DBL_EPSILON * own:
             row_noise = larger(own, row_noise)
     instance.G.transposed_product(stray, stray_pull)
+    clear(stray_terms, n)
+    if farthest > 1.0 and instance.G.operator is None:
+        instance.G.add_magnitudes(stray, stray_terms)
+    elif farthest > 1.0:
+        # All of the probed terms go, but for what the other multipliers are seen to pull.
+        for j in range(n):
+            stray_terms[j] = instance.probed[n + j] - fabs(instance._Gty[j] - stray_pull[j])
     for j in range(n):
         x, z, q = instance._x[j], instance._z[j], instance.data.q[j]
         variable_noise = larger(terms[j], variable_noise)
         tolerance = allowed.absolute + allowed.relative * fabs(x)
         distance = stray_distance(instance, p + j, tolerance, allowed.gap)
-        stray_pull[j] += z if distance > 1.0 else 0.0
+        if distance > 1.0:
+            stray_pull[j] += z
+            stray_terms[j] += fabs(z)
         farthest = larger(distance, farthest)
         size = larger(sizes[j], fabs(q))
         size = size if 0.0 < size < allowed.cost else allowed.cost
-        tolerance = allowed.absolute * size + allowed.relative * (terms[j] + fabs(q) + fabs(z))
+        own = terms[j] + fabs(q) + fabs(z)
+        tolerance = allowed.absolute * size + allowed.relative * own
         residual = instance._Qx[j] + q + instance._Gty[j] + z
         variable_error = larger(fabs(residual) / tolerance, variable_error)
+        # Huge stray multipliers that cancel must not loosen their own test.
+        tolerance = allowed.absolute * size + allowed.relative * larger(own - stray_terms[j], 0.0)
         stray_error = larger(fabs(residual - stray_pull[j]) / tolerance, stray_error)
     # Stray multipliers stop mattering once they vanish or their rows arrive, whichever is nearer.
     row_error = larger(smaller(stray_error, farthest), row_error)

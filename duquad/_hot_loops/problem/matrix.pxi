@@ -1,5 +1,5 @@
-# One matrix type over dense and CSR storage. It never changes once built, so solvers in
-# different threads share it.
+# One matrix type over dense storage, CSR storage and operators. It never changes once built, so
+# solvers in different threads share it.
 
 cdef enum:
     # Sparse rows are sorted by length within windows and stored in interleaved slices of four.
@@ -126,6 +126,8 @@ cdef class Matrix:
     cdef int* column
     cdef Slices slices
     cdef tuple buffers
+    # If it is not None, the storage is an empty CSR matrix, and `entries` is a product's cost.
+    cdef readonly Operator operator
 
     def __init__(self, array, int threads=1):
         if is_plain(array, 2):
@@ -149,10 +151,22 @@ cdef class Matrix:
         self.value = vector_data(parts[0], self.entries)
         return self.cut_slices() if self.entries <= SLICED_ENTRIES else 0
 
+    @staticmethod
+    def of_operator(Operator operator not None, Py_ssize_t work):
+        cdef Matrix matrix = Matrix.__new__(Matrix)
+        cdef cnp.npy_intp size = operator.rows + 1
+        starts = cnp.PyArray_ZEROS(1, &size, cnp.NPY_INT, 0)
+        matrix.operator, matrix.buffers, matrix.start = operator, (starts,), integers(starts)
+        matrix.rows, matrix.columns, matrix.entries = operator.rows, operator.columns, work
+        matrix.threads, matrix.is_sparse = 1, True
+        return matrix
+
     @property
     def array(self):
         # SciPy takes longer to wrap a small matrix than a solve does, so that waits.
         if self.wrapped is None:
+            if self.operator is not None:
+                raise ValueError("this needs the entries of a matrix that is given as an operator")
             from scipy.sparse import csr_array
             for part in self.buffers[:3]:
                 part.flags.writeable = False
@@ -162,6 +176,9 @@ cdef class Matrix:
         return self.wrapped
 
     def diagonal(self):
+        """Of an operator, an estimate that serves for scaling."""
+        if self.operator is not None:
+            return self.operator.diagonal.copy()
         cdef cnp.ndarray out = new_array(self.rows, cnp.NPY_DOUBLE)
         self.write_diagonal(doubles(out))
         return out
@@ -172,7 +189,7 @@ cdef class Matrix:
             for k in range(self.row_start(i), self.row_start(i + 1)):
                 if self.value[k] != 0.0 and self.column_at(i, k) != i:
                     return False
-        return True
+        return self.operator is None
 
     def with_threads(self, int threads):
         """The same memory, multiplied on that many threads."""
@@ -181,6 +198,7 @@ cdef class Matrix:
         other.rows, other.columns, other.entries = self.rows, self.columns, self.entries
         other.is_sparse, other.was_dense, other.threads = self.is_sparse, self.was_dense, threads
         other.value, other.start, other.column = self.value, self.start, self.column
+        other.operator = self.operator
         return other
 
     cdef int cut_slices(self) except -1:
@@ -223,9 +241,11 @@ cdef class Matrix:
         cdef int part
         if self.threads == 1 or self.entries < PARALLEL_ENTRIES or is_forked:
             self.partial_product(0, 1, x, out)
-            return
-        for part in prange(self.threads, num_threads=self.threads, schedule="static"):
-            self.partial_product(part, self.threads, x, out)
+        elif self.operator is not None:
+            self.operator.product(False, x, out, self.threads)
+        else:
+            for part in prange(self.threads, num_threads=self.threads, schedule="static"):
+                self.partial_product(part, self.threads, x, out)
 
     cdef inline void partial_product(
         self, int part, int parts, const double* x, double* out
@@ -235,13 +255,15 @@ cdef class Matrix:
             first, last = last * part // parts, last * (part + 1) // parts
         if self.slices.count:
             csr_product(&self.slices, first, last, x, out)
-        elif self.is_sparse:
-            huge_csr_product(self.start, self.column, self.value, first, last, x, out)
-        else:
+        elif not self.is_sparse:
             dense_product(
                 self.value + first * self.columns, self.columns, last - first, self.columns,
                 x, out + first,
             )
+        elif self.operator is None:
+            huge_csr_product(self.start, self.column, self.value, first, last, x, out)
+        else:
+            self.operator.product(False, x, out, 1)
 
     cdef void transposed_product(self, const double* y, double* out) noexcept nogil:
         # out = y @ A
@@ -249,7 +271,10 @@ cdef class Matrix:
         cdef int part
         clear(out, n)
         if self.is_sparse:
-            csr_transposed_product(self.start, self.column, self.value, self.rows, y, out)
+            if self.operator is None:
+                csr_transposed_product(self.start, self.column, self.value, self.rows, y, out)
+            else:
+                self.operator.product(True, y, out, self.threads)
         elif self.threads == 1 or self.entries < PARALLEL_ENTRIES or is_forked:
             add_transposed_product(self.value, n, self.rows, n, y, 1.0, out)
         else:
@@ -268,15 +293,22 @@ cdef class Matrix:
         return self.column[k] if self.is_sparse else k - i * self.columns
 
     cdef void add_magnitudes(self, const double* y, double* out) noexcept nogil:
-        # out += abs(y) @ abs(A)
+        # out += abs(y) @ abs(A); for an operator, a lower bound
         cdef Py_ssize_t i, k
+        if self.operator is not None:
+            self.operator.add_magnitudes(True, y, out, self.threads)
+            return
         for i in range(self.rows):
             if y[i] != 0.0:
                 for k in range(self.row_start(i), self.row_start(i + 1)):
                     out[self.column_at(i, k)] += fabs(y[i] * self.value[k])
 
     cdef void write_diagonal(self, double* out) noexcept nogil:
+        # For an operator, a lower bound.
         cdef Py_ssize_t i, k
+        if self.operator is not None:
+            copy(out, self.operator.least_diagonal, self.rows)
+            return
         for i in range(self.rows):
             if self.is_sparse:
                 out[i] = 0.0
@@ -300,7 +332,7 @@ cdef class Matrix:
             out += stride
 
     def magnitudes(self, x):
-        """Return abs(A) @ abs(x)."""
+        """Return abs(A) @ abs(x); for an operator, a lower bound."""
         cdef const double* source = vector_data(x, self.columns)
         cdef cnp.ndarray out = cnp.PyArray_ZEROS(1, <cnp.npy_intp*>&self.rows, cnp.NPY_DOUBLE, 0)
         cdef double* target = doubles(out)
@@ -309,6 +341,9 @@ cdef class Matrix:
             for i in range(self.rows):
                 for k in range(self.row_start(i), self.row_start(i + 1)):
                     target[i] += fabs(self.value[k] * source[self.column_at(i, k)])
+            if self.operator is not None:
+                self.operator.add_magnitudes(False, source, target, self.threads)
+        raise_from_product()
         return out
 
     def multiply(self, x, out=None, Py_ssize_t repeats=1):
@@ -320,6 +355,7 @@ cdef class Matrix:
         with nogil:
             for _ in range(repeats):
                 self.product(source, target)
+        raise_from_product()
         return out
 
     def multiply_transposed(self, y, out=None, Py_ssize_t repeats=1):
@@ -331,6 +367,7 @@ cdef class Matrix:
         with nogil:
             for _ in range(repeats):
                 self.transposed_product(source, target)
+        raise_from_product()
         return out
 
 

@@ -7,18 +7,18 @@ gradient"): the penalty is primal_weight * step_size, the proximal weight primal
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from ... import _kernels
 from ..._kernels import Instance, Measures
 from ..._linalg import convexity, scaling
-from ..._linalg.kkt import KKTSystem
 from ..._problem.options import Options
 from ..._problem.scheme import Unsuitable
 from ..._problem.types import Array
 from ..momentum import Momentum
-from .base import ProductScheme, mirrored, pass_work, some_rows
+from .base import Fallback, ProductScheme, mirrored, pass_work, some_rows
 from .row_penalties import RowPenalties
 from .screening import Screen
 
@@ -43,12 +43,13 @@ _WEIGHT_DRIFT = 10.0
 
 class AugmentedProducts(ProductScheme):
     def __init__(
-        self, instance: Instance, options: Options, method: str, fallback: KKTSystem | None
+        self, instance: Instance, options: Options, method: str, fallback: Fallback | None
     ) -> None:
         super().__init__(instance, options, fallback)
         self.name = method + "/products"
         self._accelerated = method == "falm"
         self._primal_weight = self._settled_weight = 0.0
+        self._is_remote = instance.G.operator is not None and instance.G.operator.is_remote
 
     def prepare(self) -> Iterator[None]:
         instance = self.instance
@@ -62,7 +63,7 @@ class AugmentedProducts(ProductScheme):
         if self.options.rho is None:
             _, variables = yield from scaling.equilibrate(instance, kept, _SCALING_ROUNDS)
             variables = _tempered(variables, self._curvature)
-            lengths = _kernels.weighted_squares(instance.G, kept, variables**2)[0]
+            lengths = scaling.row_squares(instance.G, variables**2)
             self._rows = RowPenalties(kept / scaling.ones_for_zeros(lengths))
         else:
             variables, self._rows = np.ones(instance.n), RowPenalties(kept)
@@ -83,8 +84,9 @@ class AugmentedProducts(ProductScheme):
         yield
         transposed = yield from mirrored(G)
         yield
+        remote_step = partial(G.operator.step, self.instance.Q) if self._is_remote else None
         self._kernel = _kernels.AugmentedDescent(
-            self.instance, G, transposed, rows, weight, self._variable_weight
+            self.instance, G, transposed, rows, weight, self._variable_weight, remote_step
         )
         self._is_whole = rows.size == self.instance.p
 
@@ -95,8 +97,8 @@ class AugmentedProducts(ProductScheme):
         if self._weights_changed:
             weight = self._rows.weight[self._kernel.rows]
             self._kernel.reweigh(weight)
-            sums = _kernels.weighted_squares(self._kernel.G, weight, self._variable_weight)
-            self._row_curvature, self._weights_changed = sums[1], False
+            self._row_curvature = scaling.column_squares(self._kernel.G, weight)
+            self._weights_changed = False
             yield
         self._kernel.start(self.presolve.lb, self.presolve.ub)
         self._set_weights()
@@ -155,7 +157,18 @@ class AugmentedProducts(ProductScheme):
         if self._kernel.step_multipliers(beta) < 0.0:
             self._momentum.restart()
         self._adapt(reached, primal_move, dual_move)
+        if self._is_remote:
+            self._fetch_outer_products()
         return 1
+
+    def _fetch_outer_products(self) -> None:
+        """One round trip serves the judge and the start of the next inner solve."""
+        instance = self.instance
+        multipliers = np.zeros((2, instance.p))
+        multipliers[0] = instance.y
+        multipliers[1, self._kernel.rows] = self._kernel.estimate_ahead()
+        Gx, pulls = instance.G.operator.products(instance.x.copy(), multipliers)
+        self._kernel.take_outer_products(Gx, *pulls)
 
     def assess(self) -> tuple[float, Measures]:
         error, measures = super().assess()

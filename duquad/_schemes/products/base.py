@@ -3,13 +3,13 @@
 import math
 from collections.abc import Generator, Iterator
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from ... import _kernels
 from ..._kernels import Instance, Matrix, Measures
 from ..._linalg.background import Background
-from ..._linalg.kkt import KKTSystem
 from ..._problem import matrices
 from ..._problem.options import Options
 from ..._problem.scheme import BLOCK_WORK, QPScheme
@@ -22,13 +22,20 @@ _FIRST_REVIEW, _REVIEW_SPACING = 100.0, 1.4
 _FACTORIZATIONS_PER_SOLVE = 20
 
 
+class Fallback(Protocol):
+    """A system that other schemes factorize."""
+
+    def costs_at_most(self, time: float) -> Generator[None, None, bool]:
+        """Whether one factorization takes no longer than `time` sparse multiply-adds."""
+
+
 class ProductScheme(QPScheme):
     """Given a `fallback`, it gives up when factorizing that promises to be quicker."""
 
     # Inner steps after which it gives up in any case.
     patience = math.inf
 
-    def __init__(self, instance: Instance, options: Options, fallback: KKTSystem | None) -> None:
+    def __init__(self, instance: Instance, options: Options, fallback: Fallback | None) -> None:
         super().__init__(instance, options)
         self.fallback = fallback
         self.block = max(1, BLOCK_WORK // pass_work(instance))
@@ -90,7 +97,7 @@ class ProductScheme(QPScheme):
             self._errors.append((self.inner, error))
         return error, measures
 
-    def _review(self, fallback: KKTSystem) -> Iterator[None]:
+    def _review(self, fallback: Fallback) -> Iterator[None]:
         work = self._steps_to_go() * pass_work(self.instance)
         self.stalled = yield from fallback.costs_at_most(work / _FACTORIZATIONS_PER_SOLVE)
 
@@ -124,6 +131,8 @@ def pass_work(instance: Instance) -> int:
 
 
 def some_rows(G: Matrix, rows: np.ndarray) -> Matrix:
+    if G.operator is not None:
+        return Matrix.of_operator(G.operator.some_rows(rows), G.entries)
     array = G.array[rows]
     if G.is_sparse:
         array = matrices.frozen(array)
@@ -137,7 +146,7 @@ def transposed(G: Matrix) -> Matrix:
 
 
 def mirrored(G: Matrix) -> Generator[None, None, Matrix | None]:
-    """`transposed`, with pauses. A dense G needs none."""
-    if not G.is_sparse:
+    """`transposed`, with pauses. A dense G needs none, and an operator has none."""
+    if not G.is_sparse or G.operator is not None:
         return None
     return (yield from Background().run(partial(transposed, G), G.entries > 1_000_000))

@@ -6,11 +6,10 @@ from collections.abc import Iterator
 from ... import _kernels
 from ..._kernels import Instance
 from ..._linalg import convexity
-from ..._linalg.kkt import KKTSystem
-from ..._linalg.scaling import ones_for_zeros
+from ..._linalg.scaling import ones_for_zeros, row_squares
 from ..._problem.options import Options
 from ..._problem.scheme import Unsuitable
-from .base import ProductScheme, mirrored
+from .base import Fallback, ProductScheme, mirrored
 
 # The inner error allowed, as a part of the last dual step.
 _ACCURACY = 0.4
@@ -21,7 +20,7 @@ _EASY_CONDITION = 10.0
 
 class InexactDual(ProductScheme):
     def __init__(
-        self, instance: Instance, options: Options, method: str, fallback: KKTSystem | None
+        self, instance: Instance, options: Options, method: str, fallback: Fallback | None
     ) -> None:
         super().__init__(instance, options, fallback)
         self.name = method + "/products"
@@ -37,7 +36,7 @@ class InexactDual(ProductScheme):
         transposed = yield from mirrored(instance.G)
         diagonal, kept = instance.Q.diagonal(), self.presolve.kept()
         # diag(G Q⁻¹ G'), with Q's diagonal standing in for Q.
-        response = _kernels.weighted_squares(instance.G, kept, 1.0 / diagonal)[0]
+        response = row_squares(instance.G, 1.0 / diagonal)
         # Lanczos's estimate lies below the true norm.
         largest *= 1.0 if least == largest else 1.02
         self._kernel = _kernels.InexactAscent(

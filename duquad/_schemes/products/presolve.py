@@ -11,8 +11,13 @@ class Presolve:
 
     def __init__(self, instance: Instance) -> None:
         self._instance = instance
-        G = instance.G.array
-        if instance.G.is_sparse:
+        G = instance.G.array if instance.G.operator is None else None
+        if G is None:
+            # Every row of an operator stays a row.
+            entries = np.full(instance.p, 2)
+            self._rows = self._columns = np.empty(0, int)
+            self._coefficients = np.empty(0)
+        elif instance.G.is_sparse:
             entries = np.diff(G.indptr)
             self._rows = np.flatnonzero(entries == 1)
             at = G.indptr[self._rows]

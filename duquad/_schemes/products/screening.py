@@ -22,7 +22,8 @@ class Screen:
         self._values, self._y = instance.values[:p], instance.y
         self._low, self._high = instance.low[:p], instance.high[:p]
         self._scale = np.sqrt(row_weight)
-        self._work = pass_work(instance)
+        # With an operator, the gain is in longer steps, which the rows left out no longer limit.
+        self._work = pass_work(instance) - (instance.Q.entries if instance.Q.operator else 0)
         self._row_work = 2 * instance.G.entries / max(p, 1) + 10
         self._next_look = _FIRST_LOOK if self._work >= _WORTHWHILE_WORK and p else np.inf
         self._margin = _FIRST_MARGIN

@@ -5,6 +5,8 @@
 
 # The estimate of the Lipschitz constant falls by this at each step, until one backtracks.
 cdef double STEP_DECAY = 0.96
+# The diagonal that is estimated for an operator is not too small by more than this factor.
+cdef double PROBING_ERROR = 100.0
 
 
 cdef struct StepSums:
@@ -28,13 +30,19 @@ cdef class AugmentedDescent(ProductWorkspace):
     cdef double* gradient
     cdef double* last_y  # the multipliers that the last outer step reached
     cdef double* estimate  # the multipliers that go with the extrapolated x
+    # For a G on a cluster: see `take_remote_products`. `foreseen` is the next step's G'estimate.
+    cdef object remote_step
+    cdef double* foreseen
+    cdef bint is_foreseen
 
     def __init__(
         self, Instance instance not None, Matrix G not None, Matrix transposed, rows,
-        row_weight, variable_weight,
+        row_weight, variable_weight, remote_step=None,
     ):
         cdef Py_ssize_t n = instance.n, p = G.rows
-        self.attach(instance, G, transposed, rows, row_weight, 6, 2)
+        self.attach(instance, G, transposed, rows, row_weight, 6 + (remote_step is not None), 2)
+        if remote_step is not None:
+            self.remote_step, self.foreseen = remote_step, self.arena.take(n)
         self.variable_weight = self.take_copy(variable_weight, n)
         self.variable_norm = self.take_reciprocal(self.variable_weight, n)
         self.metric, self.length = self.arena.take(n), self.arena.take(n)
@@ -46,14 +54,14 @@ cdef class AugmentedDescent(ProductWorkspace):
         self.load(lb, ub)
         copy(self.last_y, self.y, self.p)
         copy(self.centre, self.x.now, self.n)
-        self.lipschitz, self.momentum = 1.0, 1.0
+        self.lipschitz, self.momentum, self.is_foreseen = 1.0, 1.0, False
 
     def set_weights(self, double rho, double mu, curvature, row_curvature):
         """`curvature` is diag(Q), and `row_curvature` is row_weight @ G**2."""
         cdef const double* own = vector_data(curvature, self.n)
         cdef const double* rows = vector_data(row_curvature, self.n)
         cdef Py_ssize_t j
-        self.rho, self.mu = rho, mu
+        self.rho, self.mu, self.is_foreseen = rho, mu, False
         with nogil:
             for j in range(self.n):
                 self.metric[j] = own[j] + rho * rows[j] + mu * self.variable_weight[j]
@@ -77,6 +85,7 @@ cdef class AugmentedDescent(ProductWorkspace):
                 steps += 1
                 outer_step = mu * (mu * self.sums.primal_move + self.sums.dual_move / self.rho)
                 reached = not self.sums.stationarity > accuracy * accuracy * outer_step
+        raise_from_product()
         return steps, reached, sqrt(self.sums.primal_move), sqrt(self.sums.dual_move)
 
     def step_multipliers(self, double beta):
@@ -97,7 +106,67 @@ cdef class AugmentedDescent(ProductWorkspace):
                 self.y[i], self.last_y[i] = new + beta * (new - self.last_y[i]), new
             copy(self.centre, self.x.now, self.n)
             self.store_point(self.last_y)
+            copy(self.instance._Qx, self.Qx.now, self.n)
+            self.instance.known_products, self.is_foreseen = 1, False
+            if self.p == self.instance.p:
+                copy(self.instance._values, self.Gx.now, self.p)
+                self.instance.known_products = 2
         return progress
+
+    def estimate_ahead(self):
+        """The multipliers that the next step will multiply by G', unless the weights change."""
+        cdef cnp.ndarray estimate = new_array(self.p, cnp.NPY_DOUBLE)
+        cdef double beta = (self.momentum - 1.0) / next_momentum(self.momentum), value, penalty
+        cdef Py_ssize_t i
+        for i in range(self.p):
+            value = self.Gx.now[i] + beta * (self.Gx.now[i] - self.Gx.old[i])
+            penalty = self.rho * self.row_weight[i]
+            doubles(estimate)[i] = shrink(
+                self.y[i] + penalty * (value - self.high[i]),
+                self.y[i] + penalty * (value - self.low[i]),
+            )
+        return estimate
+
+    def take_outer_products(self, Gx, Gty, pull):
+        """For a G on a cluster: the products of the published point, and G' `estimate_ahead`."""
+        copy(self.instance._values, vector_data(Gx, self.instance.p), self.instance.p)
+        copy(self.instance._Gty, vector_data(Gty, self.n), self.n)
+        if self.foreseen != NULL:
+            copy(self.foreseen, vector_data(pull, self.n), self.n)
+        self.instance.known_products, self.is_foreseen = 3, self.foreseen != NULL
+
+    cdef void take_remote_products(self) noexcept nogil:
+        # One round trip gives Qx and Gx of the new point, and the next step's G'estimate too.
+        # That estimate is slope * (Gx - clip(Gx, low, high)), with vectors that are known now.
+        cdef double following = next_momentum(self.momentum), beta = 0.0
+        if self.sums.progress >= 0.0:
+            beta = (following - 1.0) / next_momentum(following)
+        with gil:
+            self.is_foreseen = PyErr_Occurred() == NULL and self.call_remote_step(beta)
+        if not self.is_foreseen:
+            fill_with_nan(self.Qx.new, self.n)
+
+    cdef bint call_remote_step(self, double beta) noexcept:
+        cdef Py_ssize_t n = self.n, p = self.p, i
+        cdef double* hinge
+        cdef double offset
+        try:
+            hinges = new_array(3 * p, cnp.NPY_DOUBLE)
+            hinge = doubles(hinges)
+            for i in range(p):
+                offset = beta * self.Gx.now[i] - self.y[i] * self.row_norm[i] / self.rho
+                hinge[i] = (1.0 + beta) * self.rho * self.row_weight[i]
+                hinge[p + i] = (self.low[i] + offset) / (1.0 + beta)
+                hinge[2 * p + i] = (self.high[i] + offset) / (1.0 + beta)
+            Qx, Gx, pull = self.remote_step(copied(self.x.new, n), hinges.reshape(3, p))
+            copy(self.Qx.new, vector_data(Qx, n), n)
+            copy(self.Gx.new, vector_data(Gx, p), p)
+            copy(self.foreseen, vector_data(pull, n), n)
+            return True
+        except BaseException as error:
+            raised = error
+        PyErr_SetObject(type(raised), raised)
+        return False
 
 
 cdef inline void augmented_gradient(
@@ -118,7 +187,10 @@ cdef inline void augmented_gradient(
         Gw[i] = Gx[i] + beta * (Gx[i] - Gw[i])
         penalty = rho * row_weight[i]
         step_multiplier(estimate + i, y + i, &penalty, Gw + i, low + i, high + i)
-    work.multiply_Gt(work.estimate, work.gradient)
+    if work.is_foreseen:
+        copy(work.gradient, work.foreseen, work.n)
+    else:
+        work.multiply_Gt(work.estimate, work.gradient)
     cdef vector_lanes* x = <vector_lanes*>work.x.now
     cdef vector_lanes* w = <vector_lanes*>work.x.old
     cdef vector_lanes* Qx = <vector_lanes*>work.Qx.now
@@ -192,10 +264,13 @@ cdef inline void measure_step(AugmentedDescent work, vector_lanes* _width) noexc
     cdef double[4] sums
     zero_lanes(&curvature)
     zero_lanes(&move)
-    work.multiply_Q(work.x.new, work.Qx.new)
+    if work.foreseen == NULL:
+        work.multiply_Q(work.x.new, work.Qx.new)
+        work.multiply_G(work.x.new, work.Gx.new)
+    else:
+        work.take_remote_products()
     for j in range(lane_count(work.n, sizeof(vector_lanes))):
         curvature += (x[j] - w[j]) * (Qx[j] - Qw[j])
-    work.multiply_G(work.x.new, work.Gx.new)
     for i in range(lane_count(work.p, sizeof(vector_lanes))):
         penalty = rho * row_weight[i]
         step_multiplier(&new, y + i, &penalty, Gx + i, low + i, high + i)
@@ -209,14 +284,15 @@ cdef inline void measure_step(AugmentedDescent work, vector_lanes* _width) noexc
 cdef inline void augmented_step(AugmentedDescent work, vector_lanes* _width) noexcept nogil:
     cdef double following = next_momentum(work.momentum)
     cdef StepSums* sums = &work.sums
+    # In this metric the Hessian's diagonal is at most one, so n bounds its norm.
+    cdef double most = work.n if work.instance.probed == NULL else PROBING_ERROR * work.n
     augmented_gradient(work, (work.momentum - 1.0) / following, _width)
     while True:
         projected_step(work, _width)
         measure_step(work, _width)
-        # In this metric the Hessian's diagonal is at most one, so n bounds its norm.
-        if not sums.curvature > work.lipschitz * sums.norm or work.lipschitz >= work.n:
+        if not sums.curvature > work.lipschitz * sums.norm or work.lipschitz >= most:
             break
-        work.lipschitz = smaller(larger(1.5 * work.lipschitz, sums.curvature / sums.norm), work.n)
+        work.lipschitz = smaller(larger(1.5 * work.lipschitz, sums.curvature / sums.norm), most)
     work.lipschitz = larger(STEP_DECAY * work.lipschitz, 1e-3)
     work.momentum = following if sums.progress >= 0.0 else 1.0
     shift(&work.x)

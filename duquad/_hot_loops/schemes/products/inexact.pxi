@@ -83,6 +83,7 @@ cdef class InexactAscent(ProductWorkspace):
                     break
             if outer:
                 self.store_point(self.y)
+        raise_from_product()
         return outer, inner, self.last_step
 
     cdef void open_inner(self) noexcept nogil:

@@ -140,7 +140,7 @@ cdef class ProductWorkspace:
             self.G.product(self.x.now, self.Gx.now)
             copy(self.Qx.old, self.Qx.now, self.n)
             copy(self.Gx.old, self.Gx.now, self.p)
-        return 0
+        return raise_from_product()
 
     @cython.final
     cdef inline void store_point(self, const double* y) noexcept nogil:
