@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 from .._kernels import Instance
 from .._linalg.convexity import Semidefinite
 from .._linalg.kkt import KKTSystem, TooLarge, require_convex
+from .._linalg.low_rank import LowRankSystem
 from .._problem.options import Options
 from .._problem.protocols import Problem, ProblemWithScheme
 from .._problem.qp import QP
@@ -17,6 +18,7 @@ from .._schemes.averaging import Averaged
 from .._schemes.exact import ExactDual
 from .._schemes.factored.barrier import Barrier
 from .._schemes.factored.newton import AugmentedNewton, FirstNewton
+from .._schemes.low_rank import LowRankNewton
 from .._schemes.products.augmented import AugmentedProducts
 from .._schemes.products.inexact import InexactDual
 
@@ -54,7 +56,12 @@ class Plan:
         if not isinstance(problem, QP):
             self._stages = (_own_scheme,)
         elif options.variant == "paper":
+            problem._require_entries('variant="paper"')
             self._stages = (_paper,)
+        elif instance.has_operator:
+            if options.factorize is True:
+                problem._require_entries("factorize=True")
+            self._stages = _ON_OPERATORS if options.factorize else _PRODUCTS
         else:
             self._stages = _ALL if options.factorize else _PRODUCTS
 
@@ -126,8 +133,10 @@ class Plan:
         return self._kkt
 
     @property
-    def fallback(self) -> KKTSystem | None:
+    def fallback(self) -> KKTSystem | LowRankSystem | None:
         """What products alone give way to, when it promises to be quicker."""
+        if self._stages is _ON_OPERATORS:
+            return LowRankSystem.of(self.instance) if self.options.rho is None else None
         return self.kkt if self.options.factorize else None
 
     @property
@@ -193,6 +202,12 @@ def _augmented_products(plan: Plan) -> Scheme | None:
     return AugmentedProducts(plan.instance, plan.options, plan.augmented_method, plan.fallback)
 
 
+def _low_rank(plan: Plan) -> Scheme | None:
+    if not isinstance(system := plan.fallback, LowRankSystem):
+        return None
+    return LowRankNewton(plan.instance, plan.options, system, plan.augmented_method)
+
+
 def _first_newton(plan: Plan) -> Scheme | None:
     """Newton's method is quickest near a solution, and the barrier far from one."""
     if plan.options.rho is not None:
@@ -223,7 +238,7 @@ def _newton(plan: Plan, steps: float) -> AugmentedNewton:
 
 def _last_products(plan: Plan) -> Scheme:
     scheme = AugmentedProducts(plan.instance, plan.options, plan.augmented_method, None)
-    if plan.kkt.is_ready:
+    if plan.kkt.is_ready or isinstance(plan.fallback, LowRankSystem):
         scheme.patience = _LAST_PRODUCT_STEPS
     return scheme
 
@@ -232,5 +247,6 @@ _EXACT = (_exact, _warm_exact)
 _PRODUCTS = (_dual_products, _augmented_products)
 _FACTORS = (_first_newton, _barrier, _later_newton, _fresh_newton)
 _ALL = (*_EXACT, *_PRODUCTS, *_FACTORS, _last_products)
+_ON_OPERATORS = (*_PRODUCTS, _low_rank, _last_products)
 # A solve that began with no guess passes over these.
 _FOR_GUESSES = (_warm_exact, _first_newton)

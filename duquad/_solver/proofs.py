@@ -13,8 +13,8 @@ import numpy as np
 
 from .._kernels import Instance, inner_product
 from .._linalg.background import completed
-from .._linalg.kkt import TooLarge
-from .._linalg.projection import FactoredProjection, IterativeProjection, Projection
+from .._linalg.kkt import KKTSystem, TooLarge
+from .._linalg.projection import FactoredProjection, Projection, iterative_projection
 from .._linalg.scaling import ones_for_zeros
 from .._problem.types import Array
 from .plan import Plan
@@ -109,11 +109,13 @@ class Proofs:
         """By the factor, if there is one or one is cheap."""
         kkt, instance = self._plan.fallback, self._instance
         size = instance.Q.entries + instance.G.entries + instance.n + instance.p
-        if kkt is not None and (kkt.is_ready or completed(kkt.costs_at_most(_CHEAP * size))):
+        if isinstance(kkt, KKTSystem) and (
+            kkt.is_ready or completed(kkt.costs_at_most(_CHEAP * size))
+        ):
             with suppress(TooLarge):
                 completed(kkt.prepare())
                 return FactoredProjection(instance.Q, instance.G, kkt)
-        return IterativeProjection(instance.Q, instance.G)
+        return iterative_projection(instance.Q, instance.G)
 
     def _separates(
         self, ray: Array, total: float, terms: float, leftover: float, excess: float
