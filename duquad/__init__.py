@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from ._diagnosis import Diagnosis, diagnose
     from ._export import export_c
     from ._files import read, write
+    from ._gradient import gradient
     from ._mpc import MPC, MPCError
     from ._plot import plot_convergence
     from ._problem.operators.low_rank import LowRank
@@ -51,6 +52,7 @@ __all__ = [
     "certify",
     "diagnose",
     "export_c",
+    "gradient",
     "least_squares",
     "plot_convergence",
     "read",
@@ -71,13 +73,14 @@ _HOMES = {
     "export_c": "_export",
     "read": "_files",
     "write": "_files",
+    "gradient": "_gradient",
     "MPC": "_mpc",
     "MPCError": "_mpc",
     "plot_convergence": "_plot",
     "LowRank": "_problem.operators.low_rank",
     "least_squares": "_solver.least_squares",
 }
-_SUBMODULES = ("compat", "cvxpy", "network", "power", "qpsolvers", "scipy", "sets")
+_SUBMODULES = ("compat", "cvxpy", "network", "power", "qpsolvers", "scipy", "sets", "torch")
 
 
 def __getattr__(name: str) -> Any:

@@ -13,8 +13,6 @@ from queue import SimpleQueue
 from typing import Any
 from uuid import uuid4
 
-from scipy import sparse
-
 from . import worker
 from .results import BatchResult
 from .runner import Vectors
@@ -58,7 +56,7 @@ class _Dispatch:
 
     def run(self) -> None:
         qp = self._job[0]
-        entries = sum(M.nnz if sparse.issparse(M) else M.size for M in (qp.Q, qp.G))
+        entries = qp._kernel_Q.entries + qp._kernel_G.entries
         is_light, chunks = entries < _LIGHT_ENTRIES, iter(range(len(self._parts)))
         for chunk in chunks:
             self._send(chunk, with_job=True)

@@ -1,7 +1,7 @@
 """What a batch gives back."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -33,6 +33,8 @@ class BatchResult:
     method: np.ndarray
     certificate: np.ndarray
     solve_time: float = 0.0
+    # No field: the g and the bounds that differed from the QP's, which `gradient` needs.
+    _limits = cast(dict[str, Array], {})
 
     @property
     def success(self) -> np.ndarray:

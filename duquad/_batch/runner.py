@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _kernels
+from .._kernels import CLEARLY_SOLVED, BatchActiveSet, StackActiveSet
 from .._problem.qp import QP, VECTOR_NAMES
-from .._problem.result import Status
+from .._problem.result import Result, Status
 from .._problem.types import Array
 from .._schemes.exact import ExactDual
 from .._solver.driver import Solver
@@ -26,6 +26,49 @@ def rows_of(vectors: Vectors, first: int, count: int) -> Vectors:
     return {name: array[first : first + count] for name, array in vectors.items()}
 
 
+def plain_oracle(solver: Solver) -> ExactDual | None:
+    """The solver's exact oracle, if the problem and the options let the batched kernels run."""
+    exact = solver._plan.exact
+    return (
+        exact if exact and not exact.gram.is_shifted and exact.options.iterate == "last" else None
+    )
+
+
+def unsolved_batch(count: int, n: int, p: int, exact: ExactDual | None) -> BatchResult:
+    """To be filled in. Its statuses and methods are those that a kernel leaves unchanged."""
+    return BatchResult(
+        np.empty((count, n)), np.empty((count, p)), np.empty((count, n)), np.empty(count),
+        _filled(count, Status.solved), np.empty(count), np.empty(count), np.empty(count),
+        np.zeros(count, int), np.zeros(count, int),
+        _filled(count, exact and exact.name), _filled(count, None),
+    )  # fmt: skip
+
+
+def run_kernel(
+    kernel: BatchActiveSet | StackActiveSet,
+    exact: ExactDual,
+    vectors: Vectors,
+    batch: BatchResult,
+    rows: slice,
+) -> Array:
+    """Fill in these rows of the batch, from those of the vectors. Returns their errors."""
+    count, n = batch.x[rows].shape
+    verdicts, steps = np.zeros((count, 5)), np.zeros(count)
+    inputs = [vectors[name][rows] if name in vectors else None for name in VECTOR_NAMES]
+    # An instance that needs more steps than this is cycling, and goes to a solver.
+    budget = min(exact.options.max_outer, 100 + 10 * (n + batch.y.shape[1]))
+    kernel.run(inputs, [batch.x[rows], batch.y[rows], batch.z[rows], verdicts, steps], budget)
+    batch.objective[rows], violation, stationarity, batch.gap[rows], error = verdicts.T
+    batch.primal_residual[rows], batch.dual_residual[rows] = violation, stationarity
+    batch.outer_iterations[rows] = steps
+    return error
+
+
+def store(batch: BatchResult, index: int, result: Result) -> None:
+    for name in STACKED:
+        getattr(batch, name)[index] = getattr(result, name)
+
+
 class Runner:
     """One set-up, shared by the threads. What the batched kernel leaves goes to a solver."""
 
@@ -34,9 +77,7 @@ class Runner:
         self._new_solver = partial(make_solver, qp, method, **options)
         self._own = local()
         self.cancelled = Event()
-        exact = self._solver()._plan.exact
-        is_plain = exact and not exact.gram.is_shifted and exact.options.iterate == "last"
-        self._exact = exact if is_plain else None
+        self._exact = plain_oracle(self._solver())
         if self._exact is not None:
             self._exact.complete_oracle()
 
@@ -46,50 +87,36 @@ class Runner:
         return self._own.solver
 
     def solve(self, vectors: Vectors) -> BatchResult:
-        count, n, p = len(next(iter(vectors.values()))), self._qp.n, self._qp.p
-        batch = BatchResult(
-            np.empty((count, n)), np.empty((count, p)), np.empty((count, n)), np.empty(count),
-            _filled(count, Status.solved), np.empty(count), np.empty(count), np.empty(count),
-            np.zeros(count, int), np.zeros(count, int),
-            _filled(count, self._exact and self._exact.name), _filled(count, None),
-        )  # fmt: skip
+        count = len(next(iter(vectors.values())))
+        batch = unsolved_batch(count, self._qp.n, self._qp.p, self._exact)
         left = (
             np.arange(count)
             if self._exact is None
             else self._solve_together(self._exact, vectors, batch)
         )
-        for index in left:
+        for index in left.tolist():
             if self.cancelled.is_set():
                 break
             solver = self._solver()
             row: dict[str, Any] = {name: array[index] for name, array in vectors.items()}
             solver.update(**row)
-            result = solver.solve()
-            for name in STACKED:
-                getattr(batch, name)[index] = getattr(result, name)
+            store(batch, index, solver.solve())
         return batch
 
     def _solve_together(self, exact: ExactDual, vectors: Vectors, batch: BatchResult) -> np.ndarray:
         """Fill in the batch. Returns the instances that are not solved yet."""
         count, n, p = len(batch), self._qp.n, self._qp.p
-        kernel = _kernels.BatchActiveSet(
+        kernel = BatchActiveSet(
             exact.gram, self._qp._instance(1), exact.slack, (exact.eps, exact.eps_rel)
         )
-        verdicts, steps = np.zeros((count, 5)), np.zeros(count)
-        outputs = batch.x, batch.y, batch.z, verdicts, steps
-        # An instance that needs more than this is better off with gradient steps first.
-        budget, crowd = min(exact.options.max_outer, 40 + 2 * n), 100 + n // 4
+        errors = np.zeros(count)
         size = max(1, _SLICE_WORK // (n * (n + p)))
         for first in range(0, count, size):
             if self.cancelled.is_set():
                 break
-            part = rows_of(vectors, first, size)
-            inputs = [part.get(name) for name in VECTOR_NAMES]
-            kernel.run(inputs, [out[first : first + size] for out in outputs], budget, crowd)
-        objective, violation, stationarity, gap, error = verdicts.T
-        batch.objective[:], batch.outer_iterations[:], batch.gap[:] = objective, steps, gap
-        batch.primal_residual[:], batch.dual_residual[:] = violation, stationarity
-        return np.flatnonzero(~(error <= _kernels.CLEARLY_SOLVED))
+            rows = slice(first, first + size)
+            errors[rows] = run_kernel(kernel, exact, vectors, batch, rows)
+        return np.flatnonzero(~(errors <= CLEARLY_SOLVED))
 
 
 def _filled(count: int, value: object) -> np.ndarray:

@@ -57,7 +57,7 @@ def solve_batch(
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"executor must have a submit method, and {executor!r} has none")
     threads = _options.thread_count(threads)
-    vectors, count = _checked(
+    vectors, count = checked_rows(
         qp, dict(zip(VECTOR_NAMES, (q, g, lower, upper, lb, ub), strict=True))
     )
     if chunk_size is None:
@@ -80,6 +80,8 @@ def solve_batch(
             _solve_locally(Runner(qp, method, options), parts, threads, deliver)
         else:
             solve_remotely(executor, (qp, method, options), parts, deliver)
+    # An array that owns its data is a copy already.
+    batch._limits = {k: v if v.flags.owndata else v.copy() for k, v in vectors.items() if k != "q"}
     batch.solve_time = perf_counter() - began
     return batch
 
@@ -100,7 +102,8 @@ def _refuse_oversize(qp: QP, given: dict[str, Any]) -> None:
     for name, value in given.items():
         if value is not None:
             size = getattr(qp, name).size
-            count, width = max(count, _entries(value) // max(size, 1)), width + size
+            count = max(count, _entries(value) // max(size, 1))
+            width += size if name == "q" else 2 * size
     limits.require_memory(8 * count * width, f"the batch of {count:,} instances")
 
 
@@ -110,7 +113,8 @@ def _entries(value: Any) -> int:
     return math.prod(getattr(value, "shape", ()))
 
 
-def _checked(qp: QP, given: dict[str, Any]) -> tuple[Vectors, int]:
+def checked_rows(qp: QP, given: dict[str, Any]) -> tuple[Vectors, int]:
+    """The vectors that are not None, each with a row an instance, and the number of instances."""
     _refuse_oversize(qp, given)
     arrays = {}
     for name, value in given.items():

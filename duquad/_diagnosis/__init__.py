@@ -70,6 +70,7 @@ def diagnose(
     if result.status not in (Status.infeasible, Status.unbounded):
         return Diagnosis(result.status)
     assert result.certificate is not None
+    qp._require_entries("diagnose")
 
     patience = max(_PATIENCE_SECONDS, _PATIENCE_SOLVES * (result.setup_time + result.solve_time))
     shared = {name: options[name] for name in ("factorize", "threads") if name in options}

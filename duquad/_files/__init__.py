@@ -97,6 +97,7 @@ def write(qp: QP, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(qp, QP):
         raise TypeError(f"write(qp, path) takes a QP first, not {type(qp).__name__}")
+    qp._require_entries("write")
     file = Path(path)
     dump = _WRITERS.get(_format_suffix(file))
     if dump is None:

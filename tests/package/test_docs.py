@@ -20,6 +20,8 @@ def test_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "snippet"}
     for code in blocks(page, "python"):
+        if "import torch" in code:
+            pytest.importorskip("torch")
         exec(compile(code, page.name, "exec"), namespace)
     for code in blocks(page, "c"):
         (tmp_path / "main.c").write_text(code)

@@ -1,6 +1,6 @@
 """`help()` on a public name gives its arguments, their defaults and its result."""
 
-import importlib
+import importlib.util
 import inspect
 import re
 
@@ -10,7 +10,9 @@ import duquad
 
 
 def public_callables():
-    for module in (duquad, *(importlib.import_module(f"duquad.{m}") for m in duquad._SUBMODULES)):
+    # PyTorch is no part of the test extra.
+    names = [m for m in duquad._SUBMODULES if m != "torch" or importlib.util.find_spec("torch")]
+    for module in (duquad, *(importlib.import_module(f"duquad.{name}") for name in names)):
         for name in module.__all__:
             item = getattr(module, name)
             yield pytest.param(item, id=name)

@@ -7,6 +7,7 @@ import duquad
 
 PACKAGE = Path(duquad.__file__).parent
 OPTIONAL = {"cvxpy", "matplotlib", "qpsolvers", "pandas", "control", "dask", "daqp", "osqp", "piqp"}
+OPTIONAL |= {"torch"}
 
 
 def modules_after(code):
