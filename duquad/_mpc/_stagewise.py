@@ -5,7 +5,7 @@ from time import perf_counter
 
 import numpy as np
 
-from .. import _kernels
+from .._kernels import Outcome, Riccati, Stages, StageStep
 from .._problem.options import Options
 from .._problem.result import Result, Status
 from .._problem.scheme import BLOCK_WORK
@@ -13,7 +13,7 @@ from .._problem.types import Array
 from ._formulation import Formulation
 from ._layout import layout
 
-_UNFINISHED, _OPTIMAL = int(_kernels.Outcome.UNFINISHED), int(_kernels.Outcome.OPTIMAL)
+_UNFINISHED, _OPTIMAL = int(Outcome.UNFINISHED), int(Outcome.OPTIMAL)
 _SOLVED = Status.solved
 # Under a time limit the clock is read after this many multiply-adds: some tens of microseconds.
 _TIMED_WORK = 100_000
@@ -39,8 +39,8 @@ _IDLE = 1e-7
 class Stagewise:
     """The kernels' workspaces. They keep the last solution until the next `solve`."""
 
-    _stages: _kernels.Stages
-    _step: _kernels.StageStep
+    _stages: Stages
+    _step: StageStep
     # The weights of the factor's proximal term; None unless the cost is flat in some direction.
     _ridge: Array | None
 
@@ -94,8 +94,8 @@ class Stagewise:
                 if name in names:
                     guess[:, names.index(name)] = column
         drifting, offsets = new.dynamics.drift.shape[2], new.rows.bias.shape[2]
-        self._stages = _kernels.Stages(self._riccati, len(names), signals.width, drifting, offsets)
-        self._step = _kernels.StageStep(self._stages, options.eps, options.eps_rel)
+        self._stages = Stages(self._riccati, len(names), signals.width, drifting, offsets)
+        self._step = StageStep(self._stages, options.eps, options.eps_rel)
         self._step.place(guess.ravel())
         self._budget = min(options.max_outer, _LEAST_STEPS + _STEPS_PER_ROW * guess.size)
         width = new.model.n + new.model.m + len(names)
@@ -195,11 +195,11 @@ def feedback(formulation: Formulation) -> Array | None:
     return None
 
 
-def _new_riccati(formulation: Formulation) -> _kernels.Riccati:
+def _new_riccati(formulation: Formulation) -> Riccati:
     model = formulation.model
     held = np.ones(model.horizon)
     held[model.moves] = 0.0
-    return _kernels.Riccati(model.n, model.m, held)
+    return Riccati(model.n, model.m, held)
 
 
 def _proximal_weights(formulation: Formulation) -> Array:

@@ -3,6 +3,7 @@
 include "tables.pxi"
 include "stack.pxi"
 include "riccati.pxi"
+include "doubling.pxi"
 include "responses.pxi"
 include "stages.pxi"
 include "stage_set.pxi"
