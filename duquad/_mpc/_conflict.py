@@ -3,13 +3,18 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from .._problem.qp import QP
 from .._problem.result import Result
+from .._problem.types import Array
 from ._formulation import Formulation
-from ._layout import named_limits
+from ._layout import layout, named_limits
 
 # A message must not take long. Past this the list is only less pruned.
 _SECONDS = 2.0
+# The keyword that lets each kind of limit give way.
+_SOFTENERS = {"x": "soft=", "y": "soft=", "constraints": "soft_constraints="}
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +27,13 @@ class Conflict:
     result: Result
 
     @cached_property
-    def names(self) -> list[str]:
-        """One for each limit, with all its stages."""
+    def text(self) -> str:
+        """Each limit with all its stages, and what to do."""
         from .._diagnosis import diagnose
 
         limits = named_limits(self.formulation, self.form)
         stages: dict[str, list[int]] = {}
+        kinds = set()
         for entry in diagnose(self.problem, self.result, relax=False, time_limit=_SECONDS).conflict:
             limit = limits[entry.position + self.problem.p * (entry.kind == "variable")]
             if limit is not None:
@@ -35,7 +41,36 @@ class Conflict:
                 name = " and ".join(dict.fromkeys(map(limit.name, sides)))
                 # A state's limits are counted from x_1.
                 stages.setdefault(name, []).append(limit.stage + (limit.kind in ("x", "y")))
-        return [f"{name} at {_listed(sorted(found))}" for name, found in stages.items()]
+                kinds.add(limit.kind)
+        names = [f"{name} at {_listed(sorted(found))}" for name, found in stages.items()]
+        model = self.formulation.model
+        held = ", with inputs held as moves says" if model.moves.size < model.horizon else ""
+        softeners = " or ".join(sorted({_SOFTENERS[kind] for kind in kinds & _SOFTENERS.keys()}))
+        return (
+            f"from this state no inputs keep {'; '.join(names) or 'all the limits'}{held}. "
+            + (f"Widen a limit, or let it give way with {softeners}" if softeners else "Widen one")
+        )
+
+
+def is_runaway(formulation: Formulation, result: Result, previous: Array) -> bool:
+    """Whether a proof of infeasibility shows only that the states must become huge.
+
+    The solver's proofs hold for points up to some size, and an unstable plant can outgrow it.
+    """
+    assert result.certificate is not None
+    model = formulation.model
+    if result.certificate[: model.horizon * layout(formulation).widths[0]].any():
+        return False
+    # No hard limit on the states takes part, so the inputs' own limits would have to conflict.
+    least, most, moves = previous, previous, set(model.moves.tolist())
+    for k, (low, high) in enumerate(zip(*formulation.limits, strict=True)):
+        down, up = model.du_min[k % len(model.du_min)], model.du_max[k % len(model.du_max)]
+        if k in moves:
+            least = np.maximum(least + down, low[: model.m])
+            most = np.minimum(most + up, high[: model.m])
+        if (least > most).any() or (k not in moves and ((down > 0.0) | (up < 0.0)).any()):
+            return False
+    return True
 
 
 def _listed(stages: list[int]) -> str:

@@ -13,15 +13,17 @@ from .._problem import options as _options
 from .._problem.qp import QP
 from .._problem.result import Result
 from .._problem.types import AnyMatrix, Array
-from . import _checks, _keywords, _simulation, _systems
+from . import _checks, _keywords, _signals, _simulation, _systems
 from ._certificate import Effort, certify_controller
 from ._filter import Filter
 from ._formulation import Aim, Formulation
 from ._model import Model
+from ._observer import Estimate, Observer
 from ._parametric import Parametric, dense_form
 from ._simulation import Trajectory
 from ._solving import Solving
-from ._written import overflow, parameters_of, written
+from ._sparse import in_form
+from ._written import parameters_of
 
 
 class Plan(NamedTuple):
@@ -29,13 +31,6 @@ class Plan(NamedTuple):
 
     inputs: Array
     states: Array
-
-
-class Estimate(NamedTuple):
-    """What the filter makes of the measurements: the model's state, and an offset per output."""
-
-    state: Array
-    offsets: Array
 
 
 class MPC:
@@ -129,10 +124,9 @@ class MPC:
         if noise is not None and not offset_free:
             raise ValueError("noise is for the filter; give offset_free=True too")
         self._dt = None if dt is None else _options.positive(dt, "dt")
-        self._aim = aim = Aim(reference is not None, _is_given(input_reference))
+        aim = Aim(reference is not None, _signals.is_given(input_reference))
         formulation = Formulation(model, aim, bool(offset_free), noise)
-        self._signals = np.zeros((model.horizon, formulation.signals.width))
-        self._signals[:, -1] = 1.0
+        self._signals = _signals.blank(formulation)
         self._solving = Solving(formulation, form, method, accept_unfinished, options)
         self._guard = _kernels.Guard()
         self.track(reference, input_reference)
@@ -193,7 +187,7 @@ class MPC:
         solving = self._solving
         idle = solving.formulation, np.zeros(self._model.n), self._previous, self._signals
         formulation, *data = solving.last or idle
-        return written(formulation, self.form).at(parameters_of(*data))
+        return in_form(formulation, self.form).at(parameters_of(*data))
 
     @property
     def result(self) -> Result | None:
@@ -209,9 +203,7 @@ class MPC:
     @property
     def estimate(self) -> Estimate | None:
         """The filter's, at the last step. None without `offset_free`, or before a step."""
-        if self._estimate is None:
-            return None
-        return Estimate(*np.split(self._estimate.copy(), [self._model.n]))
+        return self._observer.estimate
 
     def update(self, **changes: Any) -> None:
         """Change the plant, weights, prices or limits for the next steps, and return None.
@@ -228,8 +220,7 @@ class MPC:
 
     def _change(self, changes: dict[str, Any]) -> None:
         with self._guard:
-            old = self._solving.formulation
-            self._solving.use(old.changed(old.model.changed(changes), self._aim, changes.keys()))
+            self._solving.change(changes)
 
     def track(
         self, reference: ArrayLike | None, input_reference: ArrayLike | str | None = None
@@ -243,37 +234,17 @@ class MPC:
                 the plant at the reference. Default None, which keeps the present choice.
         """
         with self._guard:
-            signals, (has_reference, has_input_reference) = self._signals, self._aim
+            formulation, signals = self._solving.formulation, self._signals
+            has_reference, has_input_reference = self._solving.aim
             if reference is not None:
-                signals = self._told(signals, "reference", reference)
+                has_reference = True
+                signals = _signals.told(formulation, signals, "reference", reference)
             if input_reference is not None:
-                has_input_reference = _is_given(input_reference)
+                has_input_reference = _signals.is_given(input_reference)
                 inputs = input_reference if has_input_reference else 0.0
-                signals = self._told(signals, "input_reference", inputs)
-            self._set_aim(Aim(has_reference or reference is not None, has_input_reference))
+                signals = _signals.told(formulation, signals, "input_reference", inputs)
+            self._solving.set_aim(Aim(has_reference, has_input_reference))
             self._signals = signals
-
-    def _told(self, signals: Array, name: str, value: Any) -> Array:
-        """The signals with new values for one kind. A table is never changed in place."""
-        formulation = self._solving.formulation
-        part = getattr(formulation.signals, name)
-        size = part.stop - part.start
-        table = _kernels.with_columns(signals, part.start, size, value)
-        if table is None:
-            if not size:
-                raise ValueError("forecast is given, but the controller was made without E")
-            per = {"reference": formulation.model.tracked, "forecast": "disturbance"}
-            rows = _checks.series(value, len(signals), size, name, per.get(name, "input"))
-            table = _kernels.with_columns(signals, part.start, size, rows)
-        return table
-
-    def _set_aim(self, aim: Aim) -> None:
-        old = self._solving.formulation
-        if aim != old.aim and not (
-            old.takes_reference and aim == (True, old.aim.has_input_reference)
-        ):
-            self._solving.use(old.changed(old.model, aim, frozenset()))
-        self._aim = aim
 
     def reset(
         self, previous_input: ArrayLike | None = None, *, state: ArrayLike | None = None
@@ -291,9 +262,8 @@ class MPC:
         if state is not None and self._filter is None:
             raise ValueError("state is where the filter starts, but offset_free is not set")
         with self._guard:
-            self._known_state = None if state is None else self._checked_state(state)
+            self._observer = Observer(None if state is None else self._checked_state(state))
             self._previous = previous
-            self._estimate: Array | None = None
             self._solving.forget()
 
     def _checked_input(self, value: ArrayLike) -> Array:
@@ -323,43 +293,27 @@ class MPC:
             solving = self._solving
             solving.drop_step()
             formulation, signals, previous = solving.formulation, self._signals, self._previous
-            model, observer = formulation.model, formulation.filter
-            if observer is None:
+            model, has_filter = formulation.model, formulation.filter is not None
+            if not has_filter:
                 state = _checks.measurement(state, model.n, "state", "state")
             else:
                 state = _checks.measurement(state, model.outputs, "the measurement", "output")
             if previous_input is not None:
                 previous = _checks.point(previous_input, model.m, "previous_input", "input")
             if forecast is not None:
-                signals = self._told(signals, "forecast", forecast)
+                signals = _signals.told(formulation, signals, "forecast", forecast)
             if reference is not None:
-                signals = self._told(signals, "reference", reference)
-                if not self._aim.has_reference:
-                    self._set_aim(Aim(True, self._aim.has_input_reference))
-            if observer is not None:
-                state, signals = self._observe(observer, state, previous, signals)
+                signals = _signals.told(formulation, signals, "reference", reference)
+                if not solving.aim.has_reference:
+                    solving.set_aim(Aim(True, solving.aim.has_input_reference))
+            if has_filter:
+                state, signals = self._observer.observe(formulation, state, previous, signals)
             self._signals, self._previous = signals, previous
             first = solving.solve(state, previous, signals)
             if first is None:
                 raise solving.error()
             self._previous = first
             return first.copy()
-
-    def _observe(
-        self, observer: Filter, output: Array, previous: Array, signals: Array
-    ) -> tuple[Array, Array]:
-        """The estimated state, and the signals with the estimated offsets."""
-        forecast, n = self._solving.formulation.signals.forecast, -output.size
-        if self._estimate is None:
-            estimate = observer.first(output, previous, signals[0, forecast], self._known_state)
-        else:
-            acted = self._signals[0, forecast]
-            estimate = observer.following(self._estimate, previous, acted, output)
-        signals = _kernels.with_columns(signals, forecast.stop, output.size, estimate[n:])
-        if signals is None:
-            raise overflow()
-        self._estimate = estimate
-        return estimate[:n], signals
 
     def simulate(
         self,
@@ -389,12 +343,12 @@ class MPC:
                 first stage.
             previous_input: As in `reset`. Default None.
         """
-        signals, aim = self._signals, self._aim
+        signals, aim = self._signals, self._solving.aim
         scenario = _simulation.Scenario(disturbance, reference, forecast, preview, plant)
         try:
             return _simulation.close_loop(self, state, steps, scenario, previous_input)
         finally:
-            self._set_aim(aim)
+            self._solving.set_aim(aim)
             self._signals = signals
 
     def certify(
@@ -444,18 +398,13 @@ class MPC:
         if "_solving" in state:
             vars(self).update(state, _guard=_kernels.Guard(), _solving=copy.copy(state["_solving"]))
             self._signals, self._previous = self._signals.copy(), self._previous.copy()
+            self._observer = copy.copy(self._observer)
         else:
             _keywords.restore_release(self, state)
 
     def __repr__(self) -> str:
         n, m = self._model.n, self._model.m
         return f"MPC(states={n}, inputs={m}, horizon={self.horizon}, form={self.form!r})"
-
-
-def _is_given(input_reference: Any) -> bool:
-    if isinstance(input_reference, str) and input_reference != "auto":
-        raise ValueError(f'input_reference must be inputs or "auto", not {input_reference!r}')
-    return not (input_reference is None or isinstance(input_reference, str))
 
 
 _KEYWORDS = tuple(inspect.signature(MPC).parameters)[:-1]

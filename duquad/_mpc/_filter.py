@@ -4,10 +4,12 @@ The offsets are integrating disturbances, one for each output, as in Muske and B
 "Disturbance modeling for offset-free linear model predictive control".
 """
 
+import copy
 from typing import Any
 
 import numpy as np
 
+from .._linalg.scaling import ones_for_zeros
 from .._problem.types import Array
 from . import _checks
 from ._model import Model
@@ -32,8 +34,6 @@ class Filter:
         self.on_state, self.on_output = _offsets(A, B, C)
         self.A = np.block([[A, self.on_state], [np.zeros((p, n)), np.eye(p)]])
         self.C = np.c_[C, self.on_output]
-        padded = np.eye(n + p, n)
-        self.B, self.E, self.c = padded @ B, padded @ model.E[0], padded @ model.c[0]
         process = np.zeros((n + p, n + p))
         process[:n, :n], process[n:, n:], measurement = self.noise
         covariance = stabilising_solution(self.A.T, self.C.T, process, measurement)
@@ -46,19 +46,36 @@ class Filter:
         self.gain = np.linalg.solve(innovation, self.C @ covariance).T
         # From (Bu + Ed + c, y) to the estimate of a plant at rest.
         self.start = np.linalg.inv(np.r_[np.c_[np.eye(n) - A, -self.on_state], self.C])
-        moved = np.c_[self.A, self.B, self.E, self.c]
-        self._advance = np.c_[moved - self.gain @ (self.C @ moved), self.gain]
+        self._take_pushes(model)
+
+    def pushed(self, model: Model) -> "Filter":
+        """For a model that differs only in E and c, which leave the gain as it is."""
+        new = copy.copy(self)
+        new._take_pushes(model)
+        return new
+
+    def _take_pushes(self, model: Model) -> None:
+        padded = np.eye(len(self.A), model.n)
+        self.B, self.E, self.c = padded @ model.B[0], padded @ model.E[0], padded @ model.c[0]
+        self._moved = moved = np.concatenate((self.A, self.B, self.E, self.c[:, None]), axis=1)
+        self._advance = np.concatenate((moved - self.gain @ (self.C @ moved), self.gain), axis=1)
 
     def first(self, output: Array, previous: Array, forecast: Array, state: Array | None) -> Array:
         """The estimate from the first measurement, and the state if that is known."""
         if state is not None:
-            prior = np.r_[state, np.zeros(output.size)]
-            return prior + self.gain @ (output - self.C @ prior)
+            return self.corrected(np.r_[state, np.zeros(output.size)], output)
         push = self.B @ previous + self.E @ forecast + self.c
         return self.start @ np.r_[push[: -output.size], output]
 
-    def following(self, estimate: Array, previous: Array, forecast: Array, output: Array) -> Array:
+    def predicted(self, estimate: Array, previous: Array, forecast: Array) -> Array:
         """The estimate a step later. `previous` and `forecast` acted in between."""
+        return self._moved.dot(np.concatenate((estimate, previous, forecast, _ONE)))
+
+    def corrected(self, prior: Array, output: Array) -> Array:
+        return prior + self.gain @ (output - self.C @ prior)
+
+    def following(self, estimate: Array, previous: Array, forecast: Array, output: Array) -> Array:
+        """`predicted` and `corrected` in one product."""
         return self._advance.dot(np.concatenate((estimate, previous, forecast, _ONE, output)))
 
 
@@ -85,11 +102,16 @@ def _offsets(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
     on_outputs = np.eye(n + p, p, -n)
     if np.abs(np.linalg.eigvals(A)).max() < 1.0 - _MARGINAL:
         return on_outputs[:n], on_outputs[n:]
-    columns = np.r_[A - np.eye(n), C]
+    # Ranks are judged with the units of the states and outputs taken out.
+    sizes = np.r_[np.abs(A) + np.eye(n), np.abs(C)]
+    rows = ones_for_zeros(sizes.max(axis=1))[:, None]
+    columns = np.r_[A - np.eye(n), C] / rows / (sizes / rows).max(axis=0)
     if np.linalg.matrix_rank(columns) < n:
         raise ValueError("offset_free needs every integrator of A to show in the outputs")
-    for candidate in np.c_[np.eye(n + p, n) @ B, on_outputs, np.eye(n + p, n)].T:
-        wider = np.c_[columns, candidate]
+    candidates, chosen = np.c_[np.eye(n + p, n) @ B, on_outputs, np.eye(n + p, n)], []
+    for i, candidate in enumerate((candidates / rows).T):
+        wider = np.c_[columns, candidate / (np.abs(candidate).max() or 1.0)]
         if np.linalg.matrix_rank(wider) == wider.shape[1]:
             columns = wider
-    return columns[:n, n:], columns[n:, n:]
+            chosen.append(i)
+    return candidates[:n, chosen], candidates[n:, chosen]

@@ -9,6 +9,7 @@ With e_k = x_k - x_0, and half the controller's cost as the objective, it has
 """
 
 from collections.abc import Set
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from ._steady import Steady, steady
 
 _PLANT = frozenset({"A", "B", "c", "E"})
 _WEIGHTS = frozenset({"C", "Q", "R", "terminal", "rate_penalty"})
-_FILTERED = _PLANT | {"C"}
+_FILTERED = frozenset({"A", "B", "C"})
 
 
 class Signals(NamedTuple):
@@ -77,7 +78,7 @@ class Formulation:
     def __init__(self, model: Model, aim: Aim, offset_free: bool, noise: Any) -> None:
         self.model, self.aim = model, aim
         self.filter = Filter(model, noise) if offset_free else None
-        ends = np.cumsum([0, model.outputs, model.m, model.disturbances]).tolist()
+        ends = list(accumulate([0, model.outputs, model.m, model.disturbances]))
         ends.append(ends[-1] + offset_free * model.outputs)
         reference, input_reference, forecast, offsets = map(slice, ends, ends[1:])
         self.signals = Signals(reference, input_reference, forecast, offsets, ends[-1] + 1)
@@ -95,6 +96,8 @@ class Formulation:
         new.model, new.aim, new.derived = model, aim, {}
         if self.filter is not None and not names.isdisjoint(_FILTERED):
             new.filter, names = Filter(model, self.filter.noise), names | _FILTERED
+        elif self.filter is not None and not names.isdisjoint(_PLANT):
+            new.filter = self.filter.pushed(model)
         moved, weighed = not names.isdisjoint(_PLANT), not names.isdisjoint(_WEIGHTS)
         if moved:
             new.dynamics = new._dynamics()

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.result import Result
+from .._problem.result import Result, Status
 from .._problem.types import Array
 from .._solver.methods import make_solver
 from . import _written
-from ._conflict import Conflict
+from ._conflict import Conflict, is_runaway
 from ._formulation import Formulation
 from ._layout import layout
+from ._sparse import in_form, sparse_form
 
 
 class General:
@@ -29,7 +30,7 @@ class General:
             self._form = "condensed"
         else:
             self._form = "feedback"
-        self._written = _written.written(formulation, self._form)
+        self._written = in_form(formulation, self._form)
         self._solver = make_solver(self._written.qp, method, **options)
         model, places = formulation.model, layout(formulation)
         N, moves = model.horizon, (model.m, model.moves.size)
@@ -56,7 +57,7 @@ class General:
         solver, last, size = self._solver, self._last, self._written.qp.n
         parameters = _written.parameters_of(state, previous, signals)
         with np.errstate(over="ignore", invalid="ignore"):
-            vectors = self._written.vectors @ parameters
+            vectors = self._written.vectors_at(parameters)
         try:
             solver.update(q=vectors[:size], g=vectors[size:])
         except ValueError:
@@ -65,14 +66,16 @@ class General:
             variables = self._variable_shift
             solver._move_start(last.x[variables], last.y[self._row_shift], last.z[variables])
         self._last = None
-        self._last, self._parameters = (result := solver.solve()), parameters
-        self.status = result.status
+        result = solver.solve()
+        if result.status is Status.infeasible and is_runaway(self.formulation, result, previous):
+            result = replace(result, status=Status.numerical_error, certificate=None)
+        self._last, self._parameters, self.status = result, parameters, result.status
         return self.plan()[0][0] if self._form == "feedback" else result.x[: previous.size].copy()
 
     def plan(self) -> tuple[Array, Array]:
         assert self._last is not None
-        model, written = self.formulation.model, self._written
-        trajectory = written.lift @ self._last.x + written.base @ self._parameters
+        model = self.formulation.model
+        trajectory = self._written.trajectory(self._last.x, self._parameters)
         inputs, states = np.split(trajectory.reshape(model.horizon + 1, -1), [model.m], axis=1)
         low, high = (limit[:, : model.m] for limit in self.formulation.limits)
         moves = np.clip(inputs[1:], low, high)[model.moves]
@@ -112,12 +115,22 @@ class General:
             x, y, z = x[:size], y[:p], z[:size]
         if certificate is not None:
             certificate = self._certificate(certificate, x.size, y.size)
-        try:
-            qp = _written.written(self.formulation, form).at(self._parameters)
-            objective = float(x @ (qp.Q @ x / 2 + qp.q))
-        except ValueError:
-            objective = np.nan
+        with np.errstate(over="ignore", invalid="ignore"):
+            objective = self._objective(x[: moves + places.slacks.size], states, form)
         return replace(result, x=x, y=y, z=z, objective=objective, certificate=certificate)
+
+    def _objective(self, condensed: Array, states: Array, form: str) -> float:
+        """The cost of the plan, less that where the variables of the form are zero."""
+        shifted = sparse_form(self.formulation, "shifted")
+        q, g = np.split(shifted.vectors_at(self._parameters), [shifted.qp.n])
+        point = np.append(condensed, states[1:] - states[0])
+        if form == "sparse":
+            zero = np.append(0.0 * condensed, np.tile(-states[0], len(states) - 1))
+        else:
+            zero = shifted.completed(0.0 * condensed, g)
+            if self.status is not Status.solved:
+                point = shifted.completed(condensed, g)
+        return float((point - zero) @ (shifted.qp.Q @ (point + zero) / 2 + q))
 
     def _certificate(self, ray: Array, n: int, p: int) -> Array:
         """For the QP with `n` variables and `p` rows."""
@@ -125,7 +138,8 @@ class General:
             ray = ray[:p]
         elif self._form == "feedback":
             model = self.formulation.model
-            moves = (self._written.lift @ ray).reshape(-1, model.n + model.m)[model.moves + 1]
+            moves = self._written.trajectory(ray, 0.0 * self._parameters)
+            moves = moves.reshape(-1, model.n + model.m)[model.moves + 1]
             ray = np.r_[moves[:, : model.m].ravel(), ray[model.moves.size * model.m :]]
         else:
             ray = ray[:n]

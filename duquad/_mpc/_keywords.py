@@ -49,7 +49,7 @@ def _attribute(name: str) -> property:
     def read(controller: Any) -> Any:
         if name in _TRACKED:
             part = getattr(controller._solving.formulation.signals, name)
-            is_given = name == "reference" or controller._aim.has_input_reference
+            is_given = name == "reference" or controller._solving.aim.has_input_reference
             return _shown(controller._signals[:, part]) if is_given else "auto"
         if name not in _CHANGEABLE:
             raise AttributeError(f"a controller does not show its {name}")

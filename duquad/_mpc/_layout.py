@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.types import Array
 from ._formulation import Formulation
 
 
@@ -73,6 +74,27 @@ def _laid_out(formulation: Formulation) -> Layout:
         np.concatenate([slack[:, group].ravel() for group in groups]),
         widths,
     )
+
+
+def row_bounds(formulation: Formulation) -> tuple[Array, Array]:
+    """Of the rows that every form has."""
+    places = layout(formulation)
+    low, high = (limit.ravel()[places.rows] for limit in formulation.limits)
+    return np.where(places.row_slacks >= 0, -np.inf, low), np.where(places.signs > 0, high, -low)
+
+
+def variable_bounds(formulation: Formulation, size: int) -> tuple[Array, Array]:
+    """Of `size` variables that start with the moves and the slacks."""
+    places, lb, ub = layout(formulation), np.full(size, -np.inf), np.full(size, np.inf)
+    moves = places.moves.size
+    lb[:moves], ub[:moves] = (limit.ravel()[places.moves] for limit in formulation.limits)
+    lb[moves : moves + places.slacks.size] = 0.0
+    return lb, ub
+
+
+def slack_prices(formulation: Formulation) -> Array:
+    prices = formulation.rows.prices
+    return prices[layout(formulation).slacks % prices.size]
 
 
 def named_limits(formulation: Formulation, form: str) -> list[Limit | None]:

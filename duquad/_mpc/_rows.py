@@ -1,6 +1,7 @@
 """The rows of a stage: every input, then whatever else has a limit at some stage."""
 
 from collections.abc import Set
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -78,13 +79,14 @@ def _state_limits(model: Model) -> tuple[Array, Array]:
 
 def _picked_rows(model: Model, on_output: Array, sizes: list[int], picked: list[int]) -> Rows:
     n, m, (Cx, Cu, *_) = model.n, model.m, model.constraints
-    ends = np.cumsum([0, *sizes]).tolist()
+    ends = list(accumulate(sizes, initial=0))
     u, x, y, general, du = map(slice, ends, ends[1:])
     stages = max(len(Cx), len(Cu), 1 if model.C is None else len(model.C))
     D = np.zeros((stages, ends[-1], 2 * (n + m)))
-    previous, state, present, following = np.split(D, [m, m + n, 2 * m + n], axis=2)
-    present[:, u] = present[:, du] = np.eye(m)
-    previous[:, du], following[:, x] = -np.eye(m), np.eye(n)
+    previous, state = D[..., :m], D[..., m : m + n]
+    present, following = D[..., m + n : -n], D[..., -n:]
+    present[:, u] = present[:, du] = identity = np.eye(m)
+    previous[:, du], following[:, x] = -identity, np.eye(n)
     state[:, general], present[:, general] = Cx, Cu
     bias, prices = np.zeros((1, ends[-1], on_output.shape[1])), np.full(ends[-1], np.inf)
     prices[x], prices[general] = model.soft, model.soft_constraints[: sizes[3]]

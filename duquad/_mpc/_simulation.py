@@ -79,6 +79,7 @@ class MPCError(RuntimeError):
     """
 
     _conflict: Conflict | None = None
+    _is_unstable = False
 
     def __init__(self, result: Result, trajectory: Trajectory | None = None) -> None:
         super().__init__(result, trajectory)
@@ -89,11 +90,13 @@ class MPCError(RuntimeError):
         if self.result.status is Status.unbounded:
             return f"{step} is unbounded: give the inputs that have a price a limit or a weight"
         if self.result.status is Status.infeasible:
-            names = [] if self._conflict is None else self._conflict.names
+            cause = "no inputs keep the limits" if self._conflict is None else self._conflict.text
+            return f"{step} is infeasible: {cause}"
+        if self.result.status is Status.numerical_error and self._is_unstable:
             return (
-                f"{step} is infeasible: from this state no inputs keep "
-                + ("; ".join(names) or "all the limits over the horizon")
-                + ". Widen a limit, or let the state limits give way with soft="
+                f"{step} ended with the status numerical_error. The plant is unstable, and where "
+                "its inputs cannot bring it back, the planned states outgrow the digits of a "
+                "float. Widen the limits on the inputs, or shorten the horizon"
             )
         return f"{step} ended with the status {self.result.status}. {self.result.message}"
 

@@ -11,15 +11,13 @@ from .._problem.result import Result, Status
 from .._problem.types import Array
 from .._solver.methods import make_solver
 from . import _written
-from ._formulation import Formulation
+from ._formulation import Aim, Formulation
 from ._general import General
 from ._simulation import MPCError
 from ._stagewise import Stagewise
 
 _SOLVED = Status.solved
 _UNFINISHED = (Status.max_iterations, Status.time_limit, Status.stopped)
-# A step with more free inputs than this is handed over in the sparse form.
-_QUICKLY_CONDENSED = 100
 
 
 class Solving:
@@ -55,17 +53,29 @@ class Solving:
         self._result: Result | None = None
         # The last step's formulation, state, previous input and signals.
         self.last: tuple[Formulation, Array, Array, Array] | None = None
-        self.use(formulation)
+        # The formulation's own aim may lag behind this, where that makes no difference.
+        self.aim = formulation.aim
+        self._use(formulation)
 
-    def use(self, formulation: Formulation) -> None:
+    def change(self, changes: dict[str, Any]) -> None:
+        old = self.formulation
+        self._use(old.changed(old.model.changed(changes), self.aim, changes.keys()))
+
+    def set_aim(self, aim: Aim) -> None:
+        old = self.formulation
+        is_served = old.takes_reference and aim == (True, old.aim.has_input_reference)
+        if aim != old.aim and not is_served:
+            self._use(old.changed(old.model, aim, frozenset()))
+        self.aim = aim
+
+    def _use(self, formulation: Formulation) -> None:
         """For the steps from now on. If this raises, nothing has changed."""
         if self._stagewise is None:
             self._general = self._general_for(formulation)
         self.formulation = formulation
 
     def _general_for(self, formulation: Formulation) -> General:
-        is_long = formulation.model.moves.size * formulation.model.m > _QUICKLY_CONDENSED
-        form = "sparse" if is_long and self._stagewise is not None else self.form_of(formulation)
+        form = self.form_of(formulation) if self._stagewise is None else "sparse"
         general = General(formulation, form, self._method, self._options)
         if self._general is not None:
             general.follow(self._general)
@@ -129,6 +139,9 @@ class Solving:
         error = MPCError(result)
         if result.status is Status.infeasible:
             error._conflict = self._solved_by.conflict()
+        elif result.status is Status.numerical_error:
+            condition = _written.condensed_condition(self.formulation)
+            error._is_unstable = condition > _written.CONDENSED_CONDITION
         return error
 
     def __getstate__(self) -> dict[str, Any]:
@@ -140,10 +153,10 @@ class Solving:
     def __setstate__(self, state: dict[str, Any]) -> None:
         settings = state["_form"], state["_method"], bool(state["_accepted"]), state["_options"]
         Solving.__init__(self, state["formulation"], *settings)
-        self.last, self._result, self._solved_by = (state[k] for k in _LAST_STEP)
+        self.aim, self.last, self._result, self._solved_by = (state[k] for k in _KEPT)
 
 
-_LAST_STEP = "last", "_result", "_solved_by"
+_KEPT = "aim", "last", "_result", "_solved_by"
 
 
 class _Kept:

@@ -11,7 +11,7 @@ from .._problem.result import Result, Status
 from .._problem.scheme import BLOCK_WORK
 from .._problem.types import Array
 from ._formulation import Formulation
-from ._layout import layout
+from ._layout import layout, slack_prices
 
 _UNFINISHED, _OPTIMAL = int(Outcome.UNFINISHED), int(Outcome.OPTIMAL)
 _SOLVED = Status.solved
@@ -30,10 +30,12 @@ _STEPS_PER_ROW, _LEAST_STEPS = 6, 200
 # The work grows with the cube of the working set, and a sparse factor's only with the horizon. A
 # step goes to the general solver after the multiply-adds that take as long as that would: for
 # writing the QP out, and for each entry of a stage's square.
-_WRITING_WORK, _ENTRY_WORK = 30_000_000, 2000
+_WRITING_WORK, _ENTRY_WORK = 4_000_000, 800
 # Factoring its working set pays off over the next steps, up to this many times that work.
 _SEEDING = 6
 _IDLE = 1e-7
+# After failing at steps in a row that the general solver solved, it sits out 1, 3, 7... up to this.
+_LONGEST_REST = 15
 
 
 class Stagewise:
@@ -43,12 +45,14 @@ class Stagewise:
     _step: StageStep
     # The weights of the factor's proximal term; None unless the cost is flat in some direction.
     _ridge: Array | None
+    # Of a step that it left to the general solver.
+    _has_tried: bool
 
     def __init__(self, formulation: Formulation, options: Options) -> None:
         began = perf_counter()
         self._options = options
         self._block = BLOCK_WORK if options.time_limit is None else _TIMED_WORK
-        self._is_crowded = False
+        self._rest = self._next_rest = 0
         self._riccati = _new_riccati(formulation)
         self._load(formulation, None)
         self._first_setup = perf_counter() - began
@@ -103,13 +107,17 @@ class Stagewise:
 
     def forget(self) -> None:
         self._step.place(None)
-        self._is_crowded = False
+        self._rest = self._next_rest = 0
 
     def follow(self, multipliers: Array) -> None:
         """After the general solver's step: start the next from its working set, if worth it."""
+        if self._has_tried:
+            self._rest = self._next_rest
+            self._next_rest = min(2 * self._rest + 1, _LONGEST_REST)
         # An interior point's multipliers are small, not zero.
         multipliers[np.abs(multipliers) < _IDLE * np.abs(multipliers).max()] = 0.0
-        self._is_crowded = int(np.count_nonzero(multipliers)) ** 3 > _SEEDING * self._most_work
+        if int(np.count_nonzero(multipliers)) ** 3 > _SEEDING * self._most_work:
+            self._rest = max(self._rest, 1)
         self._step.place(multipliers)
 
     def solve(
@@ -121,7 +129,8 @@ class Stagewise:
         self._setup_time, self._first_setup = self._first_setup, 0.0
         if formulation is not self._formulation:
             self._load(formulation, self._formulation)
-        if self._is_crowded or not self._is_factored:
+        if self._rest or not self._is_factored:
+            self._rest, self._has_tried = max(self._rest - 1, 0), False
             return None
         step = self._step
         outcome = step.start(state, previous, signals, self._budget, self._block)
@@ -129,8 +138,9 @@ class Stagewise:
         status = _SOLVED if error <= 1.0 else self._go_on(outcome, error)
         if status is None:
             step.place(None)
+            self._has_tried = True
             return None
-        self.status, self._ended = status, perf_counter()
+        self.status, self._ended, self._next_rest = status, perf_counter(), 0
         return step.first_input()
 
     def _go_on(self, outcome: int, error: float) -> Status | None:
@@ -167,7 +177,7 @@ class Stagewise:
         y, z = [places.signs * multipliers[places.rows]], [multipliers[places.moves]]
         objective = self._stages.objective(form == "condensed")
         if places.slacks.size:
-            prices = formulation.rows.prices[places.slacks % formulation.rows.prices.size]
+            prices = slack_prices(formulation)
             excess = np.abs(multipliers[places.slacks]) - prices / 2
             slacks = np.maximum(excess, 0.0) / prices
             x.append(slacks)

@@ -1,10 +1,7 @@
-"""The stages written out as one QP, whose q and g are linear in a vector of parameters.
+"""The stages condensed into one dense QP, whose q and g are linear in a vector of parameters.
 
-| form        | variables besides the slacks                                                      |
-| "condensed" | the moves                                                                         |
-| "feedback"  | v, where u = v - K (previous input, x - x_0); input limits become the last rows   |
-| "sparse"    | the moves and x_1..x_N                                                            |
-| "shifted"   | the moves and x_k - x_0                                                           |
+Besides the slacks, the form "condensed" has the moves as its variables. The form "feedback" has v,
+where u = v - K (previous input, x - x_0), and the input limits as its last rows.
 
 The objective is half the controller's cost, less the terms that no variable changes.
 """
@@ -19,7 +16,7 @@ from .._problem.matrices import dense
 from .._problem.qp import QP
 from .._problem.types import AnyMatrix, Array
 from ._formulation import Formulation
-from ._layout import layout
+from ._layout import layout, row_bounds, slack_prices, variable_bounds
 from ._stagewise import feedback
 
 # Beyond these the dense matrices of the condensed form cost more than the states do as variables.
@@ -29,6 +26,9 @@ _CONDENSED_ENTRIES = 5_000_000
 CONDENSED_CONDITION = 1e8
 # The dense arrays of a form's size that are alive at once while it is made.
 _DENSE_COPIES = 4
+
+# Values, with their rows and columns.
+Entries = tuple[Array, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +41,23 @@ class Written:
     lift: AnyMatrix
     base: AnyMatrix
 
+    def vectors_at(self, parameters: Array) -> Array:
+        return self.vectors @ parameters
+
     def at(self, parameters: Array) -> QP:
-        vectors = np.array(self.qp._vectors)
-        vectors[: self.qp.n + self.qp.p] = self.vectors @ parameters
-        if not np.isfinite(vectors[: self.qp.n + self.qp.p]).all():
-            raise overflow()
-        return self.qp._with_vectors(vectors)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return with_vectors(self.qp, self.vectors_at(parameters))
+
+    def trajectory(self, x: Array, parameters: Array) -> Array:
+        return self.lift @ x + self.base @ parameters
+
+
+def with_vectors(qp: QP, q_and_g: Array) -> QP:
+    if not np.isfinite(q_and_g).all():
+        raise overflow()
+    vectors = np.array(qp._vectors)
+    vectors[: q_and_g.size] = q_and_g
+    return qp._with_vectors(vectors)
 
 
 def overflow() -> ValueError:
@@ -120,10 +131,9 @@ class _Writer:
 
     def write(self, form: str) -> Written:
         formulation, places = self.formulation, self.places
-        is_dense = form in ("condensed", "feedback")
-        lift, base = self._condense(form == "feedback") if is_dense else self._keep_states(form)
+        lift, base = self._condense(form == "feedback")
         size, slacks = lift.shape[1], places.moves.size + np.arange(places.slacks.size)
-        prices = np.resize(formulation.rows.prices, formulation.limits.low.size)[places.slacks]
+        prices = slack_prices(formulation)
         hessian, pull = self._cost()
         Q = lift.T @ (hessian @ lift) + sparse.csr_array((prices, (slacks, slacks)), (size, size))
         ones = np.full(slacks.size, self.columns[0, -1])
@@ -134,20 +144,15 @@ class _Writer:
         soft = np.flatnonzero(places.row_slacks >= 0)
         G = rows @ lift - _ones(soft, slacks[places.row_slacks[soft]], (lower.size, size))
         to_g = rows @ base + offsets
-        lb, ub = np.full(size, -np.inf), np.full(size, np.inf)
-        lb[slacks] = 0.0
-        if form != "feedback":
-            moves = slice(places.moves.size)
-            lb[moves], ub[moves] = (limit.ravel()[places.moves] for limit in formulation.limits)
-        if is_dense:
-            vectors = np.vstack([dense(to_q), dense(to_g)])
-            if not all(np.isfinite(part).all() for part in (2 * Q, G, vectors)):
-                raise ValueError(
-                    "the condensed form overflows, as the plant is unstable and the horizon long; "
-                    'use form="sparse"'
-                )
-        else:
-            vectors = sparse.vstack([to_q, to_g], format="csr")
+        lb, ub = variable_bounds(formulation, size)
+        if form == "feedback":
+            lb[: places.moves.size], ub[: places.moves.size] = -np.inf, np.inf
+        vectors = np.vstack([dense(to_q), dense(to_g)])
+        if not all(np.isfinite(part).all() for part in (2 * Q, G, vectors)):
+            raise ValueError(
+                "the condensed form overflows, as the plant is unstable and the horizon long; "
+                'use form="sparse"'
+            )
         qp = QP((Q + Q.T) / 2, np.zeros(size), G, lower=lower, upper=upper, lb=lb, ub=ub)
         return Written(qp, vectors, lift, base)
 
@@ -168,9 +173,7 @@ class _Writer:
     def _rows(self, form: str) -> tuple[AnyMatrix, AnyMatrix, Array, Array]:
         """Over the trajectory and over the parameters, with their bounds."""
         formulation, places, (low, high) = self.formulation, self.places, self.formulation.limits
-        source, signs, is_soft = places.rows, places.signs, places.row_slacks >= 0
-        lower = np.where(is_soft, -np.inf, low.ravel()[source])
-        upper = np.where(signs > 0, high.ravel()[source], -low.ravel()[source])
+        source, signs, (lower, upper) = places.rows, places.signs, row_bounds(formulation)
         if form == "feedback":
             source, signs = np.r_[source, places.moves], np.r_[signs, np.ones(places.moves.size)]
             lower, upper = (
@@ -182,29 +185,7 @@ class _Writer:
         offset_columns = self.columns[:, self.model.n :][:, formulation.signals.offsets]
         rows = pick @ _scattered(D, every, self.window, (low.size, self.length))
         offsets = pick @ _scattered(bias, every, offset_columns, (low.size, self.count))
-        if form in ("condensed", "feedback"):
-            return rows, offsets, lower, upper
-        states, m, n = self.states.ravel(), self.model.m, self.model.n
-        square = self.length, self.length
-        moved = _scattered(formulation.dynamics.F, self.states, self.window[:, m:-n], square)
-        dynamics, zeros = (_ones(states, states, square) - moved)[states], np.zeros(states.size)
-        return (
-            sparse.vstack([rows, dynamics], format="csr"),
-            sparse.vstack([offsets, -self.drift[states]], format="csr"),
-            np.r_[lower, zeros],
-            np.r_[upper, zeros],
-        )
-
-    def _keep_states(self, form: str) -> tuple[AnyMatrix, AnyMatrix]:
-        model, first = self.model, self.places.moves.size + self.places.slacks.size
-        block = np.searchsorted(model.moves, np.arange(model.horizon), side="right") - 1
-        moves = model.m * block[:, None] + np.arange(model.m)
-        lift = _ones(
-            np.r_[self.inputs.ravel(), self.states.ravel()],
-            np.r_[moves.ravel(), first + np.arange(self.states.size)],
-            (self.length, first + self.states.size),
-        )
-        return lift, self.start if form == "sparse" else self.start.maximum(self.origin)
+        return rows, offsets, lower, upper
 
     def _condense(self, with_feedback: bool) -> tuple[Array, AnyMatrix]:
         model, F, places = self.model, self.formulation.dynamics.F, self.places
@@ -239,10 +220,16 @@ def _ones(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> AnyM
     return sparse.csr_array((np.ones(rows.size), (rows, columns)), shape)
 
 
+def entries(stack: Array, rows: np.ndarray, columns: np.ndarray) -> Entries:
+    """Of the stages' matrices, each at its own `rows` and `columns`."""
+    i, j = np.nonzero(stack.any(axis=0))
+    values = np.empty((len(rows), i.size))
+    values[:] = stack[: len(rows), i, j]
+    return values.ravel(), rows[:, i].ravel(), columns[:, j].ravel()
+
+
 def _scattered(
     stack: Array, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
 ) -> AnyMatrix:
-    """The sum of the stages' matrices, each at its own `rows` and `columns`."""
-    i, j = np.nonzero(stack.any(axis=0))
-    values = np.broadcast_to(stack[: len(rows), i, j], (len(rows), i.size))
-    return sparse.csr_array((values.ravel(), (rows[:, i].ravel(), columns[:, j].ravel())), shape)
+    values, *places = entries(stack, rows, columns)
+    return sparse.csr_array((values, tuple(places)), shape)
