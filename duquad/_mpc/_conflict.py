@@ -46,10 +46,9 @@ class Conflict:
         model = self.formulation.model
         held = ", with inputs held as moves says" if model.moves.size < model.horizon else ""
         softeners = " or ".join(sorted({_SOFTENERS[kind] for kind in kinds & _SOFTENERS.keys()}))
-        return (
-            f"from this state no inputs keep {'; '.join(names) or 'all the limits'}{held}. "
-            + (f"Widen a limit, or let it give way with {softeners}" if softeners else "Widen one")
-        )
+        remedy = f", or let it give way with {softeners}" if softeners else ""
+        kept = "; ".join(names) or "all the limits"
+        return f"from this state no inputs keep {kept}{held}. Widen a limit{remedy}"
 
 
 def is_runaway(formulation: Formulation, result: Result, previous: Array) -> bool:

@@ -40,14 +40,17 @@ class General:
         self._variable_shift = _shift(variables)
         self._row_shift = _shift([*rows, moves] if self._form == "feedback" else rows)
         self._last: Result | None = None
+        # An interior point makes no use of a warm start, and trying one first takes longer.
+        self._starts_cold = False
 
     def forget(self) -> None:
         self._solver._forget()
-        self._last = None
+        self._last, self._starts_cold = None, False
 
     def follow(self, other: "General") -> None:
         """Start where another has ended, if its QP has the same size."""
         last, qp = other._last, self._written.qp
+        self._starts_cold = other._starts_cold
         if last is not None and last.success and (last.x.size, last.y.size) == (qp.n, qp.p):
             self._solver._take_guess(last.x, last.y)
             self._last = last
@@ -62,11 +65,17 @@ class General:
             solver.update(q=vectors[:size], g=vectors[size:])
         except ValueError:
             raise _written.overflow() from None
-        if last is not None:
+        if self._starts_cold:
+            solver._forget()
+        elif last is not None:
             variables = self._variable_shift
             solver._move_start(last.x[variables], last.y[self._row_shift], last.z[variables])
         self._last = None
-        result = solver.solve()
+        # A huge state ends in a status, which says more than NumPy's warnings.
+        with np.errstate(over="ignore", invalid="ignore"):
+            result = solver.solve()
+        if last is not None and last.success and result.success:
+            self._starts_cold = result.method.endswith("/barrier")
         if result.status is Status.infeasible and is_runaway(self.formulation, result, previous):
             result = replace(result, status=Status.numerical_error, certificate=None)
         self._last, self._parameters, self.status = result, parameters, result.status

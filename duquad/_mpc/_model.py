@@ -1,15 +1,16 @@
 """The plant, the weights and the limits of a controller, checked. Each array is a stack."""
 
 import copy
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _kernels
 from .._problem import options as _options
-from .._problem.limits import require_memory
 from .._problem.types import Array
 from . import _checks
+from ._sizes import require_room
 
 # What each kind of limit has an entry for.
 _LIMITS = {
@@ -24,8 +25,6 @@ CHANGEABLE = (
     *_PAIRS,
     "constraints", "soft", "soft_outputs", "soft_constraints",
 )  # fmt: skip
-# Roughly the arrays that a controller holds: of a stage's square, and for each stage, of its width.
-_SQUARES, _STAGE_VECTORS = 16, 40
 
 
 class Limits(NamedTuple):
@@ -80,10 +79,9 @@ class Model:
             raise TypeError(
                 "A is a system, not a matrix; use MPC.from_system(system, Q, R, horizon)"
             )
-        _require_room(N, max(getattr(given["A"], "shape", ())[-1:], default=1), 1)
+        self._is_large = require_room(N, given)
         A, B = plant(given["A"], given["B"], N)
         self.n, self.m = n, m = B.shape[1:]
-        _require_room(N, n, m)
         self.moves = _checks.block_starts(moves, N)
         E, C = np.zeros((1, n, 0)), None
         if given["E"] is not None:
@@ -98,7 +96,7 @@ class Model:
         self.disturbances, self.outputs = E.shape[2], n if C is None else C.shape[1]
         # What the weights and the reference have an entry for.
         self.tracked = "state" if C is None else "output"
-        # An array of its full shape needs only to be finite.
+        # An array of this shape, or of one stage's, needs only to be finite.
         self._full_shapes = {"A": (N, n, n), "B": (N, n, m), "c": (N, n), "price": (N, m)}
         self._take({name: given[name] for name in CHANGEABLE if name not in ("A", "B", "E", "C")})
 
@@ -106,14 +104,26 @@ class Model:
         """A copy with new values for some of CHANGEABLE."""
         model = object.__new__(Model)
         model.__dict__ = self.__dict__.copy()
+        if self._is_large or ("constraints" in changes and self._gains_rows(changes)):
+            model._is_large = require_room(self.horizon, self.__dict__ | changes)
         model._take(changes)
         return model
+
+    def _gains_rows(self, changes: dict[str, Any]) -> bool:
+        """False if the new constraints are plainly no more than the old."""
+        new, (Cx, Cu, *_) = changes["constraints"], self.constraints
+        return type(new) is not tuple or any(
+            each is not None and getattr(each, "size", math.inf) > old.size
+            for each, old in zip(new, (Cx, Cu), strict=False)
+        )
 
     def _take(self, changes: dict[str, Any]) -> None:
         held, shapes = self.__dict__, self._full_shapes
         for name, value in changes.items():
             array = _kernels.finite_array(value, _checks.QUICK_ENTRIES) if name in shapes else None
-            if array is None or array.shape != shapes[name]:
+            if array is not None and array.shape == shapes[name][1:]:
+                array = array[None]
+            elif array is None or array.shape != shapes[name]:
                 array = self._checked(name, value)
             held[name] = array
         if "constraints" in changes and "soft_constraints" not in changes:
@@ -256,8 +266,3 @@ def plant(A: Any, B: Any, horizon: int) -> tuple[Array, Array]:
     if not columns.size:
         raise ValueError(f"B has shape {np.shape(B)}, but must {meaning}")
     return stack, columns
-
-
-def _require_room(horizon: int, n: int, m: int) -> None:
-    doubles = _SQUARES * (n + m) ** 2 + horizon * (n + m) * (_STAGE_VECTORS + 2 * m)
-    require_memory(8 * doubles, f"a controller of {n:,} states and a horizon of {horizon:,}")

@@ -32,7 +32,7 @@ class SparseForm:
         self._prices = slack_prices(formulation)
         self._first_state = places.moves.size + places.slacks.size
         stacks = self._dynamics.F, self._rows.D, *self._weights
-        entries = N * sum(np.count_nonzero(stack.any(axis=0)) for stack in stacks)
+        entries = N * sum(int(stack.any(axis=0).sum()) for stack in stacks)
         require_memory(_ENTRY_BYTES * entries, f"the sparse form of {entries:,} entries")
         # The variable at each place of a trajectory; -1 for the previous input and x_0.
         self._variables = np.full((N + 1, m + n), -1)

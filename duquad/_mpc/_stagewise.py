@@ -32,7 +32,9 @@ _STEPS_PER_ROW, _LEAST_STEPS = 6, 200
 # writing the QP out, and for each entry of a stage's square.
 _WRITING_WORK, _ENTRY_WORK = 4_000_000, 800
 # Factoring its working set pays off over the next steps, up to this many times that work.
-_SEEDING = 6
+_SEEDING = 20
+# What a new controller may spend to make its first steps quick: some tenths of a second.
+_PREPARING_WORK = 2_000_000_000
 _IDLE = 1e-7
 # After failing at steps in a row that the general solver solved, it sits out 1, 3, 7... up to this.
 _LONGEST_REST = 15
@@ -55,6 +57,8 @@ class Stagewise:
         self._rest = self._next_rest = 0
         self._riccati = _new_riccati(formulation)
         self._load(formulation, None)
+        if self._is_factored:
+            self._step.prepare(_PREPARING_WORK)
         self._first_setup = perf_counter() - began
 
     def _load(self, new: Formulation, old: Formulation | None) -> None:
@@ -87,6 +91,8 @@ class Stagewise:
             self._is_factored = self._ridge is None or riccati.factor(self._ridge)
         if stale or other_rows:
             self._step.forget_rows()
+        elif old is None or new.dynamics is not old.dynamics or new.pull is not old.pull:
+            self._step.forget_table()
         self._formulation = new
 
     def _make_room(self, new: Formulation, old: Formulation | None) -> None:
@@ -99,7 +105,10 @@ class Stagewise:
                     guess[:, names.index(name)] = column
         drifting, offsets = new.dynamics.drift.shape[2], new.rows.bias.shape[2]
         self._stages = Stages(self._riccati, len(names), signals.width, drifting, offsets)
-        self._step = StageStep(self._stages, options.eps, options.eps_rel)
+        # Where the input is held, its own rows say nothing.
+        is_live = np.empty(guess.shape)
+        is_live[:], is_live[new.model.moves] = [kind not in ("u", "du") for kind, _ in names], 1.0
+        self._step = StageStep(self._stages, is_live.ravel(), options.eps, options.eps_rel)
         self._step.place(guess.ravel())
         self._budget = min(options.max_outer, _LEAST_STEPS + _STEPS_PER_ROW * guess.size)
         width = new.model.n + new.model.m + len(names)
@@ -167,11 +176,13 @@ class Stagewise:
         return _SOLVED
 
     def plan(self) -> tuple[Array, Array]:
+        self._step.complete()
         return self._step.inputs(), self._stages.states()
 
     def result(self, form: str) -> Result:
         """In the terms of the QP in that form."""
         formulation, step = self._formulation, self._step
+        step.complete()
         places, multipliers = layout(formulation), step.all_multipliers()
         x = [step.inputs()[formulation.model.moves].ravel()]
         y, z = [places.signs * multipliers[places.rows]], [multipliers[places.moves]]

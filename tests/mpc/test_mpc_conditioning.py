@@ -66,6 +66,26 @@ def test_condensing_an_unstable_plant(options):
         mpc.certify(0.1, (np.zeros(4), np.zeros(4)))
 
 
+def test_states_of_very_different_sizes_in_turn():
+    """Each is too far from the one before for the table's digits."""
+    mpc = MPC(A, B, 1, 0.1, 20, u_min=-4, u_max=2)
+    mpc.step([1, -1], [0, 0])
+    expected = mpc.plan.inputs
+    for shift in (2.0**40, 2.0**40 + 1, 0, 2.0**20, -(2.0**40), 0):
+        mpc.step([shift + 1, -1], [shift, 0])
+        assert_allclose(mpc.plan.inputs, expected, atol=1e-12 + 1e-14 * abs(shift))
+
+
+@pytest.mark.parametrize("way", [{}, {"method": "alm", "form": "sparse"}], ids=str)
+def test_a_plant_beyond_recovery_is_not_called_infeasible(way):
+    assert MPC([[1.5]], [[1]], 1, 1, 20, u_min=-1, u_max=1, **way).step([5]) == pytest.approx(-1)
+    mpc = MPC([[1.5]], [[1]], 1, 1, 100, u_min=-1, u_max=1, du_min=-0.5, **way)
+    with pytest.raises(MPCError, match=r"numerical_error\. The plant is unstable"):
+        mpc.step([5])
+    with pytest.raises(MPCError, match=r"keep du_min\[0\] at stage 0; u_max\[0\] at stage 0"):
+        mpc.step([0], previous_input=2)
+
+
 def test_a_crowded_step_is_handed_over_and_taken_back():
     mpc = MPC(A, B, [10, 1], 0.1, 700, u_min=-1, u_max=1, x_max=[np.inf, 0.8])
     methods = [r.method for r in mpc.simulate([0, 0], 3, reference=[35, 0]).results[::2]]
@@ -102,9 +122,19 @@ def test_nothing_is_left_for_the_cycle_collector(way):
         {"horizon": 10**12},
         {"A": np.broadcast_to(0.0, (10**6, 10**6))},
         {"Q": np.broadcast_to(1.0, (10**12, 2, 2))},
+        {"C": np.broadcast_to(1.0, (10**7, 2))},
+        {"E": np.broadcast_to(1.0, (2, 10**6)), "horizon": 10**6},
+        {"constraints": (np.broadcast_to(1.0, (10**6, 2)), None, 0, 1), "horizon": 10**6},
     ],
     ids=lambda change: next(iter(change)),
 )
 def test_sizes_are_refused_before_any_copy(change):
     with pytest.raises(ValueError, match="too large"):
         MPC(**{"A": A, "B": B, "Q": 1, "R": 1, "horizon": 5} | change)
+
+
+def test_an_update_is_refused_for_its_size_too():
+    mpc = MPC(A, B, 1, 1, 20_000)
+    with pytest.raises(ValueError, match="too large"):
+        mpc.update(constraints=(np.broadcast_to(1.0, (10**7, 2)), None, 0, 1))
+    assert mpc.step([1, 0]) < 0

@@ -130,15 +130,36 @@ def test_an_updated_controller_is_a_new_one(options):
 
 
 def test_an_update_keeps_the_warm_start():
-    loop, warm, cold = plants.quadruped(), 0, 0
+    loop, warm, cold = plants.cart(50), 0, 0
     loop.steps = 15
     mpc, fresh = loop.controller(), loop.controller()
-    for state, told, u in loop.run(mpc):
-        fresh.update(**{name: told[name] for name in ("A", "B", "c", "u_max")})
+    for k, (state, told, u) in enumerate(loop.run(mpc)):
         fresh.reset()
-        assert_allclose(fresh.step(state, told["reference"]), u, atol=1e-6)
+        assert_allclose(fresh.step(state, **told), u, atol=1e-9)
         warm, cold = warm + mpc.result.outer_iterations, cold + fresh.result.outer_iterations
-    assert warm < 0.8 * cold
+        for each in (mpc, fresh):
+            each.update(B=loop.keywords["B"] * (1 - 1e-3 * k), R=0.1 + 1e-3 * k, u_min=-1 - k)
+    assert 3 * warm < cold
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_long_loop_with_previews_and_rare_updates(seed):
+    """Between updates the table gains its columns, and then solves the steps."""
+    rng = np.random.default_rng([seed, 7])
+    keywords = random_controller(rng, 8) | {"soft": 50.0, "soft_constraints": 50.0}
+    if "C" in keywords:
+        keywords["soft_outputs"] = 50.0
+    mpc, n = MPC(**keywords), keywords["B"].shape[-2]
+    reference = np.zeros((8, keywords["Q"].shape[-1]))
+    for k in range(90):
+        if k % 30 == 15:
+            name = ("B", "c", "price")[k // 30]
+            mpc.update(**{name: 0.9 * getattr(mpc, name) + 0.05})
+        if k % 10 == 0:
+            reference[rng.integers(8) :, 0] += rng.standard_normal()
+        first = mpc.step(0.3 * rng.standard_normal(n), reference)
+        assert_array_equal(first, mpc.plan.inputs[0])
+        assert_optimal(mpc.problem, mpc.result)
 
 
 @pytest.mark.parametrize("plant", [plants.bicycle, plants.quadruped])

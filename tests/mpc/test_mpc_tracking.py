@@ -77,6 +77,25 @@ def test_an_integrating_or_unstable_plant_has_no_offset(growth):
     assert loop.outputs[-1] == pytest.approx(2, abs=1e-5)
 
 
+def test_the_filter_predicts_with_the_model_that_acted():
+    (A, B), state, rng = SPRING, np.zeros(3), np.random.default_rng(0)
+    mpc = MPC(A, B, 1, 1, 5, C=[1, 0, 0], offset_free=True, reference=1)
+    mpc.reset(state=state)
+    for k, c in enumerate(rng.standard_normal((6, 3))):
+        gain = 1 + k // 3
+        mpc.update(c=c, B=gain * B if k == 3 else None)
+        u = mpc.step(state[0])
+        assert_allclose(np.concatenate(mpc.estimate), [*state, 0], atol=1e-12)
+        state = A @ state + gain * B @ u + c
+
+
+def test_the_filter_takes_states_in_any_units():
+    units = np.array([1e6, 1e-6])
+    A, B = units[:, None] * CART[0] / units, units[:, None] * CART[1]
+    mpc = MPC(A, B, 1, 1, 20, C=[1e-6, 0], offset_free=True)
+    assert mpc.simulate([0, 0], 300, reference=1).outputs[-1] == pytest.approx(1)
+
+
 def test_the_filter_is_kalmans():
     (A, B), C, E = SPRING, np.array([[1.0, 0, 0]]), np.array([[0], [0.1], [0]])
     noise, rng = ([0.1, 0.2, 0.3], 0.5, 2.0), np.random.default_rng(0)

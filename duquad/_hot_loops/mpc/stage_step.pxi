@@ -1,14 +1,31 @@
 # A controller's step: from its data to a working set, and from that to a judged trajectory.
 
+cdef enum:
+    # Up to this many rows of T are found before the first step.
+    PREPARED_ROWS = 512
+
+# The part of the tolerance that the table's rounding may take before the multipliers add theirs.
+cdef double TABLE_PART = 0.1
+
+
 @cython.final
 cdef class StageStep:
     cdef readonly double violation, stationarity, gap
     cdef Stages stages
     cdef StageSet set
+    cdef StageTable table
     cdef bint is_free  # the trajectory is the best without limits
+    cdef bint is_tabulated  # the rows' values are the table's, and there is no trajectory yet
+    cdef Outcome outcome
+    # The step's state, previous input and signals, which must not change.
+    cdef tuple given
+    cdef const double* state
+    cdef const double* previous
+    cdef const double* signals
 
-    def __cinit__(self, Stages stages not None, double eps, double eps_rel):
+    def __cinit__(self, Stages stages not None, is_live, double eps, double eps_rel):
         self.stages, self.set = stages, StageSet(stages, eps, eps_rel)
+        self.table = StageTable(stages, is_live)
 
     @property
     def steps(self):
@@ -21,6 +38,29 @@ cdef class StageStep:
     def forget_rows(self):
         """After a new factor or new rows. The multipliers stay, as the next start's guess."""
         self.set.forget_rows()
+        self.table.forget()
+
+    def forget_table(self):
+        """After a new drift or pull."""
+        self.table.forget()
+
+    def prepare(self, Py_ssize_t work):
+        """Spend about `work` multiply-adds on the table and on T, for the first steps' sake."""
+        cdef StageTable table = self.table
+        cdef Stages stages = self.stages
+        stages.require_data()
+        cdef Py_ssize_t columns = stages.riccati.pair + stages.width, i
+        cdef Py_ssize_t sweeps = work // self.set.sweep_work
+        with nogil:
+            table.begin()
+            if table.accuracy < INFINITY and columns <= min(table.capacity, sweeps):
+                for i in range(columns):
+                    table.add_column(i)
+                if table.count <= min(PREPARED_ROWS, self.set.room, BUNDLE * sweeps):
+                    for i in range(table.count):
+                        self.set.candidates[i].row = table.live[i]
+                    for i in range(table.count):
+                        self.set.find_responses(i, table.count)
 
     def place(self, multipliers):
         """Replace the last step's multipliers; None stands for a cold start."""
@@ -39,35 +79,39 @@ cdef class StageStep:
         cdef const double* now = vector_data(state, riccati.n)
         cdef const double* before = vector_data(previous, riccati.m)
         cdef const double* ahead = block_data(signals, riccati.horizon, stages.width)
-        cdef Outcome outcome
+        cdef bint is_known
+        self.given = state, previous, signals
+        self.state, self.previous, self.signals = now, before, ahead
         with nogil:
-            stages.load(now, before, ahead)
-            if stages.is_proximal:
-                memmove(
-                    stages.centre, stages.centre + riccati.pair,
-                    (riccati.length - riccati.pair) * sizeof(double),
-                )
-            stages.roll_out()
-            stages.find_gradient()
-            riccati.backward(stages.gradient, riccati.horizon - 1, stages.reduced)
-            stages.take_newton_step()
-            stages.find_rows(stages.trajectory, self.set.free)
+            is_known = self.table.find_free(now, before, ahead, self.set.free)
+            self.is_tabulated = is_known and self.table.rounding() <= TABLE_PART * self.set.eps
+            if self.is_tabulated:
+                stages.shift_limits(now, ahead)
+            else:
+                if stages.is_proximal:
+                    memmove(
+                        stages.centre, stages.centre + riccati.pair,
+                        (riccati.length - riccati.pair) * sizeof(double),
+                    )
+                self.sweep_freely()
+                stages.find_rows(stages.trajectory, self.set.free)
+                if is_known:
+                    self.table.move_anchor(self.set.free)
             self.set.shift_set()
             self.set.steps = self.set.work = 0
-            self.set.has_moved, self.is_free = self.set.factor.size > 0, True
-            outcome = self.set.repair_set(budget, work)
-        return <int>outcome
+            self.set.has_moved = self.set.factor.size > 0
+            self.outcome = self.set.repair_set(budget, work)
+        return <int>self.outcome
 
     def advance(self, Py_ssize_t budget, Py_ssize_t work):
         """Go on until the step has taken `budget` steps or done about `work` multiply-adds.
 
         Returns the `Outcome`. CROWDED says that the working set has no more room.
         """
-        cdef Outcome outcome
         self.stages.require_data()
         with nogil:
-            outcome = self.set.repair_set(budget, work)
-        return <int>outcome
+            self.outcome = self.set.repair_set(budget, work)
+        return <int>self.outcome
 
     def refine(self):
         """After `judge`: move by the residuals that it found, and be ready to `advance`."""
@@ -80,11 +124,19 @@ cdef class StageStep:
             self.set.has_moved, self.is_free = True, False
 
     def judge(self):
-        """Find the multipliers' trajectory, and return its error in tolerances, on the stages."""
+        """Return the error in tolerances: by the table if that shows it to be within them, and
+        otherwise on the stages, from the multipliers' trajectory."""
         cdef Stages stages = self.stages
         cdef double error
         stages.require_data()
+        if self.is_tabulated and self.outcome == OPTIMAL:
+            error = self.row_error() + self.table_error()
+            if error <= 1.0:
+                return error
         with nogil:
+            if self.is_tabulated:
+                self.sweep_freely()
+                self.set.has_moved = True
             if self.set.has_moved:
                 self.sweep_back(not self.is_free)
                 stages.take_newton_step()
@@ -95,6 +147,17 @@ cdef class StageStep:
             self.sweep_back(True)
             error = larger(self.row_error(), self.input_error(stages))
         return error
+
+    def complete(self):
+        """Find the trajectory and the costates of a step that the table has solved."""
+        if self.is_tabulated:
+            with nogil:
+                self.sweep_freely()
+                if self.set.factor.size:
+                    self.sweep_back(False)
+                    self.stages.take_newton_step()
+                self.sweep_back(True)
+                self.input_error(self.stages)
 
     def first_input(self):
         cdef cnp.ndarray found = new_array(self.stages.riccati.m, cnp.NPY_DOUBLE)
@@ -135,6 +198,21 @@ cdef class StageStep:
         if self.set.multipliers[row] != 0.0:
             return self.set.bound(row, self.set.multipliers[row])
         return clip(self.set.values[row], self.stages.low[row], self.stages.high[row])
+
+    cdef void sweep_freely(self) noexcept nogil:
+        self.stages.load(self.state, self.previous, self.signals)
+        self.stages.find_free_trajectory()
+        self.is_free, self.is_tabulated = True, False
+
+    cdef double table_error(self) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef int row
+        for k in range(self.set.factor.size):
+            row = self.set.members[k]
+            self.table.add_response(
+                row, self.set.multipliers[row], self.set.T + self.set.slot[row] * self.set.stride
+            )
+        return self.table.rounding() / self.set.eps
 
     cdef void sweep_back(self, bint with_cost) noexcept nogil:
         # Through the gradient of the Lagrangian, or of the rows' part alone.

@@ -32,7 +32,7 @@ cdef class Stages:
     cdef double* high
     cdef double* prices  # by row of a stage; infinite if hard
     cdef double* units  # by row of a stage: the size of its limits, where that is below one
-    cdef bint is_proximal
+    cdef bint is_proximal, has_pinned
     cdef Bundle bundle
 
     def __cinit__(
@@ -81,13 +81,14 @@ cdef class Stages:
         cdef const double* least = block_data(low, N, self.rows)
         cdef const double* most = block_data(high, N, self.rows)
         cdef bint changed = False, pinned
-        self.given_low, self.given_high = low, high
+        self.given_low, self.given_high, self.has_pinned = low, high, False
         for k in range(N):
             for i in range(m):
                 at = k * self.rows + i
                 pinned = least[at] == most[at]
                 changed |= pinned != riccati.pinned[k * m + i]
                 riccati.pinned[k * m + i] = pinned
+                self.has_pinned |= pinned
                 self.start[(k + 1) * riccati.pair + i] = least[at] if pinned else 0.0
         clear(self.units, self.rows)
         for k in range(N):
@@ -116,8 +117,7 @@ cdef class Stages:
         cdef double* drift
         cdef bint repeated
         copy(self.parameters, state, n)
-        copy(self.origin + m, state, n)
-        copy(self.origin + pair + m, state, n)
+        self.shift_limits(state, signals)
         copy(self.start, previous, m)
         for k in range(N):
             now, pull = signals + k * width, self.linear + (k + 1) * pair
@@ -143,12 +143,14 @@ cdef class Stages:
                     drift[i] = -state[i]
                 self.riccati.F.add_product(k, self.origin + m, drift)
                 self.drift.add_product(k, now, drift)
-        self.shift_limits(signals + width - 1 - self.offsets)
 
-    cdef void shift_limits(self, const double* offsets) noexcept nogil:
+    cdef void shift_limits(self, const double* state, const double* signals) noexcept nogil:
+        cdef const double* offsets = signals + self.width - 1 - self.offsets
         cdef const double* low = <const double*>cnp.PyArray_DATA(self.given_low)
         cdef const double* high = <const double*>cnp.PyArray_DATA(self.given_high)
         cdef Py_ssize_t rows = self.rows, k, i
+        copy(self.origin + self.riccati.m, state, self.riccati.n)
+        copy(self.origin + self.riccati.pair + self.riccati.m, state, self.riccati.n)
         for k in range(self.riccati.horizon):
             if k == 0 or self.D.step:
                 clear(self.shift, rows)
@@ -158,10 +160,13 @@ cdef class Stages:
                 self.low[k * rows + i] = low[k * rows + i] - self.shift[i]
                 self.high[k * rows + i] = high[k * rows + i] - self.shift[i]
 
-    cdef void roll_out(self) noexcept nogil:
-        # A trajectory of the plant under the feedback alone.
+    cdef void find_free_trajectory(self) noexcept nogil:
+        # The best without limits: a Newton step from that of the plant under the feedback alone.
         copy(self.trajectory, self.start, self.riccati.length)
         self.riccati.forward(self.start, self.trajectory)
+        self.find_gradient()
+        self.riccati.backward(self.gradient, self.riccati.horizon - 1, self.reduced)
+        self.take_newton_step()
 
     cdef void find_gradient(self) noexcept nogil:
         cdef Py_ssize_t pair = self.riccati.pair, k, i, at
