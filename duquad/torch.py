@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ._batch.results import BatchResult
+from ._batch.solve import refuse_watching
 from ._extras import import_extra
 from ._gradient import describe_unsolved
 from ._gradient.layer import Pass, dense_gradient
@@ -40,6 +41,7 @@ class QPLayer(_Module):
         super().__init__()
         _options.choice(unsolved, "unsolved", ("raise", "mask"))
         # A mistaken option shows here, and not in the first call.
+        refuse_watching(options)
         make_solver(QP(np.ones((1, 1)), None), **options)
         self._unsolved, self._threads = unsolved, _options.thread_count(threads)
         self._options = options

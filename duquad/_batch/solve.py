@@ -51,15 +51,27 @@ def solve_batch(
     began = perf_counter()
     if not isinstance(qp, QP):
         raise TypeError(f"qp must be a QP, not {type(qp).__name__}")
-    for name in ("history", "verbose", "callback"):
-        if options.get(name):
-            raise ValueError(f"{name} follows one solve, and cannot be used in a batch")
+    vectors = checked_rows(qp, dict(zip(VECTOR_NAMES, (q, g, lower, upper, lb, ub), strict=True)))
+    batch = solve_rows(qp, vectors, method, threads, executor, chunk_size, **options)
+    batch._limits = {name: rows.copy() for name, rows in vectors.items() if name != "q"}
+    batch.solve_time = perf_counter() - began
+    return batch
+
+
+def solve_rows(
+    qp: QP,
+    vectors: Vectors,
+    method: str = "auto",
+    threads: int = 1,
+    executor: Executor | None = None,
+    chunk_size: int | None = None,
+    **options: Any,
+) -> BatchResult:
+    """`solve_batch`, for vectors that are as `checked_rows` returns them."""
+    refuse_watching(options)
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"executor must have a submit method, and {executor!r} has none")
-    threads = _options.thread_count(threads)
-    vectors, count = checked_rows(
-        qp, dict(zip(VECTOR_NAMES, (q, g, lower, upper, lb, ub), strict=True))
-    )
+    threads, count = _options.thread_count(threads), len(next(iter(vectors.values())))
     if chunk_size is None:
         chunks = _REMOTE_CHUNKS if executor else 1 if threads == 1 else threads * _CHUNKS_PER_THREAD
         if executor:
@@ -80,10 +92,13 @@ def solve_batch(
             _solve_locally(Runner(qp, method, options), parts, threads, deliver)
         else:
             solve_remotely(executor, (qp, method, options), parts, deliver)
-    # An array that owns its data is a copy already.
-    batch._limits = {k: v if v.flags.owndata else v.copy() for k, v in vectors.items() if k != "q"}
-    batch.solve_time = perf_counter() - began
     return batch
+
+
+def refuse_watching(options: dict[str, Any]) -> None:
+    for name in ("history", "verbose", "callback"):
+        if options.get(name):
+            raise ValueError(f"{name} follows one solve, and cannot be used in a batch")
 
 
 def _solve_locally(runner: Runner, parts: list[Vectors], threads: int, deliver: Deliver) -> None:
@@ -113,8 +128,8 @@ def _entries(value: Any) -> int:
     return math.prod(getattr(value, "shape", ()))
 
 
-def checked_rows(qp: QP, given: dict[str, Any]) -> tuple[Vectors, int]:
-    """The vectors that are not None, each with a row an instance, and the number of instances."""
+def checked_rows(qp: QP, given: dict[str, Any]) -> Vectors:
+    """The vectors that are not None, each contiguous and with a row an instance."""
     _refuse_oversize(qp, given)
     arrays = {}
     for name, value in given.items():
@@ -145,7 +160,7 @@ def checked_rows(qp: QP, given: dict[str, Any]) -> tuple[Vectors, int]:
             floor, ceiling = np.broadcast_arrays(*sides)
             _inputs.require_ordered(floor, ceiling, low, high)
     count = max(counts.values())
-    return {
-        name: np.ascontiguousarray(np.broadcast_to(array, (count, getattr(qp, name).size)))
-        for name, array in arrays.items()
-    }, count
+    for name, array in arrays.items():
+        if array.ndim < 2:
+            arrays[name] = np.full((count, getattr(qp, name).size), array)
+    return arrays

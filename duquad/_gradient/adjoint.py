@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _kernels
 from .._batch.results import BatchResult
-from .._batch.solve import solve_batch
+from .._batch.solve import solve_rows
 from .._batch.stack import Stack
 from .._problem import matrices
 from .._problem.qp import QP
@@ -69,10 +69,10 @@ def _solve(
         system, cost = system._with_cost(_kernels.Matrix(scaled)), stiffness
     size = np.abs(dx).max(axis=1, keepdims=True)
     size = np.where(size > 0.0, size, 1.0) / stiffness
-    q, reach = -dx / (size * cost), np.where(held, 0.0, np.inf)
-    bounds: dict[str, Any] = {"lower": -reach[:, :p], "upper": reach[:, :p]}
-    bounds |= {"lb": -reach[:, p:], "ub": reach[:, p:]}
-    batch = solve_batch(system, q, **bounds, **options)
+    q, reach = np.divide(dx, -size * cost, order="C"), np.where(held, 0.0, np.inf)
+    vectors = {"q": q, "upper": reach[:, :p].copy(), "ub": reach[:, p:].copy()}
+    vectors |= {"lower": -vectors["upper"], "lb": -vectors["ub"]}
+    batch = solve_rows(system, vectors, **options)
     u, w = batch.x, np.hstack([batch.y, batch.z])
     for index in np.flatnonzero(~batch.success):
         own = system._with_vectors(np.r_[q[index], np.zeros(p), -reach[index], reach[index]])

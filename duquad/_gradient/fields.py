@@ -51,8 +51,11 @@ class Adjoint:
 
     def matrix(self, name: str) -> Array:
         """Their sum."""
-        total = np.tensordot(*self._factors(name), ((0, 1), (0, 1)))
-        return 0.5 * (total + total.T) if name == "Q" else total
+        if name == "Q":
+            half = self.u.T @ self.x
+            return -0.5 * (half + half.T)
+        p = self.w.shape[1] - self.x.shape[1]
+        return -(self.multipliers[:, :p].T @ self.u + self.w[:, :p].T @ self.x)
 
     def entries(self, name: str, rows: np.ndarray, columns: np.ndarray) -> Array:
         """Some entries of that sum."""

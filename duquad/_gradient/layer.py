@@ -14,7 +14,6 @@ from .adjoint import pull_back, pull_back_stack
 from .fields import Adjoint
 
 _MATRICES = ("Q", "G")
-_OPEN = {"lower": -np.inf, "upper": np.inf}
 
 
 class Pass:
@@ -33,15 +32,20 @@ class Pass:
         # A leading dimension of one serves all instances.
         data = {k: v[0] if _is_batched(k, v) and len(v) == 1 else v for k, v in data.items()}
         rows = {name: data[name] for name in VECTOR_NAMES if _is_batched(name, data[name])}
-        shared: dict[str, Any] = {k: _OPEN.get(k) if k in rows else data[k] for k in VECTOR_NAMES}
+        # Left out, the rows' bounds would mean Gx + g <= 0.
+        stand_ins = {"lower": np.full(p, -np.inf), "upper": np.full(p, np.inf)}
+        shared: dict[str, Any] = {
+            k: stand_ins.get(k) if k in rows else data[k] for k in VECTOR_NAMES
+        }
         if shared["q"] is None:
             shared["q"] = np.zeros(n)
-        rows.setdefault("q", np.broadcast_to(shared["q"], (1 if count is None else count, n)))
+        if "q" not in rows:
+            rows["q"] = np.full((1 if count is None else count, n), shared["q"])
         Q, G = data["Q"], np.zeros((0, n)) if data["G"] is None else data["G"]
         self._problem: Stack | QP
         if is_stacked(Q) or is_stacked(G):
             vectors = QP(None, G=sparse.csr_array((p, n)), **shared)
-            self._problem = Stack(Q, G, vectors, checked_rows(vectors, rows)[0])
+            self._problem = Stack(Q, G, vectors, checked_rows(vectors, rows))
             self.batch = solve_stack(self._problem, is_differentiated, threads, options)
         else:
             self._problem = QP(symmetric_part(Q), G=G, **shared)
