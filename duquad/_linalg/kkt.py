@@ -57,7 +57,7 @@ class KKTSystem:
         return self._background.run(partial(call, *arguments), self.is_long)
 
     def costs_at_most(self, time: float) -> Generator[None, None, bool]:
-        """Whether a factor fits the limits, and takes no longer than `time` sparse multiply-adds."""
+        """Whether a factor fits the limits, and takes no longer than `time` multiply-adds."""
         Q, G = self._Q, self._G
         time = min(time, MAX_FACTOR_WORK)
         if self._ordering is None:

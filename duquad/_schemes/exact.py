@@ -22,6 +22,15 @@ _SUSPECT_PIVOT = 1e-7
 _PANEL_WORK = 1_000_000_000
 # Where a row in tiny units fails the test, the violation that is overlooked shrinks by this.
 _FINER_SLACK = 1e-6
+# With this many rows a variable the solution is near a vertex, where gradient steps sort out little.
+_TALL = 3
+# Nor do they help where Q's condition, at least, is this.
+_STIFF = 1e4
+# Without them, repairs beat the barrier on a crowd of violated rows up to so many variables.
+_TALL_VARIABLES, _STIFF_VARIABLES = 64, 300
+# A barrier's solve takes about as long as this many multiply-adds in repairs: for each of its
+# factor's, for each entry of the data, and in any case.
+_BARRIER_PER_FLOP, _BARRIER_PER_ENTRY, _BARRIER_FIXED = 2.0, 150, 3_000_000
 
 _FRESH, _RESUME, _REPAIR, _ASCEND, _SEED, _CORRECT = range(6)
 
@@ -36,8 +45,6 @@ class ExactDual(QPScheme):
 
     _ascent: _kernels.ExactAscent | None = None
     _descends = False
-    # Multiply-adds in one solve's repairs after which the next scheme is the better bet.
-    patience = math.inf
 
     def __init__(
         self, instance: Instance, options: Options, method: str, singular_method: str | None
@@ -45,8 +52,11 @@ class ExactDual(QPScheme):
         QPScheme.__init__(self, instance, options)
         self._method, self._singular_method = method, singular_method
         self.name = method + "/exact"
-        n = instance.n
-        self._block = BLOCK_WORK // ((n + instance.p) * n) + 1
+        n, p = instance.n, instance.p
+        # Having spent what the barrier would, it hands over.
+        self._patience = _BARRIER_PER_FLOP * n * n * (n / 6 + p / 2) + _BARRIER_FIXED
+        self._patience += _BARRIER_PER_ENTRY * (instance.Q.entries + instance.G.entries)
+        self._block = int(min(BLOCK_WORK, self._patience / 2)) // ((n + p) * n) + 1
         # The active-set method lets a row be this far outside its bounds.
         self.slack = 1e-10 if options.eps > 1e-7 else 1e-3 * options.eps
         self.gram = Gram(instance)
@@ -56,7 +66,15 @@ class ExactDual(QPScheme):
     def _expect_definite(self) -> None:
         n = self.instance.n
         self._first_repairs, self._crowd, self._corrections = 40 + n // 2, 24 + n // 4, _REFINEMENTS
-        self._is_shifted = False
+        self._is_shifted, self._ascends = False, True
+        if self.instance.p > _TALL * n:
+            self._forgo_ascent(n <= _TALL_VARIABLES)
+
+    def _forgo_ascent(self, takes_crowds: bool) -> None:
+        size = self.instance.n + self.instance.p
+        self._first_repairs, self._ascends = 100 + 10 * size, False
+        if takes_crowds:
+            self._crowd = size
 
     def prepare(self) -> Iterable[None]:
         pivot = self.gram.sweep()
@@ -78,7 +96,8 @@ class ExactDual(QPScheme):
         gram, Q = self.gram, self.instance.Q
         definite = pivot > convexity.SINGULAR and gram.factor()
         yield
-        if not (definite and gram.invert() * convexity.SINGULAR <= 1.0):
+        condition = gram.invert() if definite else math.inf
+        if not condition * convexity.SINGULAR <= 1.0:
             if self._singular_method is None:
                 raise convexity.Semidefinite
             if not _kernels.is_dominant(Q):
@@ -90,12 +109,12 @@ class ExactDual(QPScheme):
                 if not gram.factor():
                     raise convexity.Semidefinite
                 gram.invert()
-            n, p = self.instance.n, self.instance.p
-            # Gradient steps are no use with so ill-conditioned an oracle.
-            self._first_repairs, self._crowd = 100 + 10 * (n + p), n + p
+            self._forgo_ascent(True)
             self.name, self._is_shifted = self._singular_method + "/exact", True
             self._corrections = _PROXIMAL_STEPS
-        if fills and gram.is_inverted:
+        elif condition > _STIFF and self.instance.n > _STIFF_VARIABLES:
+            self._forgo_ascent(False)
+        if fills and gram.is_inverted and self.instance.p <= _TALL * self.instance.n:
             yield from self._fill()
 
     def _fill(self) -> Iterator[None]:
@@ -160,11 +179,11 @@ class ExactDual(QPScheme):
 
     def _go_on(self, outcome: int, steps: int) -> None:
         self.has_conflict, self._descends = outcome == _RAY, outcome == _DESCENT
-        if self.has_conflict or self._descends or self.active_set.work > self.patience:
+        if self.has_conflict or self._descends or self.active_set.work > self._patience:
             self.stalled = True
         elif outcome != _CROWDED and steps < self._left:
             self._phase, self._left = _REPAIR, self._left - steps
-        elif self._ascended or self._is_shifted:
+        elif self._ascended or not self._ascends:
             self.stalled = True
         else:
             self.ascent().start()
@@ -174,6 +193,7 @@ class ExactDual(QPScheme):
     def _ascend(self, limit: int) -> int:
         steps = min(limit, self._until_look, self._block)
         active, switched = self.ascent().advance(steps)
+        self.active_set.work += steps * active * (self.instance.n + self.instance.p)
         self._left -= steps
         self._until_look -= steps
         if not self._until_look:

@@ -210,7 +210,7 @@ def _low_rank(plan: Plan) -> Scheme | None:
 
 def _first_newton(plan: Plan) -> Scheme | None:
     """Newton's method is quickest near a solution, and the barrier far from one."""
-    if plan.options.rho is not None:
+    if plan.options.rho is not None or plan.exact is not None:
         return None
     return FirstNewton(plan.instance, plan.options, plan.kkt, plan.augmented_method)
 

@@ -60,7 +60,7 @@ class Proofs:
             self._dual_promise = max(self._dual_promise / _PROMISE_DECAY, _FIRST_PROMISE)
             return None
         self._dual_promise = _PROMISE_GROWTH * promise
-        row_size = ones_for_zeros(instance.G.magnitudes(np.ones(instance.n)))
+        row_size = self._row_size
         for noise in _NOISE_LEVELS:
             candidate = _without_noise(ray, row_size, noise)
             if not self._separates(candidate, *instance.measure_dual_ray(candidate, _ROUNDING)):
@@ -105,6 +105,11 @@ class Proofs:
         )
 
     @cached_property
+    def _row_size(self) -> Array:
+        G = self._instance.G if type(self._instance) is Instance else None
+        return ones_for_zeros(G.magnitudes(np.ones(G.columns))) if G else np.ones(self._instance.p)
+
+    @cached_property
     def _projection(self) -> Projection:
         """By the factor, if there is one or one is cheap."""
         kkt, instance = self._plan.fallback, self._instance
@@ -122,7 +127,10 @@ class Proofs:
     ) -> bool:
         margin = -total - _ROUNDING * terms - 1e3 * leftover - _RADIUS * excess
         # A conflict far inside the tolerance is rounding in the bounds, not infeasibility.
-        return bool(margin > 0.0 and margin > 0.1 * min(self._eps, 1e-9) * np.abs(ray).sum())
+        if not margin > 0.0:
+            return False
+        overlooked = 0.1 * min(self._eps, 1e-9)
+        return margin > overlooked * inner_product(np.abs(ray), np.minimum(self._row_size, 1.0))
 
     def _is_bounded(self, direction: Array, part: slice) -> np.ndarray:
         """Whether each stacked row in `part` has a finite bound on the side it points to."""

@@ -59,6 +59,7 @@ cdef class KKT:
     cdef double cost_weight  # multiplies Q
     cdef double mean_curvature  # of the scaled Q
     cdef double* weight  # of the stacked rows (G; I): the squares of the factors that scale them
+    cdef double* inverse_weight
     cdef double* diagonal  # (shift, -softness)
     cdef double* norm  # weighs a residual
     cdef bint has_norm, was_refined
@@ -70,8 +71,9 @@ cdef class KKT:
         cdef Py_ssize_t n = Q.rows, size = n + G.rows
         self.Q, self.G, self.n, self.p = Q, G, n, G.rows
         self.ldl = LDL(*triangle, ordering, n)
-        cdef Arena arena = Arena(5 * size + n, 6)
+        cdef Arena arena = Arena(6 * size + n, 7)
         self.arena, self.weight, self.diagonal = arena, arena.take(size), arena.take(size)
+        self.inverse_weight = arena.take(size)
         self.norm, self.residual = arena.take(size), arena.take(size)
         self.refined, self.pull = arena.take(size), arena.take(n)
         cdef const int* index = integers(triangle[1])
@@ -79,7 +81,9 @@ cdef class KKT:
         with nogil:
             self.equilibrate(self.ldl.entries, index, start)
 
-    cdef void equilibrate(self, const double* value, const int* index, const int* start) noexcept nogil:
+    cdef void equilibrate(
+        self, const double* value, const int* index, const int* start
+    ) noexcept nogil:
         # Ruiz's method, until every row's largest entry is within a factor of two of one.
         cdef Py_ssize_t n = self.n, size = n + self.p, i, k
         cdef double* scale = self.refined
@@ -106,17 +110,15 @@ cdef class KKT:
             self.mean_curvature += value[start[i + 1] - 1] * scale[i] * scale[i] / n
         for i in range(self.p):
             self.weight[i] = scale[n + i] * scale[n + i]
-
-    @property
-    def row_weight(self):
-        return self.arena.view(self.weight, self.p + self.n)
+        for i in range(size):
+            self.inverse_weight[i] = 1.0 / self.weight[i]
 
     cdef double cost_size(self, const double* q) noexcept nogil:
         # The size of the objective's coefficients in the scaled variables.
         cdef Py_ssize_t j
         cdef double size = 0.0
         for j in range(self.n):
-            size = larger(q[j] * q[j] / self.weight[self.p + j], size)
+            size = larger(q[j] * q[j] * self.inverse_weight[self.p + j], size)
         size = larger(sqrt(size), self.mean_curvature)
         return size if size > 0.0 else 1.0
 

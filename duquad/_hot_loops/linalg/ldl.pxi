@@ -32,6 +32,26 @@ cdef void subtract_outer(
         add_rows(source + c, stride, rows - c, EVERY_ROW, scaled, width, out + c * (out_stride + 1))
 
 
+cdef inline void forward_single(
+    double* x, Py_ssize_t j, const int* rows, const double* column, Py_ssize_t length
+) noexcept nogil:
+    cdef Py_ssize_t r
+    cdef double known = x[j]
+    for r in range(1, length):
+        x[rows[r]] -= known * column[r]
+
+
+cdef inline double gathered_dot(
+    const double* x, const int* rows, const double* column, Py_ssize_t length
+) noexcept nogil:
+    # The first row's unknown is the latest, so it comes last.
+    cdef double total = 0.0
+    while length > 1:
+        length -= 1
+        total += column[length] * x[rows[length]]
+    return total
+
+
 @cython.final
 cdef class LDL:
     cdef readonly Symbolic shape
@@ -48,13 +68,16 @@ cdef class LDL:
     cdef int* position  # of each row in the block at hand
     cdef int* relative
 
-    def __cinit__(self, data, cnp.ndarray indices, cnp.ndarray indptr, ordering, Py_ssize_t positive):
+    def __cinit__(
+        self, data, cnp.ndarray indices, cnp.ndarray indptr, ordering, Py_ssize_t positive
+    ):
         """The upper triangle, as from `assemble_kkt`. Its first `positive` pivots are positive."""
         self.shape = Symbolic(indices, indptr, ordering)
         cdef Py_ssize_t size = self.shape.size, longest = self.shape.longest
         cdef Py_ssize_t columns = min(longest, SUPERNODE_WIDTH), room = longest * columns
         self.data, self.stored, self.positive = data, indices.shape[0], positive
-        self.entries, self.leading_entries = vector_data(data, self.stored), integers(indptr)[positive]
+        self.entries = vector_data(data, self.stored)
+        self.leading_entries = integers(indptr)[positive]
         cdef Arena arena = Arena(
             self.shape.entries + 4 * size + room + longest + DIAGONAL_WIDTH * columns, 8
         )
@@ -97,20 +120,36 @@ cdef class LDL:
         for k in range(self.shape.size):
             values[self.shape.pivot_place[k]] += diagonal[k]
         self.faults = 0
-        for s in range(self.shape.count):
+        self.factor_light()
+        for s in range(self.shape.light, self.shape.count):
             block = blocks + s
             if block[1].updates > block.updates:
                 self.gather_updates(block)
             if block.head > 1:
                 self.factor_supernode(block)
-            else:
-                for k in range(block.width):
-                    self.divide(block.first + k, values + block.values + k * block.length, block.length)
+                continue
+            for k in range(block.width):
+                self.divide(block.first + k, values + block.values + k * block.length, block.length)
         restore_subnormals(mode)
 
-    cdef inline void divide(self, Py_ssize_t j, double* column, Py_ssize_t length) noexcept nogil:
-        cdef double pivot = column[0], sign = 1.0 if self.shape.order[j] < self.positive else -1.0
-        cdef Py_ssize_t r
+    cdef void factor_light(self) noexcept nogil:
+        cdef const int* start = self.shape.light_start
+        cdef const int* target = self.shape.targets
+        cdef double* values = self.values
+        cdef Py_ssize_t j, c, r, end
+        cdef double reciprocal, entry
+        for j in range(self.shape.light):
+            reciprocal, end = self.take_pivot(j, values[start[j]]), start[j + 1]
+            for c in range(start[j] + 1, end):
+                entry = values[c] * reciprocal
+                for r in range(c, end):
+                    values[target[0]] -= entry * values[r]
+                    target += 1
+                values[c] = entry
+
+    cdef inline double take_pivot(self, Py_ssize_t j, double pivot) noexcept nogil:
+        # Returns its reciprocal.
+        cdef double sign = 1.0 if self.shape.order[j] < self.positive else -1.0
         if not sign * pivot > 0.0:
             # Cancellation has left noise, whose size is the best guess. With no guess, the
             # unknown is held at zero. Refinement shows whether either was good enough.
@@ -118,41 +157,38 @@ cdef class LDL:
             self.faults += 1
         self.pivots[j], pivot = pivot, 1.0 / pivot
         self.reciprocals[j] = pivot
-        for r in range(1, length):
-            column[r] *= pivot
+        return pivot
 
-    cdef inline void gather_updates(self, const Block* block) noexcept nogil:
-        cdef const int* rows = self.shape.rows + block.rows
+    cdef inline void divide(self, Py_ssize_t j, double* column, Py_ssize_t length) noexcept nogil:
+        cdef double reciprocal = self.take_pivot(j, column[0])
+        cdef Py_ssize_t r
+        for r in range(1, length):
+            column[r] *= reciprocal
+
+    cdef void gather_updates(self, const Block* block) noexcept nogil:
         cdef const Block* source
+        cdef const int* rows
         cdef const double* column
         cdef double* out
-        cdef int* position = self.position
         cdef int* relative = self.relative
         cdef Update update
         cdef Py_ssize_t u, r, c, length
-        cdef double weight, pivot
-        for r in range(block.length):
-            position[rows[r]] = <int>r
-        for c in range(block.head, block.width):
-            position[block.first + c] = 0
+        cdef double weight
+        note_positions(block, self.shape.rows, self.position)
         for u in range(block.updates, block[1].updates):
             update = self.shape.updates[u]
             source = self.shape.blocks + update.source
-            rows, length = self.shape.rows + source.rows + update.start, source.length - update.start
-            column, pivot = self.values + source.values + update.start, self.pivots[source.first]
-            if source.width == 1 and update.count == 1:
-                out = self.values + block.values + (rows[0] - block.first) * block.length
-                weight = pivot * column[0]
-                for r in range(length):
-                    out[position[rows[r]]] -= weight * column[r]
-                continue
+            rows = self.shape.rows + source.rows + update.start
+            length = source.length - update.start
             for r in range(length):
-                relative[r] = position[rows[r]]
+                relative[r] = self.position[rows[r]]
             if source.width > 1:
                 self.gather_dense(block, source, update)
                 continue
+            column = self.values + source.values + update.start
             for c in range(update.count):
-                out, weight = self.values + block.values + relative[c] * block.length, pivot * column[c]
+                out = self.values + block.values + (rows[c] - block.first) * block.length
+                weight = self.pivots[source.first] * column[c]
                 for r in range(c, length):
                     out[relative[r]] -= weight * column[r]
 
@@ -199,34 +235,37 @@ cdef class LDL:
 
     cdef void substitute(self, const double* right, double* solution) noexcept nogil:
         cdef const int* order = self.shape.order
-        cdef const Block* blocks = self.shape.blocks
+        cdef const int* start = self.shape.light_start
+        cdef const int* rows = self.shape.rows
+        cdef const double* values = self.values
         cdef const Block* block
-        cdef const int* rows
-        cdef const double* column
         cdef double* x = self.work
-        cdef Py_ssize_t j, s, r
-        cdef double known
+        cdef Py_ssize_t j, s
         cdef unsigned mode = flush_subnormals()
         for j in range(self.shape.size):
             x[j] = right[order[j]]
-        for s in range(self.shape.count):
-            block = blocks + s
+        for j in range(self.shape.light):
+            forward_single(x, j, rows + start[j], values + start[j], start[j + 1] - start[j])
+        for s in range(self.shape.light, self.shape.count):
+            block = self.shape.blocks + s
             if block.width > 1:
                 self.forward_dense(block)
-                continue
-            rows, column, known = self.shape.rows + block.rows, self.values + block.values, x[block.first]
-            for r in range(1, block.length):
-                x[rows[r]] -= known * column[r]
-        for s in range(self.shape.count - 1, -1, -1):
-            block = blocks + s
+            else:
+                j = block.first
+                forward_single(x, j, rows + block.rows, values + block.values, block.length)
+        for s in range(self.shape.count - 1, self.shape.light - 1, -1):
+            block = self.shape.blocks + s
             if block.width > 1:
                 self.backward_dense(block)
-                continue
-            rows, column = self.shape.rows + block.rows, self.values + block.values
-            known = x[block.first] * self.reciprocals[block.first]
-            for r in range(block.length - 1, 0, -1):
-                known -= column[r] * x[rows[r]]
-            x[block.first] = known
+            else:
+                j = block.first
+                x[j] = x[j] * self.reciprocals[j] - gathered_dot(
+                    x, rows + block.rows, values + block.values, block.length
+                )
+        for j in range(self.shape.light - 1, -1, -1):
+            x[j] = x[j] * self.reciprocals[j] - gathered_dot(
+                x, rows + start[j], values + start[j], start[j + 1] - start[j]
+            )
         for j in range(self.shape.size):
             solution[order[j]] = x[j]
         restore_subnormals(mode)
@@ -242,7 +281,8 @@ cdef class LDL:
             for r in range(c + 1, block.head):
                 own[r] -= known * values[c * block.length + r]
         clear(self.product, below)
-        add_rows(values + block.head, block.length, below, EVERY_ROW, own, block.width, self.product)
+        values += block.head
+        add_rows(values, block.length, below, EVERY_ROW, own, block.width, self.product)
         for r in range(below):
             self.work[rows[r]] -= self.product[r]
 
@@ -253,7 +293,9 @@ cdef class LDL:
         cdef Py_ssize_t c, r, below = block.length - block.head
         for r in range(below):
             self.product[r] = self.work[rows[r]]
-        dense_product(values + block.head, block.length, block.width, below, self.product, self.scaled)
+        dense_product(
+            values + block.head, block.length, block.width, below, self.product, self.scaled
+        )
         for c in range(block.width):
             own[c] = own[c] * self.reciprocals[block.first + c] - self.scaled[c]
         for c in range(block.head - 2, -1, -1):

@@ -17,7 +17,8 @@ cdef double SPARSE_COLUMN = 12.0, DENSE_SPEEDUP = 16.0
 
 cdef inline double column_time(double count) noexcept nogil:
     # In multiply-adds of a sparse loop, with the column's part in the solves of one step.
-    return 0.5 * count * count / clip(count / SPARSE_COLUMN, 1.0, DENSE_SPEEDUP) + 4.0 * count + 30.0
+    cdef double speed = clip(count / SPARSE_COLUMN, 1.0, DENSE_SPEEDUP)
+    return 0.5 * count * count / speed + 4.0 * count + 30.0
 
 
 @cython.final
@@ -202,8 +203,9 @@ cdef class Ordering:
         self.dequeue(pivot)
         for k in range(self.cliques[pivot]):
             clique = own[k]
-            if self.members[clique] != GONE:
-                size = self.gather(self.pool + self.members[clique], self.length[clique], front, size)
+            at = self.members[clique]
+            if at != GONE:
+                size = self.gather(self.pool + at, self.length[clique], front, size)
                 self.members[clique] = GONE
         at = self.cliques[pivot]
         size = self.gather(own + at, self.length[pivot] - at, front, size)

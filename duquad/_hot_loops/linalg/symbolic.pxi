@@ -3,6 +3,8 @@
 #   a single column;
 #   a supernode: a chain of columns, with a dense triangle at its head;
 #   a diagonal block: columns that do not meet each other, with their pivots in its first row.
+# Short single columns at the foot of the tree come first. These *light* columns push their updates
+# through a table of places, since finding those again would cost more than the arithmetic.
 
 cdef enum:
     # A wider supernode is cut, so that most of its work is products between blocks.
@@ -11,6 +13,14 @@ cdef enum:
     # Shorter columns, or fewer, gain nothing from the dense kernels.
     DENSE_LENGTH = 8
     DIAGONAL_COLUMNS = 8
+    WAITING = -2
+    # The table grows with the square of a light column's length.
+    LIGHT_LENGTH = 20
+    # Within windows, light columns are sorted by their height in the tree, up to this, and then by
+    # length. So neighbours do not wait for each other, and the loops' lengths are predictable.
+    SORTED_HEIGHT = 12
+    LIGHT_WINDOW = 2048
+    LIGHT_KEYS = SORTED_HEIGHT * (LIGHT_LENGTH + 1) + 1
 
 # The part of a supernode that may be zeros, for the sake of width.
 cdef double SUPERNODE_ZEROS = 0.15
@@ -45,13 +55,15 @@ cdef struct Triangle:
 @cython.final
 cdef class Symbolic:
     cdef readonly Py_ssize_t size, entries, count
-    cdef Py_ssize_t longest
+    cdef Py_ssize_t longest, light
     cdef list memory
     cdef int* order  # the matrix's index of each column
     cdef Block* blocks  # and one more, which ends the last
     cdef int* rows
     cdef Update* updates
     cdef int* place  # of each entry of the matrix among the factor's values
+    cdef int* light_start  # of each light column, among both the rows and the values
+    cdef int* targets  # the places that their updates go to, in order
     cdef int* pivot_place  # by the matrix's index
 
     def __cinit__(self, cnp.ndarray indices, cnp.ndarray indptr, Ordering ordering not None):
@@ -62,11 +74,11 @@ cdef class Symbolic:
         cdef const int* index = integers(indices)
         cdef const int* start = integers(indptr)
         cdef list scratch = []
-        cdef int* work = owned_integers(scratch, 9 * size + 2 * stored + 2)
-        cdef int* parent = work + 6 * size
-        cdef int* below = work + 7 * size
-        cdef Triangle lower = Triangle(work + 8 * size, NULL, NULL)
-        cdef Py_ssize_t[2] totals
+        cdef int* work = owned_integers(scratch, 11 * size + 2 * stored + 2)
+        cdef int* parent = work + 8 * size
+        cdef int* below = work + 9 * size
+        cdef Triangle lower = Triangle(work + 10 * size, NULL, NULL)
+        cdef Py_ssize_t[3] totals
         lower.column = lower.start + size + 2
         lower.entry = lower.column + stored
         self.size, self.memory = size, []
@@ -83,8 +95,11 @@ cdef class Symbolic:
             raise MemoryError("the factor has too many entries")
         self.rows = owned_integers(self.memory, totals[0])
         self.updates = <Update*>owned_integers(self.memory, 3 * totals[1])
+        self.light_start = owned_integers(self.memory, self.light + 1)
+        self.targets = owned_integers(self.memory, totals[2])
         with nogil:
             self.walk_rows(lower, parent, work, True, totals)
+            self.list_targets(work)
             for i in range(size):
                 self.place[start[i + 1] - 1] = self.pivot_place[i]
 
@@ -99,6 +114,8 @@ cdef class Symbolic:
         cdef int* wanted = work + 3 * size  # by chain: the columns that could be a diagonal block
         cdef int* waiting = work + 4 * size  # by chain: a linked list of them
         cdef int* link = work + 5 * size
+        cdef int* height = work + 6 * size  # by chain: of a light column; else GONE or WAITING
+        cdef int* light = work + 7 * size
         cdef double filled = 0.0, room
         postorder(size, parent, below, post, work + size)
         for k in range(size):
@@ -110,7 +127,8 @@ cdef class Symbolic:
                 and below[post[k - width + 1]] >= DENSE_LENGTH
                 and room - filled <= SUPERNODE_ZEROS * room
             ):
-                begins[count], wanted[count], waiting[count], filled = k, 0, GONE, below[j] + 1
+                begins[count], wanted[count], waiting[count], height[count] = k, 0, GONE, 0
+                filled = below[j] + 1
                 count += 1
             chain[j] = count - 1
         for s in range(count):
@@ -124,9 +142,29 @@ cdef class Symbolic:
                     link[s] = GONE
         # Those columns wait, and go straight before their parent.
         for s in range(count):
-            if link[s] != GONE and wanted[link[s]] >= DIAGONAL_COLUMNS and waiting[s] == GONE:
-                first = link[s]
-                link[s], waiting[first] = waiting[first], s
+            k = begins[s + 1] - 1 if s + 1 < count else size - 1
+            j, first = post[k], link[s]
+            if first != GONE and wanted[first] >= DIAGONAL_COLUMNS and waiting[s] == GONE:
+                link[s], waiting[first], height[s] = waiting[first], s, WAITING
+            elif k > begins[s] or below[j] > LIGHT_LENGTH:
+                height[s] = GONE
+            if parent[j] != GONE and height[chain[parent[j]]] != GONE:
+                first = chain[parent[j]]
+                height[first] = GONE if height[s] < 0 else max(height[s] + 1, height[first])
+            if height[s] >= 0:
+                light[self.light] = j
+                self.light += 1
+        for k in range((self.light + LIGHT_WINDOW - 1) // LIGHT_WINDOW):
+            first = k * LIGHT_WINDOW
+            width = min(LIGHT_WINDOW, self.light - first)
+            sort_light(light + first, width, chain, height, below, wanted + first)
+        for at in range(self.light):
+            j = wanted[at]
+            self.blocks[at] = Block(at, 1, 1, 1, parent[j], 0, 0)
+            self.order[at], chain[j] = order[j], at
+        self.count = at = self.light
+        for s in range(count):
+            if height[s] != GONE:
                 continue
             child, k = waiting[s], 0
             while child != GONE:
@@ -134,7 +172,8 @@ cdef class Symbolic:
                     self.blocks[self.count] = Block(at, 0, 1, 1, parent[post[begins[child]]], 0, 0)
                     self.count += 1
                 self.blocks[self.count - 1].width += 1
-                self.order[at], chain[post[begins[child]]] = order[post[begins[child]]], self.count - 1
+                j = post[begins[child]]
+                self.order[at], chain[j] = order[j], self.count - 1
                 child, k, at = link[child], k + 1, at + 1
             width = (begins[s + 1] if s + 1 < count else size) - begins[s]
             j = parent[post[begins[s] + width - 1]]
@@ -151,7 +190,7 @@ cdef class Symbolic:
         self, Triangle lower, const int* parent, int* work, bint write, Py_ssize_t* totals
     ) noexcept nogil:
         # A row belongs to the blocks on the paths from its entries up to its own block. The first
-        # walk counts the rows and the updates into `totals`, and the second lists them.
+        # walk counts the rows, updates and targets into `totals`, and the second lists them.
         cdef int size = <int>self.size, row, k, s, t, updates = 0, column, at
         cdef int* owner = work
         cdef int* last_row = work + size
@@ -186,11 +225,12 @@ cdef class Symbolic:
                         # Its row in the block. The column's start is added at the end.
                         self.place[lower.entry[k]] = at
         self.blocks[self.count].updates = updates
-        totals[0], totals[1], self.entries = 0, updates, 0
+        totals[0], totals[1], totals[2], self.entries = 0, updates, 0, 0
         for s in range(self.count):
             block = &self.blocks[s]
             block.rows, block.values = <int>totals[0], <int>self.entries
             totals[0] += block.length
+            totals[2] += block.length * (block.length - 1) // 2 if s < self.light else 0
             self.entries += <Py_ssize_t>block.length * block.width
             self.longest = max(block.length, self.longest)
             for k in range(block.width if write else 0):
@@ -198,6 +238,65 @@ cdef class Symbolic:
                 self.pivot_place[self.order[block.first + k]] = at + min(k, block.head - 1)
         for k in range(lower.start[size] if write else 0):
             self.place[lower.entry[k]] += last_row[lower.column[k]]
+
+    cdef void list_targets(self, int* work) noexcept nogil:
+        # The light columns' updates leave the list, for the table.
+        cdef Py_ssize_t* cursor = <Py_ssize_t*>work
+        cdef int* position = work + 2 * self.size
+        cdef Py_ssize_t s, u, r, c, total = 0, first = 0, kept = 0, length
+        cdef int column
+        cdef const int* rows
+        cdef Block* block
+        cdef Update update
+        for s in range(self.light):
+            block = &self.blocks[s]
+            cursor[s], self.light_start[s + 1] = total, block.rows + block.length
+            total += block.length * (block.length - 1) // 2
+        for s in range(self.count):
+            block = &self.blocks[s]
+            first, block.updates = block.updates, <int>kept
+            note_positions(block, self.rows, position)
+            for u in range(first, block[1].updates):
+                update = self.updates[u]
+                if update.source >= self.light:
+                    self.updates[kept] = update
+                    kept += 1
+                    continue
+                rows = self.rows + self.light_start[update.source]
+                length, total = self.blocks[update.source].length, cursor[update.source]
+                for c in range(update.start, update.start + update.count):
+                    column = block.values + (rows[c] - block.first) * block.length
+                    for r in range(c, length):
+                        self.targets[total] = column + position[rows[r]]
+                        total += 1
+                cursor[update.source] = total
+        self.blocks[self.count].updates = <int>kept
+
+
+cdef inline void note_positions(const Block* block, const int* rows, int* position) noexcept nogil:
+    cdef int r
+    for r in range(block.length):
+        position[rows[block.rows + r]] = r
+    for r in range(block.head, block.width):
+        position[block.first + r] = 0
+
+
+cdef void sort_light(
+    const int* columns, int count, const int* chain, const int* height, const int* below, int* out
+) noexcept nogil:
+    cdef int[LIGHT_KEYS + 1] place
+    cdef int[LIGHT_WINDOW] key
+    cdef int k
+    memset(place, 0, sizeof(place))
+    for k in range(count):
+        key[k] = min(height[chain[columns[k]]], SORTED_HEIGHT) * (LIGHT_LENGTH + 1)
+        key[k] = min(key[k] + below[columns[k]], LIGHT_KEYS - 1)
+        place[key[k] + 1] += 1
+    for k in range(LIGHT_KEYS):
+        place[k + 1] += place[k]
+    for k in range(count):
+        out[place[key[k]]] = columns[k]
+        place[key[k]] += 1
 
 
 cdef void permute_pattern(

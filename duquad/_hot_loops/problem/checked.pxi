@@ -18,7 +18,7 @@ def checked_matrix(value, bint is_hessian, Matrix held=None):
     cdef Matrix matrix = Matrix.__new__(Matrix)
     cdef cnp.ndarray array
     cdef tuple parts = None
-    cdef Py_ssize_t rows, columns, size
+    cdef Py_ssize_t rows, columns, size = 0
     if cnp.PyArray_CheckExact(value):
         array = value
         size = cnp.PyArray_SIZE(array)

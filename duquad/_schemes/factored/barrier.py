@@ -14,18 +14,25 @@ from ..._problem.options import Options
 from ..._problem.scheme import BLOCK_WORK
 from .base import FactoredScheme, Iterations
 
-# The proximal weight and the inverse penalty, in the scaled and balanced variables. It falls at
-# each step, and rises when the factor breaks down.
-_FIRST_REGULARIZATION, _LEAST_REGULARIZATION = 1e-7, 1e-13
-_REGULARIZATION_FALL, _REGULARIZATION_RISE = 0.2, 30.0
-_TO_THE_BOUNDARY = 0.995
+# The proximal weight and the inverse penalty, in the scaled and balanced variables. Each falls to
+# the usual size, at which the factor is accurate, and beyond that only while it holds back the
+# residual of its side. Both rise when the factor breaks down.
+_FIRST_REGULARIZATION, _USUAL_REGULARIZATION, _LEAST_REGULARIZATION = 1e-7, 1e-8, 1e-13
+_REGULARIZATION_FALL, _REGULARIZATION_RISE = 0.15, 30.0
+# A regularisation holds a residual back if it leaves this part of it, and that is still this many
+# tolerances.
+_HELD_PART, _HELD_ERROR = 0.1, 0.1
+# Below this part of the objective's size, the primal weight would leave the rows no penalty.
+_LEAST_PRIMAL_WEIGHT = 1e-3
 _MAX_STEPS = 200
 # The kernel's estimate of the error is rough, so the driver sees every point below this.
 _NEAR = 3.0
-# The first directions only undo the starting point.
-_FIRST_RAY = 3
-# With slack @ dual this far below the tolerance for so many steps, Newton's method does better.
-_SPENT_BARRIER, _SPENT_STEPS = 1e-8, 5
+# A step that leaves more than this of the least error may follow a ray, unless it is one of the
+# first, which only undo the starting point.
+_STUCK, _FIRST_RAY = 0.9, 3
+# With its error, or slack @ dual, this far below the tolerance, a barrier that is stuck for so many
+# steps is spent. Newton's method then does better.
+_SPENT_ERROR, _SPENT_BARRIER, _SPENT_STEPS = 1e-2, 1e-8, 5
 
 
 class Barrier(FactoredScheme):
@@ -46,39 +53,46 @@ class Barrier(FactoredScheme):
         self.inner += 1
         yield from kkt.run(kernel.start, cost)
         yield None
-        regularization, block = _FIRST_REGULARIZATION, BLOCK_WORK / kkt.time
+        proximal = softness = _FIRST_REGULARIZATION
+        usual, held_error, block = _USUAL_REGULARIZATION, _HELD_ERROR, BLOCK_WORK / kkt.time
         steps = unseen = spent_steps = 0
-        least_error = math.inf
-        while steps < _MAX_STEPS and spent_steps <= _SPENT_STEPS and regularization < 1.0:
+        least_error, spent_barrier = math.inf, _SPENT_BARRIER * self.eps * min(cost, 1.0)
+        while steps < _MAX_STEPS and spent_steps <= _SPENT_STEPS and softness < 1.0:
             self.inner += 1
-            weights = regularization * primal_weight, regularization / primal_weight
-            if kkt.is_long:
-                taken = yield from kkt.run(kernel.step, *weights, _TO_THE_BOUNDARY)
-            else:
-                taken = kernel.step(*weights, _TO_THE_BOUNDARY)
-            if not taken:
-                regularization *= _REGULARIZATION_RISE
+            primal_residual, dual_residual = kernel.primal_residual, kernel.dual_residual
+            rho, delta = proximal * primal_weight, softness / primal_weight
+            if not (
+                (yield from kkt.run(kernel.step, rho, delta)) if kkt.is_long else kernel.step(rho, delta)
+            ):
+                proximal, softness = _REGULARIZATION_RISE * proximal, _REGULARIZATION_RISE * softness
+                usual = max(math.sqrt(proximal * softness), _USUAL_REGULARIZATION)
                 continue
             steps, unseen, error = steps + 1, unseen + 1, kernel.error
-            # Progress needs no second look. Where it ends, the driver may find a ray.
-            is_stuck = not error < 0.9 * least_error
+            is_stuck = steps >= _FIRST_RAY and not error < _STUCK * least_error
             least_error = min(error, least_error)
-            if (
-                error < _NEAR
-                or unseen >= min(self.limit, block)
-                or (is_stuck and steps >= _FIRST_RAY)
-            ):
+            # While there is progress, the driver's test would tell nothing new.
+            if error < _NEAR or is_stuck or unseen >= min(self.limit, block):
                 kernel.publish()
-                self.has_rays, kkt.barrier_steps = is_stuck and steps >= _FIRST_RAY, self.inner
+                self.has_rays, kkt.barrier_steps = is_stuck, self.inner
                 yield unseen
-                unseen = 0
-            # Whichever side has further to go is held back less.
+                # If the norms pass and the point does not, single entries want more.
+                unseen, held_error = 0, held_error if error > 1.0 else 0.0
+                is_spent = error < _SPENT_ERROR or kernel.complementarity < spent_barrier
+                spent_steps += is_stuck and is_spent
             primal_move, dual_move = kernel.primal_move, kernel.dual_move
+            holds = rho * primal_move > _HELD_PART * dual_residual and kernel.dual_error > held_error
+            proximal = _lowered(proximal, _LEAST_REGULARIZATION if holds else usual)
+            holds = delta * dual_move > _HELD_PART * primal_residual
+            holds &= kernel.primal_error > held_error
+            softness = _lowered(softness, _LEAST_REGULARIZATION if holds else usual)
+            # Whichever side has further to go is held back less.
             if 0.0 < primal_move < math.inf and 0.0 < dual_move < math.inf:
                 primal_weight = math.sqrt(primal_weight * dual_move / primal_move)
-                primal_weight = min(max(primal_weight, 1e-100), 1e100)
-            regularization = max(_REGULARIZATION_FALL * regularization, _LEAST_REGULARIZATION)
-            spent_steps += kernel.complementarity < _SPENT_BARRIER * self.eps * min(cost, 1.0)
+                primal_weight = min(max(primal_weight, _LEAST_PRIMAL_WEIGHT * cost), 1e100)
         if unseen:
             kernel.publish()
             yield unseen
+
+
+def _lowered(regularization: float, floor: float) -> float:
+    return max(_REGULARIZATION_FALL * regularization, min(floor, regularization))

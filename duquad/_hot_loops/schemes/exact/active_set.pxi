@@ -20,6 +20,7 @@ cdef double ENDLESS = 1e6
 cdef enum:
     # From this size on LAPACK factors a new working set faster than appending its rows does.
     LAPACK_SET = 64
+    SELECTED = 12
 
 
 cdef struct Candidate:
@@ -47,6 +48,15 @@ cdef void sort_candidates(Candidate* candidates, Py_ssize_t count) noexcept nogi
             candidates[j] = candidates[j - 1]
             j -= 1
         candidates[j] = moving
+
+
+cdef inline void bring_best_forward(Candidate* candidates, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i, best = 0
+    cdef double score = candidates[0].score
+    for i in range(1, count):
+        if candidates[i].score > score:
+            best, score = i, candidates[i].score
+    candidates[0], candidates[best] = candidates[best], candidates[0]
 
 
 @cython.final
@@ -297,9 +307,12 @@ cdef class ActiveSet:
             self.target[k] = -self.multipliers[self.members[k]]
         copy(self.values, self.free, self.gram.size)
         self.work += <double>self.factor.size * self.gram.size
+        self.add_responses(self.target, self.values)
+
+    cdef inline void add_responses(self, const double* by_member, double* out) noexcept nogil:
         add_rows(
             self.gram.T, self.gram.stride, self.gram.size,
-            self.members, self.target, self.factor.size, self.values,
+            self.members, by_member, self.factor.size, out,
         )
 
     cdef Py_ssize_t list_violated(self) noexcept nogil:
@@ -324,8 +337,12 @@ cdef class ActiveSet:
         cdef Py_ssize_t c, refused = 0
         cdef double side, pivot, excess
         cdef int row
-        sort_candidates(self.candidates, count)
         for c in range(count):
+            # Admission usually ends early, so the order is found as it is wanted.
+            if c < SELECTED:
+                bring_best_forward(self.candidates + c, count - c)
+            elif c == SELECTED:
+                sort_candidates(self.candidates + c, count - c)
             row = self.candidates[c].row
             side = 1.0 if self.values[row] > self.instance._high[row] else -1.0
             pivot = self.stage(row)
@@ -432,14 +449,14 @@ cdef class ActiveSet:
         for k in range(self.factor.size):
             change[k] = m[self.members[k]]
         copy(self.free, self.values, size)
-        add_rows(self.gram.T, self.gram.stride, size, self.members, change, self.factor.size, self.free)
+        self.add_responses(change, self.free)
         # As a change, the working set's solution is free of the rounding in those.
         for k in range(self.factor.size):
             row = self.members[k]
             change[k] = self.bound(row, self.side[row]) - self.values[row]
         forward_substitute(&self.factor, change)
         back_substitute(&self.factor, change)
-        add_rows(self.gram.T, self.gram.stride, size, self.members, change, self.factor.size, self.values)
+        self.add_responses(change, self.values)
         for k in range(self.factor.size):
             row = self.members[k]
             serves &= self.is_equality(row) or not (

@@ -135,7 +135,8 @@ cdef class Gram:
         cdef Matrix G = instance.G
         cdef double* size = self.work  # of each row, then of each column when the rows are scaled
         cdef double* column = size + p
-        cdef double slope = 0.0, flattest = INFINITY, logarithms = 0.0, count = 0.0, bound, low, high
+        cdef double slope = 0.0, flattest = INFINITY, logarithms = 0.0, count = 0.0
+        cdef double bound, low, high
         with nogil:
             clear(size, p + n)
             for i in range(p):
@@ -263,7 +264,9 @@ cdef class Gram:
                 x[j] = force[j] / self.curvature[j]
         elif self.G.is_sparse:
             clear(x, self.n)
-            add_transposed_product(self.inverse_rows, self.inverse_stride, self.n, self.n, force, 1.0, x)
+            add_transposed_product(
+                self.inverse_rows, self.inverse_stride, self.n, self.n, force, 1.0, x
+            )
         else:
             dense_product(self.inverse_rows, self.inverse_stride, self.n, self.n, force, x)
         self.G.product(stacked + self.p, stacked)

@@ -4,8 +4,10 @@
 
 # A scaled bound beyond this would drag the starting point out with it.
 cdef double FAR_BOUND = 1e9
-# Relative residuals of a solve: what is wanted, and what shows that the factor has broken down.
-cdef double BARRIER_SOLVE_ACCURACY = 1e-6, BREAKDOWN = 1e-3
+cdef double TO_BOUNDARY = 0.995
+# Relative residuals of a solve: what the predictor and the step need, and what shows that the
+# factor has broken down. The next step corrects what is left.
+cdef double PREDICTOR_ACCURACY = 1e-2, STEP_ACCURACY = 1e-4, BREAKDOWN = 0.1
 # From one step to the next that residual grows by less than this, so it need not always be found.
 cdef double RESIDUAL_GROWTH = 300.0
 
@@ -17,10 +19,12 @@ cdef struct Lengths:
 
 @cython.final
 cdef class BarrierSteps(FactoredWorkspace):
-    # Of the point: slack @ dual, and about the error of the norms in the test for `solved`.
-    cdef readonly double complementarity, error
-    # Of the last step: the scaled norms of its directions, and its shorter length.
-    cdef readonly double primal_move, dual_move, length
+    # Of the point: slack @ dual; the scaled norms of the residuals; and about the errors that the
+    # norms of the test for `solved` will have, with the largest of them.
+    cdef readonly double complementarity, primal_residual, dual_residual
+    cdef readonly double primal_error, dual_error, error
+    # Of the last step: the scaled norms of its directions.
+    cdef readonly double primal_move, dual_move
     cdef Py_ssize_t count, equalities
     cdef double eps, eps_rel, solve_error
     cdef int* row
@@ -52,12 +56,13 @@ cdef class BarrierSteps(FactoredWorkspace):
             count += (high[i] < INFINITY) + (-INFINITY < low[i] < high[i])
         cdef Arena arena = Arena(13 * count, 13)
         self.sides, self.count, self.equalities = arena, count, equalities
-        self.row, self.sign, self.bound = <int*>arena.take(count), arena.take(count), arena.take(count)
-        self.scale, self.slack, self.dual = arena.take(count), arena.take(count), arena.take(count)
-        self.inverse_slack, self.inverse_dual = arena.take(count), arena.take(count)
-        self.residual, self.weight = arena.take(count), arena.take(count)
-        self.correction, self.slack_change = arena.take(count), arena.take(count)
-        self.dual_change = arena.take(count)
+        self.row = <int*>arena.take_unset(count)
+        self.sign, self.bound = arena.take_unset(count), arena.take_unset(count)
+        self.scale, self.slack, self.dual = arena.take_unset(count), arena.take_unset(count), arena.take_unset(count)
+        self.inverse_slack, self.inverse_dual = arena.take_unset(count), arena.take_unset(count)
+        self.residual, self.weight = arena.take_unset(count), arena.take_unset(count)
+        self.correction, self.slack_change = arena.take_unset(count), arena.take_unset(count)
+        self.dual_change = arena.take_unset(count)
         for i in range(size):
             if low[i] == high[i]:
                 self.put_side(k, i, 1.0, high[i])
@@ -111,10 +116,11 @@ cdef class BarrierSteps(FactoredWorkspace):
             self.slack[k] = self.sign[k] * (self.bound[k] - self.values[self.row[k]])
             self.dual[k] = -self.weight[k] * self.slack[k]
         clear(self.slack, self.equalities)
+        clear(self.slack_change, self.equalities)
         self.solve_error = INFINITY
 
     cdef void shift_inside(self, double cost) noexcept nogil:
-        # Mehrotra's shifts, in the scaled variables. They make both positive and their products alike.
+        # Mehrotra's shifts, in the scaled variables, make both positive and their products alike.
         cdef Py_ssize_t k, first = self.equalities, near = 0
         cdef double* s = self.slack
         cdef double* z = self.dual
@@ -127,7 +133,8 @@ cdef class BarrierSteps(FactoredWorkspace):
         for k in range(first, self.count):
             s[k], z[k] = s[k] + (1e-4 - 1.5 * least_s), z[k] + (1e-4 - 1.5 * least_z)
             if self.is_near(k):
-                product, sum_s, sum_z, near = product + s[k] * z[k], sum_s + s[k], sum_z + z[k], near + 1
+                product, near = product + s[k] * z[k], near + 1
+                sum_s, sum_z = sum_s + s[k], sum_z + z[k]
         for k in range(first, self.count):
             if near:
                 s[k] += 0.5 * product / sum_z
@@ -143,6 +150,7 @@ cdef class BarrierSteps(FactoredWorkspace):
         cdef const double* x = self.values + p
         cdef double product = 0.0, violation = 0.0, primal_scale = 0.0, objective = 0.0
         cdef double stationarity = 0.0, dual_scale = 0.0, pull, value
+        cdef double primal_squares = 0.0, dual_squares = 0.0
         clear(self.multipliers, p + n)
         self.kkt.G.product(x, self.values)
         for k in range(self.count):
@@ -150,27 +158,29 @@ cdef class BarrierSteps(FactoredWorkspace):
             value = self.values[self.row[k]]
             self.residual[k] = self.sign[k] * (value - self.bound[k])
             product += self.slack[k] * self.dual[k]
-            violation = larger(fabs(self.residual[k]) if k < self.equalities else self.residual[k], violation)
-            primal_scale = larger(fabs(value), primal_scale)
+            primal_scale, value = larger(fabs(value), primal_scale), self.residual[k]
+            violation = larger(fabs(value) if k < self.equalities else value, violation)
+            value += self.slack[k]
+            primal_squares += value * value * self.scale[k]
         self.kkt.Q.product(x, self.gradient)
         self.kkt.G.transposed_product(self.multipliers, self.force)
         for i in range(n):
             pull = self.force[i] + self.multipliers[p + i]
             objective += x[i] * (0.5 * self.gradient[i] + q[i])
-            dual_scale = larger(larger(fabs(pull), fabs(q[i])), dual_scale)
+            value = larger(fabs(self.gradient[i]), fabs(q[i]))
+            dual_scale = larger(larger(fabs(pull), value), dual_scale)
             primal_scale = larger(fabs(x[i]), primal_scale)
             self.gradient[i] += q[i] + pull
             stationarity = larger(fabs(self.gradient[i]), stationarity)
+            dual_squares += self.gradient[i] * self.gradient[i] * self.kkt.inverse_weight[p + i]
         self.complementarity = product
-        self.error = larger(
-            larger(
-                violation / (self.eps + self.eps_rel * primal_scale),
-                stationarity / (self.eps + self.eps_rel * dual_scale),
-            ),
-            product / (self.eps + self.eps_rel * fabs(objective)),
-        )
+        self.primal_residual, self.dual_residual = sqrt(primal_squares), sqrt(dual_squares)
+        self.primal_error = violation / (self.eps + self.eps_rel * primal_scale)
+        self.dual_error = stationarity / (self.eps + self.eps_rel * dual_scale)
+        product /= self.eps + self.eps_rel * fabs(objective)
+        self.error = larger(larger(self.primal_error, self.dual_error), product)
 
-    def step(self, double proximal, double softness, double to_boundary):
+    def step(self, double proximal, double softness):
         """Factor with these scaled regularisations, and take one predictor-corrector step.
 
         False, and no step, if the factor has broken down.
@@ -178,20 +188,20 @@ cdef class BarrierSteps(FactoredWorkspace):
         cdef bint taken
         enter_blas(self.kkt.Q.threads)
         with nogil:
-            taken = self.barrier_step(proximal, softness, to_boundary)
+            taken = self.barrier_step(proximal, softness)
         leave_blas()
         return taken
 
-    cdef bint barrier_step(self, double proximal, double softness, double to_boundary) noexcept nogil:
+    cdef bint barrier_step(self, double proximal, double softness) noexcept nogil:
         cdef Py_ssize_t k, first = self.equalities
         cdef double predicted = 0.0, target
         cdef Lengths most
         self.factor(proximal, softness)
         self.solve_error = INFINITY if self.kkt.ldl.faults else RESIDUAL_GROWTH * self.solve_error
         clear(self.correction, self.count)
-        if not self.find_direction(&most):
-            return False
         if first < self.count:
+            if not self.find_direction(PREDICTOR_ACCURACY, &most):
+                return False
             most = Lengths(smaller(most.primal, 1.0), smaller(most.dual, 1.0))
             for k in range(first, self.count):
                 predicted += (self.slack[k] + most.primal * self.slack_change[k]) * (
@@ -203,9 +213,9 @@ cdef class BarrierSteps(FactoredWorkspace):
                 self.correction[k] = self.inverse_dual[k] * (
                     target - self.slack_change[k] * self.dual_change[k]
                 )
-            if not self.find_direction(&most):
-                return False
-        self.move(smaller(to_boundary * most.primal, 1.0), smaller(to_boundary * most.dual, 1.0))
+        if not self.find_direction(STEP_ACCURACY, &most):
+            return False
+        self.move(smaller(TO_BOUNDARY * most.primal, 1.0), smaller(TO_BOUNDARY * most.dual, 1.0))
         self.linearize()
         return True
 
@@ -227,7 +237,7 @@ cdef class BarrierSteps(FactoredWorkspace):
             self.stiffness[self.row[k]] += self.weight[k]
         self.kkt.factor_penalties(proximal, self.stiffness)
 
-    cdef bint find_direction(self, Lengths* most) noexcept nogil:
+    cdef bint find_direction(self, double accuracy, Lengths* most) noexcept nogil:
         # Towards slack * dual = correction * dual, with how far each can go along it.
         cdef Py_ssize_t n = self.n, p = self.p, i, k
         cdef const double* diagonal = self.kkt.diagonal + n
@@ -242,8 +252,8 @@ cdef class BarrierSteps(FactoredWorkspace):
         for i in range(p):
             self.right[n + i] = self.force[i] * diagonal[i]
         self.kkt.ldl.substitute(self.right, self.solution)
-        if self.solve_error > BARRIER_SOLVE_ACCURACY:
-            self.solve_error = self.kkt.refine(self.right, self.solution, BARRIER_SOLVE_ACCURACY)
+        if self.solve_error > accuracy:
+            self.solve_error = self.kkt.refine(self.right, self.solution, accuracy)
             if not self.solve_error < BREAKDOWN:
                 return False
             self.solve_error = INFINITY if self.kkt.was_refined else larger(self.solve_error, 1e-15)
@@ -276,6 +286,5 @@ cdef class BarrierSteps(FactoredWorkspace):
             self.values[i] += primal * self.change[i]
             primal_move += self.change[i] * self.change[i] * weight[i]
         for i in range(p + n):
-            dual_move += self.multiplier_change[i] * self.multiplier_change[i] / weight[i]
+            dual_move += self.multiplier_change[i] ** 2 * self.kkt.inverse_weight[i]
         self.primal_move, self.dual_move = sqrt(primal_move), dual * sqrt(dual_move)
-        self.length = smaller(primal, dual)

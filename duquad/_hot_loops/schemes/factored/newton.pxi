@@ -9,7 +9,7 @@ cdef double NEWTON_SOLVE_ACCURACY = 1e-10
 
 
 cdef class FactoredWorkspace:
-    """A point of its own: a step that runs on in an abandoned thread must not touch the instance's."""
+    """It has its own point, since a step may run on in a thread after its solve has ended."""
 
     cdef Instance instance
     cdef KKT kkt
@@ -82,6 +82,7 @@ cdef class NewtonDescent(FactoredWorkspace):
         """Pose an inner problem. A `row_penalty` that is not zero holds unscaled for the rows."""
         cdef Py_ssize_t n = self.n, p = self.p, i
         cdef double* x = self.values + p
+        cdef double stiff
         with nogil:
             self.proximal = proximal
             copy(self.centre, x, n)
@@ -90,13 +91,13 @@ cdef class NewtonDescent(FactoredWorkspace):
             for i in range(n):
                 self.smooth_gradient[i] += self.instance.data.q[i]
             for i in range(p + n):
-                self.penalty[i] = row_penalty if row_penalty and i < p else penalty * self.kkt.weight[i]
-                self.ahead[i] = self.multipliers[i]
+                stiff = row_penalty if row_penalty and i < p else penalty * self.kkt.weight[i]
+                self.penalty[i], self.ahead[i] = stiff, self.multipliers[i]
                 if momentum:
                     self.ahead[i] += momentum * (self.multipliers[i] - self.last[i])
                 self.last[i] = self.multipliers[i]
-                self.above[i] = self.ahead[i] + self.penalty[i] * (self.values[i] - self.instance._high[i])
-                self.below[i] = self.ahead[i] + self.penalty[i] * (self.values[i] - self.instance._low[i])
+                self.above[i] = self.ahead[i] + stiff * (self.values[i] - self.instance._high[i])
+                self.below[i] = self.ahead[i] + stiff * (self.values[i] - self.instance._low[i])
             self.find_gradient()
 
     cdef void find_gradient(self) noexcept nogil:
@@ -108,7 +109,7 @@ cdef class NewtonDescent(FactoredWorkspace):
             self.gradient[i] += self.smooth_gradient[i] + self.multipliers[self.p + i]
 
     def step(self, double accuracy):
-        """One factorization. `accuracy` is the inner residual allowed, as a part of the outer step."""
+        """One factorization. `accuracy` is the residual allowed, as a part of the outer step."""
         cdef NewtonOutcome outcome
         enter_blas(self.kkt.Q.threads)
         with nogil:
@@ -145,7 +146,8 @@ cdef class NewtonDescent(FactoredWorkspace):
         for i in range(n):
             bend[i] += self.proximal * weight[i] * dx[i]
         length = line_search(
-            p + n, self.above, self.below, self.change, self.penalty, slope, dot(dx, bend, n), &switched
+            p + n, self.above, self.below, self.change, self.penalty, slope, dot(dx, bend, n),
+            &switched,
         )
         for i in range(n):
             x[i] += length * dx[i]
