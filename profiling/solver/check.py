@@ -39,17 +39,22 @@ def broken_promises(qp: Any, result: Any, eps: float, eps_rel: float) -> list[st
 
     row_allowed = eps * _shrunk(_largest(G_size, 1)) + eps_rel * (G_size @ np.abs(x))
     column = np.max([_largest(Q_size, 0), q_size, cost * _largest(G_size, 0)], axis=0)
-    terms = Q_size @ np.abs(x) + q_size + G_size.T @ np.abs(y) + np.abs(z)
-    variable_allowed = eps * np.minimum(_shrunk(column), cost) + eps_rel * terms
-    stray_pull = qp.G.T @ _stray(y, rows, qp.lower, qp.upper, row_allowed, gap_eps)
-    stray_pull += _stray(z, x, qp.lb, qp.ub, eps + eps_rel * np.abs(x), gap_eps)
+    stray_y = _stray(y, rows, qp.lower, qp.upper, row_allowed, gap_eps)
+    stray_z = _stray(z, x, qp.lb, qp.ub, eps + eps_rel * np.abs(x), gap_eps)
+    kept_residual = residual - qp.G.T @ stray_y - stray_z
+
+    def variable_allowed(y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        terms = Q_size @ np.abs(x) + q_size + G_size.T @ np.abs(y) + np.abs(z)
+        return eps * np.minimum(_shrunk(column), cost) + eps_rel * terms
+
+    kept_allowed = variable_allowed(y - stray_y, z - stray_z)
     for name, values, allowed in (
         ("violation", violation, eps + eps_rel * _norm(Gx, x)),
         ("stationarity residual", residual, eps * cost + eps_rel * _norm(Qx, qp.q, pull)),
         ("duality gap", primal - dual, gap_eps + eps_rel * max(abs(primal), abs(dual))),
         ("violation of one row", violation, row_allowed),
-        ("residual of one variable", residual, variable_allowed),
-        ("residual without the stray multipliers", residual - stray_pull, variable_allowed),
+        ("residual of one variable", residual, variable_allowed(y, z)),
+        ("residual without the stray multipliers", kept_residual, kept_allowed),
     ):
         values, allowed = np.broadcast_arrays(np.abs(np.atleast_1d(values)), allowed)
         if not (values <= allowed).all():

@@ -236,3 +236,34 @@ def test_pickling_keeps_updates_and_the_warm_start(method, factorize):
 def test_overflow_is_a_numerical_error():
     result = solve(QP([[1e-300]], [1e300]))
     assert result.status == "numerical_error" and np.isfinite(result.x).all()
+
+
+@every_route
+def test_an_update_with_other_rows(method, factorize):
+    solver = method(CASE.qp(), factorize=factorize)
+    solver.solve()
+    with pytest.raises(ValueError, match="give their bounds"):
+        solver.update(G=CASE.G[:5])
+    solver.update(G=CASE.G[:5], upper=CASE.upper[:5])
+    fewer = QP(CASE.Q, CASE.q, CASE.G[:5], upper=CASE.upper[:5], lb=-1, ub=1)
+    expected = random_qps.peer_objective(fewer)
+    assert assert_keeps_promise(solver).objective == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", [ALM, FALM])
+def test_new_matrices_may_turn_singular_and_back(method):
+    rng = np.random.default_rng(0)
+    solver = method(QP(np.eye(8), np.ones(8), np.eye(5, 8), upper=0.3, lb=-1, ub=1))
+    for rank in (8, 3, 0, 8, 9, 1, 8):
+        root = rng.standard_normal((rank, 8))
+        solver.update(Q=root.T @ root, G=rng.standard_normal((5, 8)), q=rng.standard_normal(8))
+        result = assert_keeps_promise(solver)
+        assert result.method.endswith("/exact")
+        assert result.objective == pytest.approx(random_qps.peer_objective(solver.problem), 1e-5)
+
+
+def test_slightly_changed_matrices_keep_the_working_set():
+    solver = IDFGM(CASE.qp())
+    cold = solver.solve()
+    solver.update(Q=1.0001 * CASE.Q, G=1.0001 * CASE.G)
+    assert assert_keeps_promise(solver).outer_iterations <= 2 < cold.outer_iterations
