@@ -16,8 +16,6 @@ _OPTIMAL, _RAY, _CROWDED, _DESCENT = map(
 GRADIENT_BLOCK = 8
 # Corrections of a point that fails the test: of rounding alone, and with proximal steps.
 _REFINEMENTS, _PROXIMAL_STEPS = 3, 25
-# A pivot this small a part of its diagonal calls for a closer look at Q's condition.
-_SUSPECT_PIVOT = 1e-7
 # Multiply-adds in one piece of the set-up, which runs at the speed of matrix-matrix products.
 _PANEL_WORK = 1_000_000_000
 # Where a row in tiny units fails the test, the violation that is overlooked shrinks by this.
@@ -77,8 +75,9 @@ class ExactDual(QPScheme):
             self._crowd = size
 
     def prepare(self) -> Iterable[None]:
-        pivot = self.gram.sweep()
-        return () if pivot > _SUSPECT_PIVOT else self._invert_with_care(pivot, True)
+        self._invert()
+        is_tall = self.instance.p > _TALL * self.instance.n
+        return self._fill() if self.gram.is_large and not is_tall else ()
 
     def reload(self) -> None:
         """Take the instance's new matrices, and keep the working set. Raises as `prepare` does."""
@@ -87,48 +86,40 @@ class ExactDual(QPScheme):
             self.name = self._method + "/exact"
             self._expect_definite()
         self._ascent, self.active_set.is_stale = None, True
-        pivot = self.gram.sweep()
-        if not pivot > _SUSPECT_PIVOT:
-            for _ in self._invert_with_care(pivot, False):
-                pass
+        self._invert()
 
-    def _invert_with_care(self, pivot: float, fills: bool) -> Iterator[None]:
-        gram, Q = self.gram, self.instance.Q
-        definite = pivot > convexity.SINGULAR and gram.factor()
-        yield
-        condition = gram.invert() if definite else math.inf
+    def _invert(self) -> None:
+        condition = self.gram.invert()
         if not condition * convexity.SINGULAR <= 1.0:
-            if self._singular_method is None:
-                raise convexity.Semidefinite
-            if not _kernels.is_dominant(Q):
-                gram.shift_by_rounding(convexity.NEGATIVE_ROUNDING)
-                if not (gram.sweep() > _SUSPECT_PIVOT or gram.factor()):
-                    kkt.require_convex(Q)
-            gram.shift_by_scale()
-            if not gram.sweep() > _SUSPECT_PIVOT:
-                if not gram.factor():
-                    raise convexity.Semidefinite
-                gram.invert()
-            self._forgo_ascent(True)
-            self.name, self._is_shifted = self._singular_method + "/exact", True
-            self._corrections = _PROXIMAL_STEPS
+            self._invert_with_shift()
         elif condition > _STIFF and self.instance.n > _STIFF_VARIABLES:
             self._forgo_ascent(False)
-        if fills and gram.is_inverted and self.instance.p <= _TALL * self.instance.n:
-            yield from self._fill()
+
+    def _invert_with_shift(self) -> None:
+        gram, Q = self.gram, self.instance.Q
+        if self._singular_method is None:
+            raise convexity.Semidefinite
+        if not _kernels.is_dominant(Q):
+            gram.shift_by_rounding(convexity.NEGATIVE_ROUNDING)
+            if not gram.invert() < math.inf:
+                kkt.require_convex(Q)
+        gram.shift_by_scale()
+        if not gram.invert() < math.inf:
+            raise convexity.Semidefinite
+        self._forgo_ascent(True)
+        self.name, self._is_shifted = self._singular_method + "/exact", True
+        self._corrections = _PROXIMAL_STEPS
 
     def _fill(self) -> Iterator[None]:
         n, p = self.instance.n, self.instance.p
         panel = max(64, min(_PANEL_WORK // (n * (n + p)), (p + 3) // 4))
+        self.gram.fill_box()
         for first in range(0, p, panel):
             yield
             self.gram.fill(first, min(first + panel, p))
 
     def complete_oracle(self) -> None:
         if not self.gram.complete:
-            if not self.gram.is_inverted:
-                self.gram.factor()
-                self.gram.invert()
             for _ in self._fill():
                 pass
 

@@ -34,16 +34,16 @@ def assemble_kkt(Matrix Q not None, Matrix G not None):
             if i < n:
                 for k in range(Q.row_start(i), Q.row_start(i + 1)):
                     j = Q.column_at(i, k)
-                    if j == i:
-                        diagonal = Q.value[k]
-                    elif j < i and Q.value[k] != 0.0:
+                    if j >= i:
+                        diagonal = Q.value[k] if j == i else 0.0
+                        break
+                    if Q.value[k] != 0.0:
                         value[at], row[at] = Q.value[k], j
                         at += 1
             else:
                 for k in range(G.row_start(i - n), G.row_start(i - n + 1)):
-                    if G.value[k] != 0.0:
-                        value[at], row[at] = G.value[k], G.column_at(i - n, k)
-                        at += 1
+                    value[at], row[at] = G.value[k], G.column_at(i - n, k)
+                    at += G.value[k] != 0.0
             value[at], row[at] = diagonal, i
             at += 1
         start[size] = at

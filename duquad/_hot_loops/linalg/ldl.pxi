@@ -32,6 +32,33 @@ cdef void subtract_outer(
         add_rows(source + c, stride, rows - c, EVERY_ROW, scaled, width, out + c * (out_stride + 1))
 
 
+cdef inline void scatter_outer(
+    const double* column, double pivot, const int* place, Py_ssize_t length, double** out,
+    Py_ssize_t count,
+) noexcept nogil:
+    # out[c][place[c:]] -= pivot * column[c] * column[c:]. Three at a time share the loads, and
+    # also write a little above the diagonal, where nothing is read.
+    cdef Py_ssize_t c = 0, r, at
+    cdef double u, v, w, entry
+    cdef double* first
+    cdef double* second
+    cdef double* third
+    while c + 3 <= count:
+        u, v, w = pivot * column[c], pivot * column[c + 1], pivot * column[c + 2]
+        first, second, third = out[c], out[c + 1], out[c + 2]
+        for r in range(c, length):
+            at, entry = place[r], column[r]
+            first[at] -= u * entry
+            second[at] -= v * entry
+            third[at] -= w * entry
+        c += 3
+    while c < count:
+        u, first = pivot * column[c], out[c]
+        for r in range(c, length):
+            first[place[r]] -= u * column[r]
+        c += 1
+
+
 cdef inline void forward_single(
     double* x, Py_ssize_t j, const int* rows, const double* column, Py_ssize_t length
 ) noexcept nogil:
@@ -169,11 +196,10 @@ cdef class LDL:
         cdef const Block* source
         cdef const int* rows
         cdef const double* column
-        cdef double* out
+        cdef double* out[DIAGONAL_WIDTH]
         cdef int* relative = self.relative
         cdef Update update
         cdef Py_ssize_t u, r, c, length
-        cdef double weight
         note_positions(block, self.shape.rows, self.position)
         for u in range(block.updates, block[1].updates):
             update = self.shape.updates[u]
@@ -187,10 +213,8 @@ cdef class LDL:
                 continue
             column = self.values + source.values + update.start
             for c in range(update.count):
-                out = self.values + block.values + (rows[c] - block.first) * block.length
-                weight = self.pivots[source.first] * column[c]
-                for r in range(c, length):
-                    out[relative[r]] -= weight * column[r]
+                out[c] = self.values + block.values + (rows[c] - block.first) * block.length
+            scatter_outer(column, self.pivots[source.first], relative, length, out, update.count)
 
     cdef void gather_dense(
         self, const Block* block, const Block* source, Update update

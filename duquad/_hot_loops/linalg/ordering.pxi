@@ -76,10 +76,11 @@ cdef class Ordering:
         cdef int* above = self.outside  # by degree: how many nodes have more
         cdef int i, k, degree, limit, median = 0, size = <int>self.size, count = 0
         for i in range(size):
+            degree = start[i + 1] - start[i]
             for k in range(start[i], start[i + 1]):
                 self.degree[column[k]] += 1
-                self.degree[i] -= 2 * (column[k] == i)
-            self.degree[i] += start[i + 1] - start[i]
+                degree -= 2 * (column[k] == i)
+            self.degree[i] += degree
         for i in range(size):
             above[self.degree[i]] += 1
         for degree in range(size, -1, -1):

@@ -26,6 +26,8 @@ cdef enum:
 cdef double SUPERNODE_ZEROS = 0.15
 # A dense product is about ten times as quick, so it wins from about this density on.
 cdef double DIAGONAL_DENSITY = 0.33
+# With this part of its entries present, fill all but completes a tail.
+cdef double FULL_TAIL = 0.4
 
 
 cdef struct Block:
@@ -43,6 +45,18 @@ cdef struct Update:
     int source
     int start
     int count
+
+
+cdef struct Pattern:
+    # The upper triangle, by columns. If the last nodes of the order meet most of each other, their
+    # part of the factor is full. An entry from each to the first, the `anchor`, says as much, and
+    # the columns that lie wholly inside that tail need no analysis.
+    Py_ssize_t size
+    const int* start
+    const int* index
+    int* tail_rank  # from 1 on; 0 outside the tail
+    int* is_inside
+    int anchor
 
 
 cdef struct Triangle:
@@ -70,26 +84,29 @@ cdef class Symbolic:
         """The pattern that `ordering` has finished with. Each column ends with its diagonal."""
         if ordering.remaining:
             raise ValueError("the ordering is not finished")
-        cdef Py_ssize_t size = ordering.size, stored = indices.shape[0], i
-        cdef const int* index = integers(indices)
-        cdef const int* start = integers(indptr)
+        cdef Py_ssize_t size = ordering.size, stored = indices.shape[0]
         cdef list scratch = []
-        cdef int* work = owned_integers(scratch, 11 * size + 2 * stored + 2)
+        cdef int* marks = owned_integers(scratch, 2 * size)
+        cdef Pattern pattern = Pattern(
+            size, integers(indptr), integers(indices), marks, marks + size, GONE
+        )
+        cdef Py_ssize_t analysed = stored - find_tail(&pattern, ordering.order, ordering.postponed)
+        cdef int* work = owned_integers(scratch, 11 * size + 2 * analysed + 2)
         cdef int* parent = work + 8 * size
         cdef int* below = work + 9 * size
         cdef Triangle lower = Triangle(work + 10 * size, NULL, NULL)
         cdef Py_ssize_t[3] totals
         lower.column = lower.start + size + 2
-        lower.entry = lower.column + stored
+        lower.entry = lower.column + analysed
         self.size, self.memory = size, []
         self.order = owned_integers(self.memory, 2 * size + stored)
         self.pivot_place, self.place = self.order + size, self.order + 2 * size
         self.blocks = <Block*>owned_integers(self.memory, (size + 1) * sizeof(Block) // sizeof(int))
         with nogil:
-            permute_pattern(size, index, start, ordering.order, work, lower)
+            permute_pattern(&pattern, ordering.order, work, lower)
             count_columns(size, lower, parent, below, work)
             self.form_blocks(ordering.order, parent, below, work)
-            permute_pattern(size, index, start, self.order, work, lower)
+            permute_pattern(&pattern, self.order, work, lower)
             self.walk_rows(lower, parent, work, False, totals)
         if self.entries >= 2 ** 31 - 1:
             raise MemoryError("the factor has too many entries")
@@ -100,8 +117,18 @@ cdef class Symbolic:
         with nogil:
             self.walk_rows(lower, parent, work, True, totals)
             self.list_targets(work)
-            for i in range(size):
-                self.place[start[i + 1] - 1] = self.pivot_place[i]
+            self.place_the_rest(&pattern)
+
+    cdef void place_the_rest(self, const Pattern* pattern) noexcept nogil:
+        cdef int i, j, k, apart
+        for i in range(self.size):
+            self.place[pattern.start[i + 1] - 1] = self.pivot_place[i]
+            for k in range(pattern.start[i], pattern.start[i + 1] if pattern.is_inside[i] else 0):
+                j = pattern.index[k]
+                apart = pattern.tail_rank[j] - pattern.tail_rank[i]
+                self.place[k] = (
+                    self.pivot_place[i] + apart if apart > 0 else self.pivot_place[j] - apart
+                )
 
     cdef void form_blocks(
         self, const int* order, int* parent, const int* below, int* work
@@ -299,21 +326,49 @@ cdef void sort_light(
         place[key[k]] += 1
 
 
+cdef Py_ssize_t find_tail(Pattern* pattern, const int* order, Py_ssize_t count) noexcept nogil:
+    # Among the last `count` nodes. Returns how many entries that spares the analysis.
+    cdef Py_ssize_t t, k, end, inside = 0
+    cdef const int* tail = order + pattern.size - count
+    for t in range(count):
+        pattern.tail_rank[tail[t]] = <int>t + 1
+    for t in range(count):
+        k, end = pattern.start[tail[t]], pattern.start[tail[t] + 1] - 1
+        while k < end and pattern.tail_rank[pattern.index[k]]:
+            k += 1
+        if k == end:
+            pattern.is_inside[tail[t]] = True
+            inside += end - pattern.start[tail[t]]
+    if count and inside >= FULL_TAIL * count * count / 2:
+        pattern.anchor = tail[0]
+        return inside
+    for t in range(count):
+        pattern.tail_rank[tail[t]] = pattern.is_inside[tail[t]] = 0
+    return 0
+
+
 cdef void permute_pattern(
-    Py_ssize_t size, const int* index, const int* start, const int* order, int* rank, Triangle lower
+    const Pattern* pattern, const int* order, int* rank, Triangle lower
 ) noexcept nogil:
-    cdef int i, k, a, b, at
+    cdef int size = <int>pattern.size, i, k, a, b, at
+    cdef const int* start = pattern.start
+    cdef const int* index = pattern.index
     cdef int* cursor = lower.start + 1
     memset(lower.start, 0, (size + 2) * sizeof(int))
     for i in range(size):
         rank[order[i]] = i
     for i in range(size):
-        for k in range(start[i], start[i + 1] - 1):
+        cursor[rank[i] + 1] += pattern.tail_rank[i] > 1
+        for k in range(start[i], 0 if pattern.is_inside[i] else start[i + 1] - 1):
             cursor[max(rank[i], rank[index[k]]) + 1] += 1
     for i in range(size):
         cursor[i + 1] += cursor[i]
     for i in range(size):
-        for k in range(start[i], start[i + 1] - 1):
+        if pattern.tail_rank[i] > 1:
+            # It borrows the diagonal entry's place, which is set last.
+            at, cursor[rank[i]] = cursor[rank[i]], cursor[rank[i]] + 1
+            lower.column[at], lower.entry[at] = rank[pattern.anchor], start[i + 1] - 1
+        for k in range(start[i], 0 if pattern.is_inside[i] else start[i + 1] - 1):
             a, b = max(rank[i], rank[index[k]]), min(rank[i], rank[index[k]])
             at, cursor[a] = cursor[a], cursor[a] + 1
             lower.column[at], lower.entry[at] = b, k

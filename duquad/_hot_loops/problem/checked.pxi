@@ -6,6 +6,10 @@ cdef enum:
     QUICK_SIZE = 200000
     # A dense matrix this large, and as empty as `SPARSE_DENSITY`, is held as a sparse one.
     SPARSE_SIZE = 10000
+    # A sparse one with an entry in this many places takes no more memory dense, and far less time.
+    FILLED_SPACING = 3
+    LEAST_FILLED_SIZE = 256
+    MOST_FILLED_SIZE = 8000000
 
 # Single precision rounds at 6e-8, and a product of such numbers at a few times that.
 cdef double ROUNDED_ASYMMETRY = 1e-6
@@ -18,27 +22,43 @@ def checked_matrix(value, bint is_hessian, Matrix held=None):
     cdef Matrix matrix = Matrix.__new__(Matrix)
     cdef cnp.ndarray array
     cdef tuple parts = None
-    cdef Py_ssize_t rows, columns, size = 0
+    cdef Py_ssize_t rows, columns, entries, size = 0
     if cnp.PyArray_CheckExact(value):
         array = value
         size = cnp.PyArray_SIZE(array)
         if array.ndim != 2 or cnp.PyArray_TYPE(array) != cnp.NPY_DOUBLE or size > 10 * QUICK_SIZE:
             return None
         rows, columns, matrix.was_dense = array.shape[0], array.shape[1], True
-        array = array if is_plain(array, 2) else cnp.PyArray_GETCONTIGUOUS(array)
+        if not is_plain(array, 2):
+            # Q is averaged with its transpose anyway.
+            array = cnp.PyArray_GETCONTIGUOUS(array.T if is_hessian and rows == columns else array)
         if not is_plain(array, 2) or max(rows, columns) > QUICK_SIZE:
             return None
         if size >= SPARSE_SIZE:
             parts = compress_dense(array, <Py_ssize_t>(SPARSE_DENSITY * size))
         if parts is not None and not all_finite(doubles(parts[0]), len(parts[0])):
             return None
-    elif getattr(value, "format", None) in ("csr", "csc") and len(value.shape) == 2:
-        rows, columns = value.shape
-        if max(rows, columns, len(value.data) // 5) > QUICK_SIZE:
+    elif (form := getattr(value, "format", None)) in ("csr", "csc"):
+        shape = value.shape
+        if len(shape) != 2:
             return None
-        parts = canonical_csr(value)
-        if parts is None:
+        rows, columns = shape
+        if max(rows, columns) > QUICK_SIZE:
             return None
+        size, entries = rows * columns, len(value.data)
+        if LEAST_FILLED_SIZE <= size <= min(FILLED_SPACING * entries, MOST_FILLED_SIZE):
+            array = expanded(value, form == "csr" or is_hessian and rows == columns, rows, columns)
+            if array is None:
+                return None
+        elif entries > 5 * QUICK_SIZE:
+            return None
+        else:
+            # The columns of a symmetric matrix are its rows.
+            parts = canonical_parts(
+                value, form == "csr" or is_hessian and rows == columns, rows, columns
+            )
+            if parts is None:
+                return None
     else:
         return None
     if is_hessian and not 0 < rows == columns:
@@ -51,7 +71,8 @@ def checked_matrix(value, bint is_hessian, Matrix held=None):
     if parts is None:
         if held is not None and not memcmp(held.value, doubles(array), size * sizeof(double)):
             return held
-        array = finite_copy(array)
+        if matrix.was_dense:
+            array = finite_copy(array)
         if array is None or is_hessian and not symmetrize_dense(array, ROUNDED_ASYMMETRY):
             return None
         matrix.hold_dense(array)

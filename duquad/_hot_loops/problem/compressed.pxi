@@ -73,37 +73,73 @@ cdef Form csr_form(tuple parts, Py_ssize_t columns) noexcept:
     cdef const double* value = doubles(parts[0])
     cdef const int* column = integers(parts[1])
     cdef const int* start = integers(parts[2])
-    cdef bint valid = start[0] == 0 and start[rows] == entries, canonical = True
-    cdef int before
+    cdef bint valid = start[0] == 0 and start[rows] == entries
+    cdef int lowest = 0, highest = 0, descents = 0
+    cdef bint canonical = True
     with nogil:
         for i in range(rows):
             valid &= start[i] <= start[i + 1]
+        for k in range(entries):
+            lowest, highest = min(column[k], lowest), max(column[k], highest)
+        valid = valid and lowest == 0 and (highest < columns or not entries)
+        # The columns may fail to rise only where a row begins.
+        for k in range(1, entries):
+            descents += column[k] <= column[k - 1]
         for i in range(rows if valid else 0):
-            before = -1
-            for k in range(start[i], start[i + 1]):
-                valid &= <size_t>column[k] < <size_t>columns
-                canonical &= (column[k] > before) & (value[k] != 0.0)
-                before = column[k]
-        valid = valid and all_finite(value, entries)
+            if 0 < start[i] < start[i + 1]:
+                descents -= column[start[i]] <= column[start[i] - 1]
+        for k in range(entries):
+            canonical &= value[k] != 0.0
+        valid, canonical = valid and all_finite(value, entries), canonical and not descents
     return INVALID if not valid else CANONICAL if canonical else UNSORTED
 
 
-cpdef tuple canonical_csr(matrix):
+cdef tuple plain_parts(matrix, Py_ssize_t lines):
+    # The arrays of SciPy's matrix of so many compressed rows or columns, or None unless float64.
+    data = matrix.data
+    if not is_plain(data, 1):
+        return None
+    indices, starts = narrowed(matrix.indices, len(data)), narrowed(matrix.indptr, lines + 1)
+    return None if indices is None or starts is None else (data, indices, starts)
+
+
+cdef cnp.ndarray expanded(matrix, bint by_rows, Py_ssize_t rows, Py_ssize_t columns):
+    # A read-only dense copy, or None unless the matrix is float64, valid and finite.
+    cdef Py_ssize_t lines = rows if by_rows else columns, length = columns if by_rows else rows
+    cdef Py_ssize_t across = columns if by_rows else 1, along = 1 if by_rows else columns, i, k
+    cdef tuple parts = plain_parts(matrix, lines)
+    if parts is None or csr_form(parts, length) == INVALID:
+        return None
+    cdef const double* value = doubles(parts[0])
+    cdef const int* index = integers(parts[1])
+    cdef const int* start = integers(parts[2])
+    cdef Arena arena = Arena(rows * columns, 1)
+    cdef double* out = arena.take(rows * columns)
+    cdef cnp.npy_intp[2] shape = [rows, columns]
+    with nogil:
+        for i in range(lines):
+            for k in range(start[i], start[i + 1]):
+                out[i * across + index[k] * along] += value[k]
+    cdef cnp.ndarray array = arena.shaped(out, 2, shape)
+    cnp.PyArray_CLEARFLAGS(array, cnp.NPY_ARRAY_WRITEABLE)
+    return array if all_finite(out, rows * columns) else None
+
+
+def canonical_csr(matrix):
     """Copies of the CSR arrays of SciPy's CSR or CSC matrix: sorted, and with no zeros.
 
     None unless the matrix is float64, valid, finite and free of duplicates.
     """
-    cdef bint by_rows = matrix.format == "csr"
-    cdef Py_ssize_t rows, columns
-    rows, columns = matrix.shape if by_rows else matrix.shape[::-1]
-    data = matrix.data
-    if not is_plain(data, 1):
+    return canonical_parts(matrix, matrix.format == "csr", matrix.shape[0], matrix.shape[1])
+
+
+cdef tuple canonical_parts(matrix, bint by_rows, Py_ssize_t rows, Py_ssize_t columns):
+    if not by_rows:
+        rows, columns = columns, rows
+    cdef tuple parts = plain_parts(matrix, rows)
+    if parts is None:
         return None
-    cdef tuple parts = (
-        data, narrowed(matrix.indices, len(data)), narrowed(matrix.indptr, rows + 1)
-    )
-    if parts[1] is None or parts[2] is None:
-        return None
+    data = parts[0]
     cdef Form form = csr_form(parts, columns)
     if form == INVALID:
         return None

@@ -3,24 +3,14 @@
 # A singular Q is shifted by a small diagonal, which makes each solve a proximal step.
 
 cdef enum:
-    # Up to this size LAPACK spends more on its calls than on arithmetic, and a row of T takes so
+    # Up to this size the BLAS spends more on its calls than on arithmetic, and a row of T takes so
     # little time that it can wait until it is wanted.
     SWEPT_VARIABLES = 64
 
 # The shift, as a part of the curvature. A smaller one takes fewer steps, but costs more digits.
 cdef double PROXIMAL_SHIFT = 1e-6
-
-
-cdef void mirror_lower(
-    double* a, Py_ssize_t stride, Py_ssize_t first, Py_ssize_t last, Py_ssize_t left_end
-) noexcept nogil:
-    # a[j, i] = a[i, j] for first <= i < last and left_end <= j < i
-    cdef Py_ssize_t left = left_end, i, j
-    while left < last:
-        for i in range(max(first, left), last):
-            for j in range(left, min(left + LINE_DOUBLES, i)):
-                a[j * stride + i] = a[i * stride + j]
-        left += LINE_DOUBLES
+# A sum of rows runs at a fifth of the speed of a matrix product.
+cdef double SUMMED_DENSITY = 0.2
 
 
 cdef void matrix_product(
@@ -39,9 +29,9 @@ cdef void matrix_product(
 
 @cython.final
 cdef class Gram:
-    """T. After `sweep`, or `factor` and `invert`, a row is computed when it is first wanted.
+    """T. After `invert` a row is computed when it is first wanted.
 
-    After the latter two, `fill` over all the rows of G in order computes the whole at once.
+    `fill` over all the rows of G in order, after `fill_box`, computes the whole at once.
     """
 
     cdef readonly bint complete, is_shifted
@@ -53,7 +43,7 @@ cdef class Gram:
     cdef cnp.ndarray expanded
     cdef double* T
     cdef double* inverse  # Q⁻¹, the last block of T
-    cdef double* swept  # aligned room for it
+    cdef double* swept  # aligned room for it if it is small, otherwise for the work on it
     cdef double* inverse_rows  # whichever of the two holds it
     cdef Py_ssize_t inverse_stride
     cdef double* known  # not zero for a row that has been computed
@@ -66,11 +56,11 @@ cdef class Gram:
 
     def __cinit__(self, Instance instance not None):
         cdef Py_ssize_t n = instance.n, size = n + instance.p
-        cdef Py_ssize_t swept = odd_stride(n) * n if n <= SWEPT_VARIABLES else 0
+        cdef Py_ssize_t swept = n * (odd_stride(n) if n <= SWEPT_VARIABLES else 2 * SWEEP_BLOCK + 1)
         self.instance, self.n, self.p, self.size = instance, n, instance.p, size
         self.stride = odd_stride(size)
         cdef Arena arena = Arena((self.stride + 4) * size + 2 * n + swept, 8)
-        self.arena, self.swept = arena, arena.take(swept)
+        self.arena, self.swept = arena, arena.take_unset(swept)
         self.curvature, self.shift = arena.take(n), arena.take(n)
         self.known, self.work = arena.take(size), arena.take(size)
         self.diagonal, self.reciprocal = arena.take(size), arena.take(size)
@@ -92,31 +82,49 @@ cdef class Gram:
         for j in range(self.n):
             out[j * (stride + 1)] = self.curvature[j]
 
-    def sweep(self):
-        """Take the instance's matrices, and invert Q if it is small or diagonal.
+    def invert(self):
+        """Take the instance's matrices, and invert Q.
 
-        Returns its least pivot relative to the diagonal: 0 if it is not definite, and 1e-10, which
-        proves nothing, if it is too large.
+        Returns max(diag(Q) * diag(Q⁻¹)), a lower bound on its scaled condition: infinite if Q is
+        not definite.
         """
-        cdef Py_ssize_t n = self.n, stride = odd_stride(n), j
-        cdef double least
+        cdef Py_ssize_t n = self.n, j
+        cdef double condition = 1.0
         self.take_matrices()
         for j in range(n):
             if not self.curvature[j] > 0.0:
-                return 0.0
+                return INFINITY
         self.is_diagonal = self.Q.is_diagonal()
         if self.is_diagonal:
             return 1.0
-        if n > SWEPT_VARIABLES:
-            return 1e-10
+        if not (self.invert_small() if n <= SWEPT_VARIABLES else self.invert_large()):
+            return INFINITY
+        for j in range(n):
+            condition = larger(
+                condition, self.curvature[j] * self.inverse_rows[j * (self.inverse_stride + 1)]
+            )
+        return condition
+
+    cdef bint invert_small(self) noexcept:
+        cdef Py_ssize_t n = self.n, stride = odd_stride(n), j
         with nogil:
             self.load_cost(self.swept, stride)
             # The last sweep has left its sums in the padding.
             for j in range(n):
                 clear(self.swept + j * stride + n, stride - n)
             clear(self.work, padded(n))
-            least = sweep(self.swept, stride, n, self.curvature, self.work)
-        return least
+            return sweep(self.swept, stride, n, self.curvature, self.work) > 0.0
+
+    cdef bint invert_large(self) noexcept:
+        cdef bint is_definite
+        enter_blas(self.Q.threads)
+        with nogil:
+            self.load_cost(self.inverse, self.stride)
+            is_definite = sweep_in_blocks(
+                self.inverse, self.stride, self.n, self.curvature, self.swept
+            )
+        leave_blas()
+        return is_definite
 
     def shift_by_rounding(self, double part):
         """Shift Q by this part of its diagonal, or of a millionth of that's largest entry."""
@@ -163,39 +171,27 @@ cdef class Gram:
                 self.shift[j] = PROXIMAL_SHIFT * (instance.curvature[j] + slope * column[j] ** 2)
         self.is_shifted = True
 
-    def factor(self):
-        """Take the instance's matrices, and factor Q. False if it is not definite."""
-        cdef int n = self.n, stride = self.stride, failed = 0
-        self.take_matrices()
-        self.is_diagonal = False
-        enter_blas(self.Q.threads)
-        with nogil:
-            self.load_cost(self.inverse, stride)
-            dpotrf("L", &n, self.inverse, &stride, &failed)
-        leave_blas()
-        return not failed
-
-    def invert(self):
-        """Invert Q. Returns max(diag(Q) * diag(Q⁻¹)), a lower bound on its scaled condition."""
-        cdef int n = self.n, stride = self.stride, failed = 0
-        cdef Py_ssize_t i, j
-        cdef double condition = 1.0
-        enter_blas(self.Q.threads)
-        with nogil:
-            dpotri("L", &n, self.inverse, &stride, &failed)
-            for i in range(n):
-                for j in range(i):
-                    self.inverse[i * stride + j] = self.inverse[j * stride + i]
-                condition = larger(self.curvature[i] * self.inverse[i * stride + i], condition)
-            self.note_diagonal(self.p, self.size)
-        leave_blas()
-        self.complete = self.p == 0
-        return condition
-
     @property
-    def is_inverted(self):
-        """Whether `fill` may follow."""
-        return self.inverse_rows == self.inverse and not self.is_diagonal
+    def is_large(self):
+        """Whether all rows at once are much quicker than one by one."""
+        return self.n > SWEPT_VARIABLES and not self.is_diagonal
+
+    def fill_box(self):
+        """Put Q⁻¹ into its place in T."""
+        cdef Py_ssize_t j
+        with nogil:
+            for j in range(self.n):
+                self.place_inverse_row(j)
+            self.note_diagonal(self.p, self.size)
+        self.complete = self.p == 0
+
+    cdef inline void place_inverse_row(self, Py_ssize_t j) noexcept nogil:
+        cdef double* row = self.inverse + j * self.stride
+        if self.is_diagonal:
+            clear(row, self.n)
+            row[j] = 1.0 / self.curvature[j]
+        elif self.inverse_rows != self.inverse:
+            copy(row, self.swept + j * self.inverse_stride, self.n)
 
     def fill(self, Py_ssize_t first, Py_ssize_t last):
         """The rows and columns of T that belong to G[first:last]."""
@@ -207,27 +203,46 @@ cdef class Gram:
             self.expanded = new_array(p * n, cnp.NPY_DOUBLE)
         self.dense_G = doubles(self.expanded) if self.G.is_sparse else self.G.value
         cdef double* rows = self.dense_G + first * n
+        cdef bint by_entries = self.G.is_sparse and self.G.entries < SUMMED_DENSITY * p * n
         enter_blas(self.Q.threads)
         with nogil:
             if self.G.is_sparse:
                 self.G.write_rows(first, last, rows, n)
-            matrix_product(
-                False, last - first, n, n, 1.0, rows, n, self.inverse, stride,
-                0.0, panel + p, stride,
-            )
-            matrix_product(
-                True, last - first, last, n, 1.0, panel + p, stride, self.dense_G, n,
-                0.0, panel, stride,
-            )
-            mirror_lower(self.T, stride, first, last, 0)
+            if by_entries:
+                for i in range(first, last):
+                    self.sum_box_rows(i, p, p + n)
+            else:
+                matrix_product(
+                    False, last - first, n, n, 1.0, rows, n, self.inverse, stride,
+                    0.0, panel + p, stride,
+                )
             while left < n:
                 for i in range(first, last):
                     for j in range(p + left, p + min(left + LINE_DOUBLES, n)):
                         self.T[j * stride + i] = self.T[i * stride + j]
                 left += LINE_DOUBLES
+            if by_entries:
+                for i in range(first, last):
+                    self.sum_box_rows(i, 0, i + 1)
+            else:
+                matrix_product(
+                    True, last - first, last, n, 1.0, panel + p, stride, self.dense_G, n,
+                    0.0, panel, stride,
+                )
+            mirror_lower(self.T, stride, first, last, 0)
             self.note_diagonal(first, last)
         leave_blas()
         self.complete = last == p
+
+    cdef void sum_box_rows(self, Py_ssize_t i, Py_ssize_t left, Py_ssize_t right) noexcept nogil:
+        # T[i, left:right] = G[i] @ T[p:, left:right], for a sparse G
+        cdef Py_ssize_t at = self.G.start[i]
+        cdef double* out = self.T + i * self.stride + left
+        clear(out, right - left)
+        add_rows(
+            self.T + self.p * self.stride + left, self.stride, right - left,
+            self.G.column + at, self.G.value + at, self.G.start[i + 1] - at, out,
+        )
 
     cdef void note_diagonal(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
         cdef Py_ssize_t i
@@ -242,16 +257,18 @@ cdef class Gram:
 
     cdef void compute_row(self, Py_ssize_t i) noexcept nogil:
         cdef double* row = self.T + i * self.stride
-        if i < self.p:
+        cdef Py_ssize_t k
+        if i >= self.p:
+            self.place_inverse_row(i - self.p)
+            self.G.product(row + self.p, row)
+        elif self.G.is_sparse and self.p > self.n:
+            # The box has fewer rows, and each takes a product with G only once.
+            for k in range(self.G.start[i], self.G.start[i + 1]):
+                self.row(self.p + self.G.column[k])
+            self.sum_box_rows(i, 0, self.size)
+        else:
             self.G.write_rows(i, i + 1, self.work, 0)
             self.respond(self.work, row)
-        else:
-            if self.is_diagonal:
-                clear(row + self.p, self.n)
-                row[i] = 1.0 / self.curvature[i - self.p]
-            elif self.inverse_rows != self.inverse:
-                copy(row + self.p, self.swept + (i - self.p) * self.inverse_stride, self.n)
-            self.G.product(row + self.p, row)
         self.note_diagonal(i, i + 1)
         self.known[i] = 1.0
 
