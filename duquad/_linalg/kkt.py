@@ -42,19 +42,21 @@ class KKTSystem:
 
     kernel: _kernels.KKT
 
-    def __init__(self, Q: Matrix, G: Matrix) -> None:
-        self._Q, self._G = Q, G
+    def __init__(self, Q: Matrix, G: Matrix, is_convex: bool = False) -> None:
+        self._Q, self._G, self._is_convex = Q, G, is_convex
         self._ordering: Ordering | None = None
         self._corner_time, self._corner_is_done = 0.0, False
         self._background = Background()
-        self.is_ready = False
+        self.is_ready = self._fits = False
         self.is_long = Q.entries + G.entries > _LARGE_ENTRIES
         # The factorizations of the barrier's last run.
         self.barrier_steps = math.inf
 
     def run(self, call: Callable[..., _Value], *arguments: Any) -> Generator[None, None, _Value]:
         """Call a kernel that uses the factor: in a thread if it takes long."""
-        return self._background.run(partial(call, *arguments), self.is_long)
+        if not self.is_long:
+            return call(*arguments)
+        return (yield from self._background.run(partial(call, *arguments), True))
 
     def costs_at_most(self, time: float) -> Generator[None, None, bool]:
         """Whether a factor fits the limits, and takes no longer than `time` multiply-adds."""
@@ -75,13 +77,14 @@ class KKTSystem:
         yield from _advance(ordering, time)
         self.time = ordering.projected_time
         fits = ordering.flops <= MAX_FACTOR_WORK and ordering.entries <= MAX_FACTOR_ENTRIES
+        self._fits = fits and not ordering.remaining and self.time <= MAX_FACTOR_WORK
         return fits and self.time <= time
 
     def prepare(self) -> Generator[None, None, None]:
         """Raises if the factor is too large, or Q is indefinite."""
         if self.is_ready:
             return
-        if not (yield from self.costs_at_most(math.inf)):
+        if not (self._fits or (yield from self.costs_at_most(math.inf))):
             raise TooLarge(
                 "the problem is too large to factorize: the limits are "
                 f"{MAX_FACTOR_WORK:.0e} multiply-adds and {MAX_FACTOR_ENTRIES:.0e} entries "
@@ -95,15 +98,21 @@ class KKTSystem:
         self.is_long |= self.time > _LONG_WORK
         Q, G = self._Q, self._G
         self.kernel = yield from self.run(_kernels.KKT, Q, G, self._triangle, self._ordering)
-        if not _kernels.is_dominant(Q):
-            # With no row taking part, the pivots are those of Q after a shift at rounding's level.
-            diagonal = convexity.floored_diagonal(Q)
-            scale = diagonal**-0.5
-            shift = convexity.NEGATIVE_ROUNDING * (scale * Q.magnitudes(scale)).max() * diagonal
-            softness = np.full(G.rows, _kernels.INACTIVE)
-            if (yield from self.run(self.kernel.factorize, shift, softness, 1.0)):
-                raise convexity.indefinite()
+        if not (self._is_convex or _kernels.is_dominant(Q)):
+            yield from self._require_convex()
         self.is_ready = True
+
+    def _require_convex(self) -> Generator[None, None, None]:
+        """With no row taking part, the pivots are those of Q after a shift at rounding's level."""
+        diagonal, factorize = convexity.floored_diagonal(self._Q), self.kernel.factorize
+        shift = convexity.NEGATIVE_ROUNDING * diagonal
+        softness = np.full(self._G.rows, _kernels.INACTIVE)
+        if (yield from self.run(factorize, shift, softness, 1.0)):
+            # Rounding is relative to the largest eigenvalue, which the rows' sums bound.
+            scale = diagonal**-0.5
+            shift *= (scale * self._Q.magnitudes(scale)).max()
+            if (yield from self.run(factorize, shift, softness, 1.0)):
+                raise convexity.indefinite()
 
 
 def _corner_ordering(Q: Matrix, G: Matrix) -> Ordering:

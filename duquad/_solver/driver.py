@@ -24,7 +24,7 @@ from .plan import Plan
 from .proofs import Proofs
 from .run import BestPoint, Run
 
-_SOLVED = Status.solved
+_SOLVED, _blank = Status.solved, object.__new__
 # Where the next solve starts: at zero, at the instance's point, or in the first scheme's own state.
 _COLD, _WARM, _RESUME = range(3)
 # Beyond this, inverting a new Q takes so long that the set-up around it no longer matters.
@@ -150,6 +150,13 @@ class Solver:
             Q, G: New matrices. A G with another number of rows needs
                 its bounds with it. Default None.
         """
+        instance = self._instance
+        # Plain vectors go in by one call that keeps the GIL, so they need not take the guard.
+        if (
+            type(instance) is Instance and Q is None and G is None and constant is None
+            and not self._guard.busy and instance.update(q, g, lower, upper, lb, ub)
+        ):  # fmt: skip
+            return
         with self._guard:
             instance = self._instance
             if type(instance) is not Instance:
@@ -157,8 +164,7 @@ class Solver:
             if constant is not None:
                 constant = _inputs.as_finite_number(constant, "constant")
             if Q is None and G is None:
-                if not instance.update(q, g, lower, upper, lb, ub):
-                    instance.update(*self._converted(q, g, lower, upper, lb, ub))
+                instance.update(*self._converted(q, g, lower, upper, lb, ub))
             elif not self._swap_matrices(instance, Q, G, (q, g, lower, upper, lb, ub)):
                 given = dict(zip(VECTOR_NAMES, (q, g, lower, upper, lb, ub), strict=True))
                 self._replace(self.problem._changed(given | {"Q": Q, "G": G}))
@@ -304,20 +310,24 @@ class Solver:
     def _finish(self, run: Run) -> Result:
         status, scheme = run.status, run.scheme
         assert status is not None
+        # Filled in here: calling the class would take a twentieth of a small warm solve.
+        result = _blank(Result)
         if status is _SOLVED:
-            measures, (x, y, z) = run.measures, self._instance.point()
+            measures, point = run.measures, self._instance.point()
             self._next = _RESUME if not run.position or self._plan.leads(run.position) else _WARM
         else:
-            measures, (x, y, z) = self._fall_back(run.best, status)
-        result = Result(
-            x, y, z, measures.objective, status, measures.violation, measures.stationarity,
-            measures.gap, run.outer, run.earlier_inner + scheme.inner, run.setup_time,
-            perf_counter() - run.began, scheme.name, None, run.certificate,
-        )  # fmt: skip
+            measures, point = self._fall_back(run.best, status)
+        result.x, result.y, result.z = point
+        result.status, result.objective, result.gap = status, measures.objective, measures.gap
+        result.primal_residual, result.dual_residual = measures.violation, measures.stationarity
+        result.outer_iterations = run.outer
+        result.inner_iterations = run.earlier_inner + scheme.inner
+        result.method, result.history, result.certificate = scheme.name, None, run.certificate
+        result.setup_time, result.solve_time = run.setup_time, perf_counter() - run.began
         if run.monitor is not None:
             result.history = run.monitor.history
             run.monitor.close(result)
-        # A solve that resumes takes this run over, which saves a twentieth of a small one.
+        # A solve that resumes takes this run over, for the same reason.
         run.best = run.proofs = None
         run.is_cold, run.is_questioned, self._resumed = False, False, run
         return result

@@ -25,7 +25,7 @@ from .._schemes.products.inexact import InexactDual
 # The exact oracle holds a dense square matrix with a row for each variable and each row of G.
 _EXACT_SIZE = 7000
 _EXACT_VARIABLES = 2500
-# Up to this size that matrix pays for any data, if the solver is used again.
+# Up to this size any factor is cheap, and that matrix pays if the solver is used again.
 _SMALL_SIZE = 500
 _DENSE = 0.1
 # With a singular Q a cold start takes a step for each active row. Beyond this many variables the
@@ -129,7 +129,7 @@ class Plan:
     @property
     def kkt(self) -> KKTSystem:
         if self._kkt is None:
-            self._kkt = KKTSystem(self.instance.Q, self.instance.G)
+            self._kkt = KKTSystem(self.instance.Q, self.instance.G, self.exact is not None)
         return self._kkt
 
     @property
@@ -197,7 +197,9 @@ def _dual_products(plan: Plan) -> Scheme | None:
 
 
 def _augmented_products(plan: Plan) -> Scheme | None:
-    if any(plan.schemes.values()) or plan.options.factorize is True:
+    instance, factorize = plan.instance, plan.options.factorize
+    is_small = factorize and instance.n + instance.p <= _SMALL_SIZE and not instance.has_operator
+    if is_small or factorize is True or any(plan.schemes.values()):
         return None
     return AugmentedProducts(plan.instance, plan.options, plan.augmented_method, plan.fallback)
 

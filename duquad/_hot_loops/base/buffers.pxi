@@ -151,7 +151,7 @@ cdef class Arena:
 cdef class Guard:
     """A `with` block that raises instead of waiting. The GIL makes its test and set atomic."""
 
-    cdef bint busy
+    cdef readonly bint busy
 
     def __enter__(self):
         if self.busy:

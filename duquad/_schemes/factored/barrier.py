@@ -24,6 +24,8 @@ _REGULARIZATION_FALL, _REGULARIZATION_RISE = 0.15, 30.0
 _HELD_PART, _HELD_ERROR = 0.1, 0.1
 # Below this part of the objective's size, the primal weight would leave the rows no penalty.
 _LEAST_PRIMAL_WEIGHT = 1e-3
+# Its square must not overflow.
+_MOST_PRIMAL_WEIGHT = 1e100
 _MAX_STEPS = 200
 # The kernel's estimate of the error is rough, so the driver sees every point below this.
 _NEAR = 3.0
@@ -31,8 +33,8 @@ _NEAR = 3.0
 # first, which only undo the starting point.
 _STUCK, _FIRST_RAY = 0.9, 3
 # With its error, or slack @ dual, this far below the tolerance, a barrier that is stuck for so many
-# steps is spent. Newton's method then does better.
-_SPENT_ERROR, _SPENT_BARRIER, _SPENT_STEPS = 1e-2, 1e-8, 5
+# steps is spent. Newton's method then takes over, which may cost hundreds more.
+_SPENT_ERROR, _SPENT_BARRIER, _SPENT_STEPS = 1e-2, 1e-8, 20
 
 
 class Barrier(FactoredScheme):
@@ -57,21 +59,27 @@ class Barrier(FactoredScheme):
         usual, held_error, block = _USUAL_REGULARIZATION, _HELD_ERROR, BLOCK_WORK / kkt.time
         steps = unseen = spent_steps = 0
         least_error, spent_barrier = math.inf, _SPENT_BARRIER * self.eps * min(cost, 1.0)
+        least_weight = _LEAST_PRIMAL_WEIGHT * cost
+        # Comparisons stand in for min and max, which would add a tenth to a small problem's step.
         while steps < _MAX_STEPS and spent_steps <= _SPENT_STEPS and softness < 1.0:
             self.inner += 1
-            primal_residual, dual_residual = kernel.primal_residual, kernel.dual_residual
+            held_primal = _HELD_PART * kernel.primal_residual
+            held_dual = _HELD_PART * kernel.dual_residual
             rho, delta = proximal * primal_weight, softness / primal_weight
-            if not (
-                (yield from kkt.run(kernel.step, rho, delta)) if kkt.is_long else kernel.step(rho, delta)
-            ):
-                proximal, softness = _REGULARIZATION_RISE * proximal, _REGULARIZATION_RISE * softness
+            if kkt.is_long:
+                is_taken = yield from kkt.run(kernel.step, rho, delta)
+            else:
+                is_taken = kernel.step(rho, delta)
+            if not is_taken:
+                proximal *= _REGULARIZATION_RISE
+                softness *= _REGULARIZATION_RISE
                 usual = max(math.sqrt(proximal * softness), _USUAL_REGULARIZATION)
                 continue
             steps, unseen, error = steps + 1, unseen + 1, kernel.error
             is_stuck = steps >= _FIRST_RAY and not error < _STUCK * least_error
-            least_error = min(error, least_error)
+            least_error = error if error < least_error else least_error
             # While there is progress, the driver's test would tell nothing new.
-            if error < _NEAR or is_stuck or unseen >= min(self.limit, block):
+            if error < _NEAR or is_stuck or unseen >= self.limit or unseen >= block:
                 kernel.publish()
                 self.has_rays, kkt.barrier_steps = is_stuck, self.inner
                 yield unseen
@@ -80,19 +88,20 @@ class Barrier(FactoredScheme):
                 is_spent = error < _SPENT_ERROR or kernel.complementarity < spent_barrier
                 spent_steps += is_stuck and is_spent
             primal_move, dual_move = kernel.primal_move, kernel.dual_move
-            holds = rho * primal_move > _HELD_PART * dual_residual and kernel.dual_error > held_error
+            holds = rho * primal_move > held_dual and kernel.dual_error > held_error
             proximal = _lowered(proximal, _LEAST_REGULARIZATION if holds else usual)
-            holds = delta * dual_move > _HELD_PART * primal_residual
-            holds &= kernel.primal_error > held_error
+            holds = delta * dual_move > held_primal and kernel.primal_error > held_error
             softness = _lowered(softness, _LEAST_REGULARIZATION if holds else usual)
             # Whichever side has further to go is held back less.
             if 0.0 < primal_move < math.inf and 0.0 < dual_move < math.inf:
-                primal_weight = math.sqrt(primal_weight * dual_move / primal_move)
-                primal_weight = min(max(primal_weight, _LEAST_PRIMAL_WEIGHT * cost), 1e100)
+                primal_weight = (primal_weight * dual_move / primal_move) ** 0.5
+                if not least_weight < primal_weight < _MOST_PRIMAL_WEIGHT:
+                    primal_weight = min(max(primal_weight, least_weight), _MOST_PRIMAL_WEIGHT)
         if unseen:
             kernel.publish()
             yield unseen
 
 
 def _lowered(regularization: float, floor: float) -> float:
-    return max(_REGULARIZATION_FALL * regularization, min(floor, regularization))
+    lower = _REGULARIZATION_FALL * regularization
+    return lower if lower > floor else floor if floor < regularization else regularization
