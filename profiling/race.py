@@ -6,7 +6,7 @@ the raw numbers. Needs Linux and the `profiling` extra. Run nothing else meanwhi
 Error. The error of a point is the larger of |f − f*|/(1 + |f*|) and
 violation/(1 + max(|Gx|, |x|)). Every answer of every solver is checked, and a time counts only
 at error 1e-6 or less. f* is the stored optimum of a public problem, and otherwise a peer's
-at tolerance 1e-10 or less: PIQP's (dense), Clarabel's (sparse) or DAQP's (MPC plants).
+at tolerance 1e-10 or less: PIQP's (dense and everyday), Clarabel's (sparse) or DAQP's (MPC plants).
 
 Tolerance. Every solver goes down one ladder, 1e-3, 1e-4, ..., 1e-10, and is timed at the first
 tolerance that gives that error: for each problem, or for a loop or a batch as a whole. If
@@ -21,6 +21,13 @@ time stands. A warm loop replays one recorded closed loop: the first problem is 
 later step (update and solve) has its least time over the replays, and the mean and the worst
 are taken over the steps. A peer's run is cut off past both 1.5 s and 1.5 times the fastest
 peer so far, and shown as "> cap".
+
+Loops. Each step changes the matrices too, but for the house. duquad updates and solves; DAQP starts
+afresh, or for the house updates its vectors if that is quicker.
+
+Hindsight. The default against each scheme on its own: the exact oracle, products and the barrier.
+
+Proofs. The time to `infeasible` or `unbounded` against Clarabel's, both with default settings.
 
 CVXPY. The time is that of `problem.solve` on a model that is compiled already, against PIQP,
 Clarabel and OSQP. The error is taken on the model's own objective and constraints, and f* is
@@ -52,12 +59,19 @@ from time import perf_counter
 
 from threadpoolctl import threadpool_limits
 
-from .problems import families, public
-from .solver import maros, modelled, products, report, scale, solves
+from .problems import assorted, everyday, families, public
+from .solver import maros, modelled, models, products, proofs, report, scale, small, solves
 from .solver.findings import Findings
 from .solver.peers import ENTRANTS, OURS, SOLVERS
 
 _GROUPS: dict[str, Callable[[Collection[str]], Findings]] = {
+    "everyday": lambda who: models.race("everyday", everyday.SIZES, who),
+    "assorted": lambda who: models.race("assorted", assorted.SIZES, who),
+    "hindsight": lambda _: models.hindsight(),
+    "growth": lambda _: models.growth(),
+    "loops": small.loops,
+    "tiny": small.tiny,
+    "proofs": lambda _: proofs.run(),
     "robot": lambda who: solves.loop(families.robot(), 400, who),
     "masses": lambda who: solves.loop(families.masses(), 200, who),
     "lipmwalk": lambda who: solves.robotics("LIPMWALK", who),
@@ -76,8 +90,11 @@ _GROUPS: dict[str, Callable[[Collection[str]], Findings]] = {
     "sparse1m": lambda _: scale.growth(1_000_000),
 }
 _ALL = (*_GROUPS, "maros")
-_LONG = ("sparse100k", "sparse1m", "maros")
-_ONLY_OURS = ("dense-product", "csr-product", "threads", "sparse100k", "sparse1m")
+_LONG = ("everyday", "assorted", "hindsight", "growth", "sparse100k", "sparse1m", "maros")
+_ONLY_OURS = (
+    "hindsight", "growth", "proofs", "dense-product", "csr-product", "threads", "sparse100k",
+    "sparse1m",
+)  # fmt: skip
 _PUBLIC = dict.fromkeys(("lipmwalk", "whlipbal", "quadruped"), "robotics")
 _PUBLIC["maros"] = "maros_meszaros"
 
@@ -97,6 +114,11 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--solvers", help=f"who runs, from {','.join(SOLVERS)}")
     parser.add_argument(
         "--problems", default="*", help="Maros-Meszaros problems, such as 'HS*,QAFIRO'"
+    )
+    parser.add_argument(
+        "--default-threads",
+        action="store_true",
+        help="leave the BLAS's thread pools as the environment has them",
     )
     parser.add_argument("--output", type=Path, default=Path("build/race"), help="%(default)s")
     parser.add_argument(
@@ -148,8 +170,9 @@ def _run(parser: argparse.ArgumentParser, options: argparse.Namespace, groups: l
             groups.remove(group)
         else:
             start = perf_counter()
+            limit = None if options.default_threads else 1
             # Some peers print even when told not to.
-            with threadpool_limits(1), redirect_stdout(StringIO()):
+            with threadpool_limits(limit), redirect_stdout(StringIO()):
                 if group == "maros":
                     found = maros.run(problems, solvers if options.solvers else maros.USUAL_SOLVERS)
                 else:

@@ -21,7 +21,7 @@ TIME_LIMIT = 2.0
 USUAL_SOLVERS = (OURS, "PIQP", "OSQP", "SCS")
 _PRODUCTS_ONLY = f"{OURS} factorize=False"
 _TARGETS = (
-    (OURS, 1e-6, 80, ("PIQP", "OSQP")),
+    (OURS, 1e-6, 88, ("PIQP", "OSQP")),
     (_PRODUCTS_ONLY, 1e-3, 66, ("SCS",)),
     (_PRODUCTS_ONLY, 1e-6, 50, ("SCS",)),
 )

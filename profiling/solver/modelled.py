@@ -11,7 +11,7 @@ from ..problems import families
 from .contest import REFERENCE_TOLERANCE, contest
 from .findings import Findings
 from .peers import CLARABEL, DUQUAD, OSQP, PIQP_SPARSE, Entrant
-from .solves import against_fastest
+from .solves import add_mean, against_fastest
 from .trials import Run, Sample, Trial, timed
 
 _ENTRANTS = (DUQUAD, PIQP_SPARSE, CLARABEL, OSQP)
@@ -95,14 +95,17 @@ def _closed_loop(problem: Any) -> list[dict[str, np.ndarray]]:
 def run(solvers: Collection[str]) -> Findings:
     from ..problems import models
 
-    findings = Findings()
+    findings, ratios = Findings(), []
     entrants = [entrant for entrant in _ENTRANTS if entrant.solver in solvers]
     for size in _SIZES:
         for model in models.ALL:
             problem = model(np.random.default_rng(0), size)
             work = f"CVXPY {model.__name__}, size {size}"
-            against_fastest(findings, work, contest(trial(problem), entrants, budget=1.0))
+            outcomes = contest(trial(problem), entrants, budget=1.0)
+            ratios.append(against_fastest(findings, work, outcomes))
             if model is models.mpc:
                 outcomes = contest(trial(problem, _closed_loop(problem)), entrants, budget=2.0)
-                against_fastest(findings, f"{work}, mean warm step", outcomes, _WARM_STEPS)
+                work += ", mean warm step"
+                ratios.append(against_fastest(findings, work, outcomes, _WARM_STEPS))
+    add_mean(findings, "CVXPY", ratios, 0.9)
     return findings

@@ -1,5 +1,6 @@
 """The groups in which whole solves race: cold, warm and batched."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import asdict, replace
 from statistics import geometric_mean
@@ -12,7 +13,7 @@ from ..problems import families
 from ..problems.families import Case, CondensedMPC, Vectors
 from . import trials
 from .contest import INACCURATE, REFERENCE_TOLERANCE, Outcome, contest
-from .findings import NOT_RUN, Findings, Row, Time, compare
+from .findings import NOT_RUN, Findings, Row, Time, compare, verdict
 from .isolation import CUT_OFF
 from .peers import CLARABEL, DAQP, DUQUAD, ENTRANTS, OURS, PIQP_DENSE, PIQP_SPARSE, Entrant
 
@@ -36,7 +37,7 @@ def entrants_for(case: Case, solvers: Collection[str]) -> list[Entrant]:
     return entrants
 
 
-def _with_optimum(case: Case, reference: Entrant) -> Case:
+def with_optimum(case: Case, reference: Entrant) -> Case:
     x = reference.prepare(case, REFERENCE_TOLERANCE).solve()
     return replace(case, optimum=float(trials.objective(case, np.asarray(x))))
 
@@ -82,13 +83,28 @@ def _record(findings: Findings, work: str, outcomes: dict[Entrant, Outcome]) -> 
 
 
 def against_fastest(
-    findings: Findings, work: str, outcomes: dict[Entrant, Outcome], steps: int = 1
-) -> None:
-    """Add a row with no target, for the mean time of a step."""
+    findings: Findings,
+    work: str,
+    outcomes: dict[Entrant, Outcome],
+    steps: int = 1,
+    target: float | None = None,
+) -> float:
+    """Add a row for the mean time of a step. Returns its ratio, or NaN if there is none."""
     _record(findings, work, outcomes)
     times = _best(outcomes, lambda seconds: seconds.sum() / steps)
-    findings.rows += _rows(work, times, [(_FASTEST, None)])
+    findings.rows += _rows(work, times, [(_FASTEST, target)])
     findings.notes.append(f"{work}: {', '.join(f'{who} {time}' for who, time in times.items())}")
+    ours, theirs = times.get(OURS, NOT_RUN), times.get(_fastest(times), NOT_RUN)
+    return math.nan if ours == NOT_RUN or theirs.failure else ours.seconds / theirs.seconds
+
+
+def add_mean(findings: Findings, work: str, ratios: Sequence[float], target: float | None) -> None:
+    if known := [ratio for ratio in ratios if not math.isnan(ratio)]:
+        mean = math.exp(np.mean(np.log(known)))
+        row = Row(f"{work}, geometric mean of {len(known)}", "", ratio=f"{mean:.3g}×")
+        if target:
+            row = row._replace(target=f"≤ {target:g}×", verdict=verdict(mean <= target))
+        findings.rows.append(row)
 
 
 def loop(plant: CondensedMPC, steps: int, solvers: Collection[str]) -> Findings:
@@ -133,7 +149,7 @@ def random_family(
     family: Callable[[int], Case], n: int, target: float, solvers: Collection[str]
 ) -> Findings:
     case, findings = family(n), Findings()
-    case = _with_optimum(case, CLARABEL if sp.issparse(case.Q) else PIQP_DENSE)
+    case = with_optimum(case, CLARABEL if sp.issparse(case.Q) else PIQP_DENSE)
     outcomes = contest(trials.cold(case), entrants_for(case, solvers), budget=2.0)
     _record(findings, case.name, outcomes)
     findings.times[case.name] = times = _best(outcomes)
@@ -152,7 +168,7 @@ def quadruped(solvers: Collection[str]) -> Findings:
     theirs = times.get(PIQP_SPARSE, NOT_RUN)
     for storage, entrant in (("sparse", DUQUAD), ("dense", from_dense)):
         work = f"{case.name}, {storage} arrays"
-        findings.rows.append(compare(work, times.get(entrant, NOT_RUN), "PIQP sparse", theirs, 3.0))
+        findings.rows.append(compare(work, times.get(entrant, NOT_RUN), "PIQP sparse", theirs, 1.0))
     outcomes.pop(from_dense, None)
     findings.times[case.name] = _best(outcomes)
     return findings
