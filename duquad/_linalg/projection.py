@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import _kernels
-from .._kernels import INACTIVE, Matrix
+from .._kernels import INACTIVE, Instance, Matrix
 from .._problem.operators.probing import Product
 from .._problem.scheme import BLOCK_WORK
 from .._problem.types import AnyMatrix, Array
@@ -14,8 +14,9 @@ from .background import completed
 from .kkt import KKTSystem
 from .scaling import column_squares, ones_for_zeros
 
-# The regularisation of a scaled equation. Each of the rounds leaves about this of the residual.
-_SOFT, _ROUNDS = 1e-10, 3
+# The regularisation of a scaled equation, just above rounding: a narrow conflict is nearly
+# singular. The rounds refine the projection.
+_SOFT, _ROUNDS = 1e-14, 4
 # An entry that shrinks to this part of itself is zero.
 _VANISHED = 1e-9
 # LSQR's steps on an operator, whose cost is unknown: about those of a solve.
@@ -31,21 +32,27 @@ class Projection(Protocol):
 
 
 class FactoredProjection:
-    """Both are KKT systems, whose diagonals leave out what takes no part."""
+    """Both are KKT systems, whose diagonals leave out what takes no part.
 
-    def __init__(self, Q: Matrix, G: Matrix, kkt: KKTSystem) -> None:
-        self._Q, self._G, self._kkt = Q, G, kkt
+    An entry of G'y or Gd that must keep its sign changes little relative to its size too.
+    """
+
+    def __init__(self, instance: Instance, kkt: KKTSystem) -> None:
+        self._Q, self._G, self._kkt = instance.Q, instance.G, kkt
+        is_one_sided = np.isfinite(instance.low) != np.isfinite(instance.high)
+        self._signed_rows, self._signed_columns = np.split(is_one_sided, [instance.p])
 
     def of_multipliers(self, y: Array, columns: np.ndarray) -> Array:
         G = self._G
         y = first = y / np.abs(y).max()
         squares = y * y
         terms = _kernels.weighted_squares(G, squares, np.ones(G.columns))[1]
-        shift = np.where(columns & (terms > 0.0), _SOFT * terms, INACTIVE)
+        shift = _softness(terms, G.multiply_transposed(y), columns, self._signed_columns)
         self._factorize(shift, 1.0 / np.maximum(squares, 1.0 / INACTIVE), 0.0)
+        right = np.zeros(G.columns + G.rows)
         for _ in range(_ROUNDS):
-            right = np.concatenate((-G.multiply_transposed(y), np.zeros(G.rows)))
-            y = y + self._kkt.kernel.ldl.solve(right)[G.columns :]
+            np.multiply(G.multiply_transposed(y), columns, out=right[: G.columns])
+            y = y - self._kkt.kernel.ldl.solve(right)[G.columns :]
         return _kept(y, first)
 
     def of_direction(self, d: Array, rows: np.ndarray) -> Array:
@@ -53,17 +60,22 @@ class FactoredProjection:
         d = first = d / np.abs(d).max()
         squares = d * d
         terms = _kernels.weighted_squares(G, np.ones(G.rows), squares)[0]
-        softness = np.where(rows & (terms > 0.0), _SOFT * terms, INACTIVE)
+        softness = _softness(terms, G.multiply(d), rows, self._signed_rows)
         # Q is semidefinite, so a large multiple of d'Qd serves for the equations Qd = 0.
         weight = 1.0 / (_SOFT * (Q.diagonal() * squares).max() or 1.0)
         self._factorize(1.0 / np.maximum(squares, 1.0 / INACTIVE), softness, weight)
         for _ in range(_ROUNDS):
-            right = -np.concatenate((weight * Q.multiply(d), G.multiply(d)))
-            d = d + self._kkt.kernel.ldl.solve(right)[: G.columns]
+            right = np.concatenate((weight * Q.multiply(d), rows * G.multiply(d)))
+            d = d - self._kkt.kernel.ldl.solve(right)[: G.columns]
         return _kept(d, first)
 
     def _factorize(self, shift: Array, softness: Array, cost_weight: float) -> None:
         completed(self._kkt.run(self._kkt.kernel.factorize, shift, softness, cost_weight))
+
+
+def _softness(terms: Array, values: Array, is_zero: np.ndarray, is_signed: np.ndarray) -> Array:
+    softness = _SOFT * terms + np.where(is_zero, 0.0, values * values)
+    return np.where((is_zero | is_signed) & (terms > 0.0), softness, INACTIVE)
 
 
 def _kept(projected: Array, first: Array) -> Array:

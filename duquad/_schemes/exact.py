@@ -113,6 +113,7 @@ class ExactDual(QPScheme):
     def _fill(self) -> Iterator[None]:
         n, p = self.instance.n, self.instance.p
         panel = max(64, min(_PANEL_WORK // (n * (n + p)), (p + 3) // 4))
+        yield
         self.gram.fill_box()
         for first in range(0, p, panel):
             yield

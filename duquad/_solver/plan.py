@@ -30,7 +30,7 @@ _SMALL_SIZE = 500
 _DENSE = 0.1
 # With a singular Q a cold start takes a step for each active row. Beyond this many variables the
 # barrier is quicker, and the exact oracle is kept for guesses, up to the second size.
-_COLD_SINGULAR_VARIABLES, _WARM_SINGULAR_SIZE = 40, 1500
+_COLD_SINGULAR_VARIABLES, _WARM_SINGULAR_SIZE = 64, 1500
 # The same for sparse data, where the barrier's factor is cheap.
 _COLD_SPARSE_VARIABLES = 100
 _LATER_NEWTON_STEPS = 300

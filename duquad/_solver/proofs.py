@@ -4,6 +4,7 @@ A ray is accepted only if it is exact for matrices whose entries differ from the
 `_ROUNDING` of their size. Iterates seldom get that far, so a promising ray is projected first.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from time import perf_counter
@@ -61,8 +62,7 @@ class Proofs:
             return None
         self._dual_promise = _PROMISE_GROWTH * promise
         row_size = self._row_size
-        for noise in _NOISE_LEVELS:
-            candidate = _without_noise(ray, row_size, noise)
+        for candidate in _cleaned(ray, row_size):
             if not self._separates(candidate, *instance.measure_dual_ray(candidate, _ROUNDING)):
                 candidate = self._project_dual(candidate, row_size)
             if self._separates(candidate, *instance.measure_dual_ray(candidate, _ROUNDING)):
@@ -86,8 +86,7 @@ class Proofs:
             return None
         self._primal_promise = _PROMISE_GROWTH * descent / resistance if resistance else 1e6
         least_descent = _KEPT_DESCENT * descent / np.abs(ray).max()
-        for noise in _NOISE_LEVELS:
-            candidate = _without_noise(ray, 1.0, noise)
+        for candidate in _cleaned(ray, 1.0):
             if not self._descends(candidate, least_descent):
                 candidate = self._project_primal(candidate)
                 if not self._descends(candidate, least_descent):
@@ -119,7 +118,7 @@ class Proofs:
         ):
             with suppress(TooLarge):
                 completed(kkt.prepare())
-                return FactoredProjection(instance.Q, instance.G, kkt)
+                return FactoredProjection(instance, kkt)
         return iterative_projection(instance.Q, instance.G)
 
     def _separates(
@@ -176,6 +175,15 @@ class Proofs:
             if not (newly.any() or flipped.any()):
                 break
         return ray
+
+
+def _cleaned(ray: Array, scale: Array | float) -> Iterator[Array]:
+    kept = 0
+    for noise in _NOISE_LEVELS:
+        candidate = _without_noise(ray, scale, noise)
+        kept, before = np.count_nonzero(candidate), kept
+        if kept > before:
+            yield candidate
 
 
 def _without_noise(ray: Array, scale: Array | float, noise: float) -> Array:

@@ -83,9 +83,7 @@ def control(rng: Generator, states: int, horizon: int = 10) -> Model:
     W = np.diag(np.where(rng.random(states) < 0.3, 0, rng.uniform(0, 10, states)))
     P = scipy.linalg.solve_discrete_are(A, B, W, R)
     weight = sp.block_diag([sp.kron(sp.eye_array(horizon - 1), W), P / 2 + P.T / 2])
-    x_max, u_max = (
-        np.tile(rng.uniform(*r), horizon) for r in ((1, 2, states), (0, 0.1, inputs))
-    )
+    x_max, u_max = (np.tile(rng.uniform(*r), horizon) for r in ((1, 2, states), (0, 0.1, inputs)))
     x = model.variables(x_max.size, weight=weight, lb=-x_max, ub=x_max)
     u = model.variables(u_max.size, weight=0.1, lb=-u_max, ub=u_max)
     start = np.zeros(x_max.size)

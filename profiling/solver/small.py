@@ -61,7 +61,9 @@ def changing(cases: list[Case]) -> trials.Trial:
 
 
 def race_loop(findings: Findings, name: str, cases: list[Case], solvers: Collection[str]) -> None:
-    is_fixed = all(np.array_equal(c.G, cases[0].G) and np.array_equal(c.Q, cases[0].Q) for c in cases)
+    is_fixed = all(
+        np.array_equal(c.G, cases[0].G) and np.array_equal(c.Q, cases[0].Q) for c in cases
+    )
     entrants = [e for e in (DUQUAD, DAQP, _DAQP_WARM)[: 2 + is_fixed] if e.solver in solvers]
     n, outcomes = cases[0].q.size, contest(changing(cases), entrants, budget=1.0)
     work = f"{name}, {n} variables, mean step"

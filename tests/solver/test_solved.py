@@ -187,7 +187,7 @@ def test_maros_meszaros():
 
 def test_a_corner_rules_out_a_factor_only_when_it_should(monkeypatch):
     monkeypatch.setattr(kkt, "_LARGE_ENTRIES", 0)
-    solver = ALM(families.sparse(12000).qp())
+    solver = ALM(families.sparse(30_000).qp(), 1e-3, 1e-3)
     assert solver.solve().method == "alm/products" and solver._plan.kkt._ordering is None
     n = 3000
     rises = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
