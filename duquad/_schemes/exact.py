@@ -20,7 +20,7 @@ _REFINEMENTS, _PROXIMAL_STEPS = 3, 25
 _PANEL_WORK = 1_000_000_000
 # Where a row in tiny units fails the test, the violation that is overlooked shrinks by this.
 _FINER_SLACK = 1e-6
-# With this many rows a variable the solution is near a vertex, where gradient steps sort out little.
+# With this many rows a variable the solution is near a vertex, where gradient steps tell little.
 _TALL = 3
 # Nor do they help where Q's condition, at least, is this.
 _STIFF = 1e4
