@@ -7,6 +7,7 @@ import numpy as np
 
 from ._adapters import foreign as _foreign
 from ._extras import import_extra
+from ._kernels import checked_matrix
 from ._problem import split_rows as _split_rows
 from ._problem.qp import QP
 from ._problem.result import Result, Status
@@ -33,9 +34,6 @@ _STATUSES = {
 _ROW_KEYS = (_keys.A, _keys.F)
 # CVXPY reads these from the keywords of `solve`, and hands them on all the same.
 _CVXPY_OPTIONS = ("use_quad_obj",)
-# CVXPY makes every matrix sparse. One this small or this full is faster dense.
-_DENSE_SIZE = 10_000
-_DENSE_FILL = 0.3
 _CITATION = """@misc{necoara_patrascu_nedic,
   author = {Necoara, Ion and Patrascu, Andrei and Nedi{\\'c}, Angelia},
   title = {Complexity certifications of first order inexact Lagrangian methods
@@ -171,14 +169,9 @@ def _same(old: AnyMatrix, new: AnyMatrix) -> bool:
 
 def _hessian(data: dict[str, Any]) -> AnyMatrix:
     # With assume_PSD, CVXPY lets an asymmetric matrix through; x'Px sees its symmetric part.
-    P = _stored_well(data[_keys.P])
-    return 0.5 * (P + P.T)
+    P = data[_keys.P]
+    return P if checked_matrix(P, True) else 0.5 * (P + P.T)
 
 
 def _rows(data: dict[str, Any]) -> AnyMatrix:
-    return _stored_well(_split_rows.stacked(*(data[key] for key in _ROW_KEYS)))
-
-
-def _stored_well(matrix: AnyMatrix) -> AnyMatrix:
-    size = matrix.shape[0] * matrix.shape[1]
-    return matrix.toarray() if size <= _DENSE_SIZE or matrix.nnz >= _DENSE_FILL * size else matrix
+    return _split_rows.stacked(*(data[key] for key in _ROW_KEYS))

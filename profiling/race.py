@@ -20,7 +20,7 @@ Time. The solvers run in turns, at least twice each, with the garbage collector 
 time stands. A warm loop replays one recorded closed loop: the first problem is not timed, each
 later step (update and solve) has its least time over the replays, and the mean and the worst
 are taken over the steps. A peer's run is cut off past both 1.5 s and 1.5 times the fastest
-peer so far, and shown as "> cap".
+peer so far, and shown as "> cap". On the families of models, 0.05 s stands for the 1.5 s.
 
 Loops. Each step changes the matrices too, but for the house. duquad updates and solves; DAQP starts
 afresh, or for the house updates its vectors if that is quicker.

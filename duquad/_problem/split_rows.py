@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._kernels import canonical_csr
 from . import inputs as _inputs
 from . import matrices
 from .types import AnyMatrix, Array
@@ -23,9 +24,18 @@ def contradictory(low: Array, high: Array) -> bool:
 
 def stacked(top: AnyMatrix, bottom: AnyMatrix) -> AnyMatrix:
     """Sparse if either part is."""
-    if sparse.issparse(top) or sparse.issparse(bottom):
+    if not (sparse.issparse(top) or sparse.issparse(bottom)):
+        return np.vstack([top, bottom])
+    upper, lower = (
+        canonical_csr(part) if getattr(part, "format", "") in ("csr", "csc") else None
+        for part in (top, bottom)
+    )
+    if upper is None or lower is None or top.shape[1] != bottom.shape[1]:
         return sparse.vstack([sparse.csr_array(top), sparse.csr_array(bottom)], format="csr")
-    return np.vstack([top, bottom])
+    # SciPy's stacking takes as long as a small solve.
+    lower = (*lower[:2], lower[2][1:] + upper[2][-1])
+    parts = map(np.concatenate, zip(upper, lower, strict=True))
+    return sparse.csr_array(tuple(parts), shape=(top.shape[0] + bottom.shape[0], top.shape[1]))
 
 
 def _checked(

@@ -9,7 +9,7 @@ from duquad import _kernels
 from duquad.network import maximize_utility
 
 from ..network import traffic
-from ..problems import families
+from ..problems import assorted, everyday, families, sequences
 from ..solver.check import broken_promises
 
 # Products are repeated in C for about this many multiply-adds, which hides the call's cost.
@@ -121,6 +121,32 @@ def test_warm_steps(benchmark, plant):
     def loop():
         for case in cases:
             solver.update(q=case.q, lower=case.lower, upper=case.upper)
+            result = solver.solve()
+        return result
+
+    assert not broken_promises(cases[-1].qp(), benchmark(loop), 1e-6, 1e-6)
+
+
+MODELS = everyday.SIZES | assorted.SIZES
+
+
+@pytest.mark.benchmark(group="everyday models")
+@pytest.mark.parametrize("family", MODELS, ids=lambda family: family.__name__)
+def test_model(benchmark, family):
+    case = everyday.case(family, MODELS[family][0])
+    result = benchmark(lambda: duquad.solve(case.qp()))
+    assert not broken_promises(case.qp(), result, 1e-6, 1e-6)
+
+
+@pytest.mark.benchmark(group="changing matrices")
+@pytest.mark.parametrize("name", ["arm", "car", "house"])
+def test_changing_matrices(benchmark, name):
+    cases = sequences.LOOPS[name]()[:20]
+    solver = duquad.ALM(cases[0].qp())
+
+    def loop():
+        for c in cases:
+            solver.update(Q=c.Q, q=c.q, G=c.G, lower=c.lower, upper=c.upper, lb=c.lb, ub=c.ub)
             result = solver.solve()
         return result
 

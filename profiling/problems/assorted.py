@@ -108,7 +108,7 @@ SIZES: dict[Family, tuple[int, int]] = {
     obstacle: (15, 120),
     transport: (6, 80),
     dispatch: (5, 200),
-    shortfall: (10, 150),
-    flow: (50, 4000),
-    pursuit: (20, 500),
+    shortfall: (10, 100),
+    flow: (50, 2000),
+    pursuit: (20, 400),
 }

@@ -83,7 +83,9 @@ def _qualify(trial: Trial, entrant: Entrant, cap: float) -> Outcome:
     return Outcome(np.array([cap if failure == CUT_OFF else np.inf]), failure or INACCURATE)
 
 
-def contest(trial: Trial, entrants: Sequence[Entrant], budget: float) -> dict[Entrant, Outcome]:
+def contest(
+    trial: Trial, entrants: Sequence[Entrant], budget: float, shortest_cap: float = _SHORTEST_CAP
+) -> dict[Entrant, Outcome]:
     """Each entrant's time at the loosest tolerance of the ladder that gives the wanted error."""
     outcomes: dict[Entrant, Outcome] = {}
     peer_cap = _LONGEST_RUN
@@ -91,7 +93,7 @@ def contest(trial: Trial, entrants: Sequence[Entrant], budget: float) -> dict[En
         is_peer = entrant.solver != OURS
         outcomes[entrant] = found = _qualify(trial, entrant, peer_cap if is_peer else _LONGEST_RUN)
         if is_peer and not found.failure:
-            peer_cap = min(peer_cap, max(_SHORTEST_CAP, _CAP_OVER_BEST * found.total))
+            peer_cap = min(peer_cap, max(shortest_cap, _CAP_OVER_BEST * found.total))
 
     runs: dict[Entrant, Run] = {
         entrant: trial(entrant, found.tolerance)

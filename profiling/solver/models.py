@@ -19,6 +19,8 @@ from .peers import DUQUAD, PIQP_DENSE, PIQP_SPARSE, Entrant
 from .solves import add_mean, against_fastest, entrants_for, with_optimum
 
 _MEAN, _WORST, _HINDSIGHT = 0.6, 1.5, 1.3
+# Only the fastest peer's time matters here, so the others are cut off early.
+_SHORTEST_CAP = 0.05
 _GROWN = (everyday.isotonic, everyday.battery, assorted.trend)
 
 
@@ -33,7 +35,7 @@ def _cases(sizes: Mapping[Family, tuple[int, int]]) -> Iterator[Case]:
 def race(name: str, sizes: Mapping[Family, tuple[int, int]], solvers: Collection[str]) -> Findings:
     findings, ratios = Findings(), []
     for case in _cases(sizes):
-        outcomes = contest(trials.cold(case), entrants_for(case, solvers), budget=0.5)
+        outcomes = contest(trials.cold(case), entrants_for(case, solvers), 0.5, _SHORTEST_CAP)
         ratios.append(against_fastest(findings, case.name, outcomes, target=_WORST))
     add_mean(findings, name, ratios, _MEAN)
     return findings
@@ -69,7 +71,7 @@ def hindsight() -> Findings:
     for case in _cases(everyday.SIZES):
         qp = case.qp()
         fits = qp.n + qp.p <= plan._EXACT_SIZE
-        outcomes = contest(trials.cold(case), [DUQUAD, *schemes[: 2 + fits]], budget=0.3)
+        outcomes = contest(trials.cold(case), [DUQUAD, *schemes[: 2 + fits]], 0.3, _SHORTEST_CAP)
         ratios.append(max(against_fastest(findings, f"{case.name}, by hindsight", outcomes), 1.0))
     add_mean(findings, "the default over the best scheme", ratios, _HINDSIGHT)
     return findings

@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from profiling.problems import families
-from profiling.solver import contest, maros, modelled, trials
+from profiling.problems import assorted, everyday, families, sequences
+from profiling.solver import contest, maros, modelled, small, solves, trials
 from profiling.solver.check import broken_promises
 from profiling.solver.findings import Findings, Time, compare
 from profiling.solver.isolation import CUT_OFF, deadline, isolated
@@ -192,3 +192,15 @@ def test_command_prints_and_saves(tmp_path, capsys):
     assert (tmp_path / "race.png").read_bytes().startswith(b"\x89PNG")
     main(["--saved", "--output", str(tmp_path)])
     assert capsys.readouterr().out == printed
+
+
+@pytest.mark.parametrize("family", everyday.SIZES | assorted.SIZES, ids=lambda f: f.__name__)
+def test_small_models_have_a_peers_optimum(family):
+    case = everyday.case(family, (everyday.SIZES | assorted.SIZES)[family][0])
+    assert trials.cold(solves.with_optimum(case, PIQP_SPARSE))(DUQUAD, 1e-8)().error <= 1e-6
+
+
+@pytest.mark.parametrize("entrant", [DUQUAD, DAQP], ids=lambda entrant: entrant.label)
+def test_changing_matrices_reach_the_recorded_optima(entrant):
+    for cases in (sequences.arm(7, steps=6), sequences.house(12, steps=4)):
+        assert small.changing(cases)(entrant, 1e-9)().error <= 1e-6

@@ -47,6 +47,15 @@ def stages(rng):
     return sparse.eye_array(size * count), G + sparse.eye_array(size * count)
 
 
+def full_tail(rng):
+    """A nearly full block of Q among short columns, in any place."""
+    size, rest = rng.integers(40, 150), rng.integers(1, 100)
+    block = scattered(rng, size, size, rng.choice([0.4, 1.0]))
+    Q = sparse.block_diag([block + block.T + 4 * size * sparse.eye_array(size), path(rest)], "csr")
+    order = rng.permutation(size + rest)
+    return Q[order][:, order], scattered(rng, rng.integers(0, 60), size + rest, 0.03)
+
+
 def separate(rng):
     parts = [shape(rng) for shape in (random, long_columns, stages)]
     return [sparse.block_diag(matrices) for matrices in zip(*parts, strict=True)]
@@ -65,7 +74,7 @@ def whole(Q, G, diagonal):
     return sparse.csc_array(sparse.block_array(blocks) + sparse.diags_array(diagonal))
 
 
-@pytest.mark.parametrize("shape", [random, grid, long_columns, long_rows, stages, separate])
+@pytest.mark.parametrize("shape", [random, grid, long_columns, long_rows, stages, full_tail, separate])
 def test_solves_as_scipy_does(instruction_set, shape):
     for seed in range(40 if shape is random else 8):
         rng = np.random.default_rng(seed)

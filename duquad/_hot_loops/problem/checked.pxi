@@ -23,12 +23,13 @@ def checked_matrix(value, bint is_hessian, Matrix held=None):
     cdef cnp.ndarray array
     cdef tuple parts = None
     cdef Py_ssize_t rows, columns, entries, size = 0
-    if cnp.PyArray_CheckExact(value):
+    cdef bint was_dense = cnp.PyArray_CheckExact(value)
+    if was_dense:
         array = value
         size = cnp.PyArray_SIZE(array)
         if array.ndim != 2 or cnp.PyArray_TYPE(array) != cnp.NPY_DOUBLE or size > 10 * QUICK_SIZE:
             return None
-        rows, columns, matrix.was_dense = array.shape[0], array.shape[1], True
+        rows, columns = array.shape[0], array.shape[1]
         if not is_plain(array, 2):
             # Q is averaged with its transpose anyway.
             array = cnp.PyArray_GETCONTIGUOUS(array.T if is_hessian and rows == columns else array)
@@ -65,21 +66,23 @@ def checked_matrix(value, bint is_hessian, Matrix held=None):
         return None
     if held is not None and (
         held.rows != rows or held.columns != columns or held.is_sparse == (parts is None)
-        or held.was_dense != matrix.was_dense
+        or held.was_dense != was_dense
     ):
         held = None
     if parts is None:
         if held is not None and not memcmp(held.value, doubles(array), size * sizeof(double)):
             return held
-        if matrix.was_dense:
+        if was_dense:
             array = finite_copy(array)
         if array is None or is_hessian and not symmetrize_dense(array, ROUNDED_ASYMMETRY):
             return None
         matrix.hold_dense(array)
+        matrix.was_dense = was_dense
         return matrix
     if held is not None and same_parts(held.buffers, parts):
         return held
     matrix.hold_csr(parts, columns)
+    matrix.was_dense = was_dense
     return matrix if not is_hessian or is_plain_hessian(matrix) else None
 
 

@@ -58,11 +58,11 @@ cdef class BarrierSteps(FactoredWorkspace):
         self.sides, self.count, self.equalities = arena, count, equalities
         self.row = <int*>arena.take_unset(count)
         self.sign, self.bound = arena.take_unset(count), arena.take_unset(count)
-        self.scale, self.slack, self.dual = arena.take_unset(count), arena.take_unset(count), arena.take_unset(count)
+        self.scale, self.slack = arena.take_unset(count), arena.take_unset(count)
         self.inverse_slack, self.inverse_dual = arena.take_unset(count), arena.take_unset(count)
         self.residual, self.weight = arena.take_unset(count), arena.take_unset(count)
         self.correction, self.slack_change = arena.take_unset(count), arena.take_unset(count)
-        self.dual_change = arena.take_unset(count)
+        self.dual, self.dual_change = arena.take_unset(count), arena.take_unset(count)
         for i in range(size):
             if low[i] == high[i]:
                 self.put_side(k, i, 1.0, high[i])
