@@ -31,6 +31,8 @@ _DENSE = 0.1
 # With a singular Q a cold start takes a step for each active row. Beyond this many variables the
 # barrier is quicker, and the exact oracle is kept for guesses, up to the second size.
 _COLD_SINGULAR_VARIABLES, _WARM_SINGULAR_SIZE = 64, 1500
+# The same for a full Q, whose curvature keeps most rows inactive and whose factor is dear.
+_COLD_FULL_VARIABLES = 120
 # The same for sparse data, where the barrier's factor is cheap.
 _COLD_SPARSE_VARIABLES = 100
 _LATER_NEWTON_STEPS = 300
@@ -179,7 +181,10 @@ def _exact(plan: Plan) -> Scheme | None:
     n = instance.n
     is_small = n + instance.p <= _SMALL_SIZE
     if (is_small and (n <= _COLD_SPARSE_VARIABLES or plan.method[0] == "i")) or _is_dense(instance):
-        return _exact_scheme(plan, n <= _COLD_SINGULAR_VARIABLES)
+        takes_singular = n <= _COLD_SINGULAR_VARIABLES or (
+            n <= _COLD_FULL_VARIABLES and not (instance.Q.is_sparse or instance.Q.is_diagonal())
+        )
+        return _exact_scheme(plan, takes_singular)
     return None
 
 

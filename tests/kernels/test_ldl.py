@@ -74,7 +74,9 @@ def whole(Q, G, diagonal):
     return sparse.csc_array(sparse.block_array(blocks) + sparse.diags_array(diagonal))
 
 
-@pytest.mark.parametrize("shape", [random, grid, long_columns, long_rows, stages, full_tail, separate])
+@pytest.mark.parametrize(
+    "shape", [random, grid, long_columns, long_rows, stages, full_tail, separate]
+)
 def test_solves_as_scipy_does(instruction_set, shape):
     for seed in range(40 if shape is random else 8):
         rng = np.random.default_rng(seed)
