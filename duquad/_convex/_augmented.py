@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from .._kernels import max_norm
 from .._problem.options import Options
 from .._problem.types import Array
 from .._schemes.momentum import Momentum
 from ._descent import Augmented, Outcome
 from ._instance import ConvexInstance
-from ._judge import largest
 from ._tuned import RUNAWAY, Tuned
 
 # A row's stiffness is its penalty's curvature over the objective's.
@@ -73,7 +73,7 @@ class AugmentedConvex(Tuned):
         push = self._momentum.advance() if self._accelerated and is_solved else 0.0
         self._y, self._centre = y, rows.signed(y + push * (y - self._y)) if push else y
         self._steps = 0
-        self.stalled = self.stalled or largest(y) > RUNAWAY
+        self.stalled = self.stalled or max_norm(y) > RUNAWAY
         return True
 
     def _sets_record(self, outcome: Outcome, gain: float) -> bool:
@@ -87,7 +87,7 @@ class AugmentedConvex(Tuned):
 
     def _review(self, residuals: Array) -> None:
         """After an inner solve: stiffen the penalties if the violation lags."""
-        residual = largest(residuals)
+        residual = max_norm(residuals)
         self._has_lagged = residual > _LAG * self._residual
         if residual > self._residual:
             self._momentum.restart()
@@ -107,10 +107,11 @@ class AugmentedConvex(Tuned):
             self._weights = most * natural
             curved = self.instance.functions.p
             self._weights[:curved] = _FIRST_STIFFNESS * natural[:curved]
-        elif self._limits is not None:
-            wanted = np.maximum(self._limits, self._least * natural)
-            is_settled = self._steps >= _FREE_STEPS
-            self._weights = np.minimum(wanted, self._weights if is_settled else most * natural)
+            return self._weights
+        wanted = most * natural
+        if self._limits is not None:
+            np.minimum(wanted, np.maximum(self._limits, self._least * natural), out=wanted)
+        self._weights = np.minimum(wanted, self._weights) if self._steps >= _FREE_STEPS else wanted
         return self._weights
 
     def _soft_weights(self) -> Array:
@@ -131,7 +132,7 @@ class AugmentedConvex(Tuned):
         """The penalties that are as stiff as the objective."""
         sample, give = self._descent.sample, 1.0 / self._descent.own_scale()
         compliance = sample.compliance(give)
-        if np.count_nonzero(compliance) < compliance.size:
+        if not compliance[compliance.argmin()]:
             # A gradient that vanishes here says nothing of the row's size, but its value does.
             energy = float(sample.gradient @ (give * sample.gradient)) or 1.0
             stand_in = np.where(sample.values, sample.values**2, 1.0) / energy
@@ -144,7 +145,7 @@ class AugmentedConvex(Tuned):
         room = _BEND_SHARE * outcome.length**4 * outcome.energy / curved
         self._limits = np.fmin(room / outcome.bends**2, np.inf)
 
-    def dual_ray(self) -> Array | None:
+    def _own_ray(self) -> Array | None:
         ray, self._ray = self._ray, None
         # Only a violation that lags is worth a look.
         if ray is None or not (self._has_lagged or self.stalled):

@@ -14,6 +14,9 @@ DENSE_VARIABLES = 100
 _MEMORY_WORK, _FEWEST_PAIRS, _MOST_PAIRS = 1e6, 8, 100
 # The weight that the diagonal's sums keep at each new pair.
 _FORGETTING = 0.8
+# The variance that so few pairs give the logarithms of equal entries. The model leaves it out, as
+# James and Stein's estimator would, so that variables in the same units pay nothing for it.
+_DIAGONAL_NOISE = 0.5
 # A step that meets less than `_FLAT` of the model's curvature is on a plane, and the model
 # there shrinks by `_FLATTENING`, so that the next step is longer.
 _FLAT, _FLATTENING = 1e-10, 0.1
@@ -21,29 +24,59 @@ _FLAT, _FLATTENING = 1e-10, 0.1
 _CANCELLATION = 1e-14
 
 
+class LowRank:
+    """What BFGS pairs add to a diagonal D: -W' inverse(middle) W, with the rows Ds and y in W.
+
+    It is the compact form of Byrd, Nocedal and Schnabel, "Representations of quasi-Newton matrices
+    and their use in limited memory methods".
+    """
+
+    def __init__(self, diagonal: Array, pairs: Array, births: np.ndarray) -> None:
+        self._diagonal, self.root = diagonal, np.sqrt(diagonal)
+        # W over the root of D, whose one product with itself holds all that is needed.
+        self.rows = (pairs * np.append(self.root, 1.0 / self.root)).reshape(-1, diagonal.size)
+        self._gram = gram = self.rows @ self.rows.T
+        earlier = np.where(births[:, None] > births, gram[::2, 1::2], 0.0)
+        self.middle = middle = -np.eye(len(gram))
+        middle[::2, ::2], middle[::2, 1::2], middle[1::2, ::2] = gram[::2, ::2], earlier, earlier.T
+        self._factor, failed = lapack.dpotrf(gram[::2, ::2] + earlier @ earlier.T, 1, 0)
+        self._earlier, self.is_sound = earlier, not failed
+
+    def multiply(self, v: Array) -> Array:
+        shares = self.rows @ (self.root * v)
+        shares[::2] = lapack.dpotrs(self._factor, shares[::2] + self._earlier @ shares[1::2], 1)[0]
+        shares[1::2] = shares[::2] @ self._earlier - shares[1::2]
+        return self.root * (-shares @ self.rows)
+
+    def gram(self, diagonal: Array) -> Array:
+        """W diag(1 / diagonal) W'."""
+        if np.array_equal(diagonal, self._diagonal):
+            return self._gram
+        scaled = self.rows * np.sqrt(self._diagonal / diagonal)
+        return scaled @ scaled.T
+
+
 class Curvature:
-    """diag(diagonal) + matrix + factors' diag(signs) factors, which is positive definite."""
+    """diag(diagonal) + matrix + low_rank, which is positive definite."""
 
     def __init__(
-        self, diagonal: Array, matrix: AnyMatrix = None, factors: Array | None = None
+        self, diagonal: Array, matrix: AnyMatrix = None, low_rank: LowRank | None = None
     ) -> None:
-        self.diagonal, self.matrix, self.factors = diagonal, matrix, factors
+        self.diagonal, self.matrix, self.low_rank = diagonal, matrix, low_rank
         # The size of each variable's curvature.
         self.scale = diagonal if matrix is None else diagonal + np.abs(matrix.diagonal())
-        if factors is not None:
-            self.signs = np.repeat((1.0, -1.0), len(factors) // 2)
 
     def plus(self, diagonal: Array, matrix: AnyMatrix) -> "Curvature":
         if self.matrix is not None:
             matrix = self.matrix if matrix is None else matrix + self.matrix
-        return Curvature(self.diagonal + diagonal, matrix, self.factors)
+        return Curvature(self.diagonal + diagonal, matrix, self.low_rank)
 
     def multiply(self, v: Array) -> Array:
         product = self.diagonal * v
         if self.matrix is not None:
-            product += self.matrix @ v
-        if self.factors is not None:
-            product += (self.signs * (self.factors @ v)) @ self.factors
+            product += self.matrix.dot(v)
+        if self.low_rank is not None:
+            product += self.low_rank.multiply(v)
         return product
 
 
@@ -56,10 +89,12 @@ class Diagonal:
     def __init__(self, n: int, guess: float) -> None:
         self.entries, self._squares = np.full(n, guess), np.zeros((2, n))
 
-    def learn(self, step: Array, change: Array, expected: float = 1.0) -> None:
-        """From a pair with a product of one. The more was `expected`, the staler are the sums."""
-        kept = _FORGETTING / max(expected, 1.0)
-        _kernels.learn_diagonal(self.entries, self._squares, step, change, kept, _FLATTENING)
+    def learn(self, step: Array, change: Array, product: float, expected: float = 0.0) -> None:
+        """From a pair and its product. The more was `expected`, the staler are the sums."""
+        kept = _FORGETTING * product / max(expected, product)
+        _kernels.learn_diagonal(
+            self.entries, self._squares, step, change, 1.0 / product, kept, _FLATTENING
+        )
 
 
 class QuasiNewton:
@@ -71,9 +106,9 @@ class QuasiNewton:
 
     def __init__(self, n: int, guess: float) -> None:
         self.diagonal = Diagonal(n, guess)
-        self._capacity = min(max(int(math.sqrt(_MEMORY_WORK / n)), _FEWEST_PAIRS), _MOST_PAIRS)
-        # Pairs, oldest first, each scaled to a product of one.
-        self._steps = self._changes = np.empty((0, n))
+        capacity = min(max(int(math.sqrt(_MEMORY_WORK / n)), _FEWEST_PAIRS), _MOST_PAIRS)
+        # A ring of steps and changes, each pair scaled to a product of one, and how many came.
+        self._pairs, self._count = np.empty((capacity, 2 * n)), 0
         self._secants: Array | None = None
         self._is_separable = False
 
@@ -81,21 +116,20 @@ class QuasiNewton:
         """The model, with a diagonal of at least `floor`."""
         if self._is_separable and self._secants is not None:
             return Curvature(np.maximum(self._secants, floor, out=self._secants).copy())
-        diagonal = np.maximum(self.diagonal.entries, floor, out=self.diagonal.entries).copy()
+        diagonal = _kernels.pooled_diagonal(self.diagonal.entries, floor, _DIAGONAL_NOISE)
         if diagonal.size <= DENSE_VARIABLES:
-            matrix = _kernels.dense_bfgs(diagonal, self._steps, self._changes)
+            matrix = _kernels.dense_bfgs(diagonal, self._pairs, self._count)
             return Curvature(_CANCELLATION * diagonal, matrix)
-        while len(self._steps):
-            # The compact form of Byrd, Nocedal and Schnabel, with its middle matrix factored.
-            steps, changes = self._steps, self._changes
-            scaled, earlier = steps * diagonal, np.tril(steps @ changes.T, -1)
-            factor, failed = lapack.dpotrf(scaled @ steps.T + earlier @ earlier.T, 1, 1, 1)
-            if not failed:
-                scaled += earlier @ changes
-                losses = lapack.dtrtri(factor, 1)[0] @ scaled
-                return Curvature(diagonal, None, np.concatenate((changes, losses)))
-            older = (len(steps) + 1) // 2
-            self._steps, self._changes = steps[older:], changes[older:]
+        count = min(self._count, len(self._pairs))
+        while count:
+            births = (np.arange(count) - self._count) % count
+            low_rank = LowRank(diagonal, self._pairs[:count], births)
+            if low_rank.is_sound:
+                return Curvature(diagonal, None, low_rank)
+            # Rounding has made the steps dependent. The newer half stays.
+            newer = self._pairs[np.argsort(births)[(count + 1) // 2 :]]
+            self._count = count = len(newer)
+            self._pairs[:count] = newer
         return Curvature(diagonal)
 
     def learn(self, step: Array, change: Array, predicted: Array) -> None:
@@ -112,9 +146,6 @@ class QuasiNewton:
         else:
             self._is_separable |= did_better and self._secants is not None
             self._secants = secants
-        root = product**-0.5
-        step, change = root * step, root * change
-        self.diagonal.learn(step, change, expected / product)
-        first = max(len(self._steps) + 1 - self._capacity, 0)
-        self._steps = np.concatenate((self._steps[first:], step[None]))
-        self._changes = np.concatenate((self._changes[first:], change[None]))
+        _kernels.keep_pair(self._pairs, self._count, step, change, product)
+        self._count += 1
+        self.diagonal.learn(step, change, product, expected)

@@ -29,6 +29,10 @@ _BLUR = 1e-9
 _SHORTENINGS = 40
 # A search that ends this short may have a wrong derivative to blame, which the whole step shows.
 _SUSPECT = 1e-6
+# A step cut to less than this has met rows that bend but have no multiplier yet.
+_CUT = 0.1
+# The relative noise allowed in a Jacobian. Differences of a row that cancels large terms have much.
+_JACOBIAN_NOISE = 1e-4
 
 
 class Lagrangian:
@@ -38,7 +42,7 @@ class Lagrangian:
         self.y = y
 
     def value(self, values: Array) -> float:
-        return float(self.y @ values)
+        return float(self.y.dot(values))
 
     def multipliers(self, values: Array) -> Array:
         return self.y
@@ -67,7 +71,7 @@ class Outcome(NamedTuple):
     # How far the model fell along its whole step, and that step's d'Bd.
     decrease: float
     energy: float
-    # How far each row's new value is from its tangent's, if the rows are in the model.
+    # How far each row's new value is from its tangent's, if g's rows are in the model.
     bends: Array | None
     # The values fell by more than rounding.
     is_clear: bool
@@ -100,6 +104,8 @@ class Descent:
         self._B: Curvature | None = None
         # The longest move of each variable, and the largest value and gradient of f so far.
         self._reach, self._height, self._steepness = np.zeros(functions.n), 0.0, 0.0
+        # The most that the values have risen along a step that the slopes showed to be downhill.
+        self._noise = 0.0
 
     def forget(self) -> None:
         self._source.forget()
@@ -134,19 +140,30 @@ class Descent:
         energy, level = float(d.dot(bend)), rows.value(before.values)
         decrease = -float(model.gradient.dot(d)) - 0.5 * energy
         if self.models_rows:
-            rates = model.J @ d
+            rates = model.J.dot(d)
             decrease += level - rows.value(before.values + rates)
         length, after, is_clear = self._search(rows, d, max(decrease, 0.5 * energy), level)
         if length < _SUSPECT:
             with suppress(NotFinite):
-                self._require_convex(before, Sample(self._rows, self.region.inside(before.x + d)))
+                far = Sample(self._rows, self.region.inside(before.x + d))
+                self._secant(before, far, self._reach.copy())
+        bends = None
         if self.models_rows:
             y = y_before = step.y
-            bends = after.values - before.values - length * rates
+            if self._rows.functions.p:
+                bends = after.values - before.values - length * rates
         else:
-            y, y_before, bends = rows.multipliers(after.values), self.y, None
+            y, y_before = rows.multipliers(after.values), self.y
         if length:
-            self._learn(before, after, before.pull(y_before), after.pull(y), length * bend)
+            of_rows = after.pull(y) - before.pull(y_before)
+            move, of_f, product = self._secant(before, after, self._reach)
+            is_cut = bends is not None and length < _CUT
+            if is_cut and product + move.dot(of_rows) < length * length * energy:
+                # The pair alone would make the next step longer still. With this it ends here.
+                of_rows += bend
+            if self._own is not None and product > 0.0:
+                self._own.learn(move, of_f, product, float(move @ (self._own.entries * move)))
+            self._source.learn(move, of_f, of_rows, length * bend)
         self.sample, self.y, self._B = after, y, None
         return Outcome(length, decrease, energy, bends, is_clear)
 
@@ -181,16 +198,18 @@ class Descent:
         size = self._height + abs(level) + abs(float(start.gradient.dot(start.x)))
         level += start.objective
         for _ in range(_SHORTENINGS):
-            x = self.region.inside(start.x + length * d)
-            if not np.count_nonzero(x != start.x):
+            x = self.region.inside(start.x + (d if length == 1.0 else length * d))
+            if x.tobytes() == start.x.tobytes():
                 break
             trial = Sample(self._rows, x)
             try:
                 rise = trial.objective + rows.value(trial.values) - level
                 if rise <= -_SUFFICIENT * length * decrease:
-                    _ = trial.gradient, trial.pull(self.y)
-                    return length, trial, rise < -100 * ROUNDING * size
+                    # Derivatives that are not finite refuse the step too.
+                    _ = trial.gradient, trial.jacobian if self.models_rows else trial.pull(self.y)
+                    return length, trial, -rise > max(100 * ROUNDING * size, 2 * self._noise)
                 if rise <= _BLUR * size and self._is_short(rows, trial, length * decrease):
+                    self._noise = max(self._noise, rise)
                     return length, trial, False
                 # The least of the parabola through what is known. It is far too short where the
                 # whole step has met a barrier, such as a logarithm's.
@@ -207,24 +226,16 @@ class Descent:
         change = trial.gradient + trial.pull(after) - start.gradient - start.pull(y)
         return float(change @ (trial.x - start.x)) <= 3.6 * decrease
 
-    def _learn(
-        self, before: Sample, after: Sample, pull: Array, next_pull: Array, predicted: Array
-    ) -> None:
-        step, of_f = after.x - before.x, after.gradient - before.gradient
-        np.maximum(self._reach, np.abs(step), out=self._reach)
-        self._steepness = max(self._steepness, norm(before.gradient))
-        self._require_convex(before, after)
-        if self._own is not None and (product := float(step @ of_f)) > 0.0:
-            expected = float(step @ (self._own.entries * step)) / product
-            self._own.learn(step / product**0.5, of_f / product**0.5, expected)
-        self._source.learn(step, of_f, next_pull - pull, predicted)
-
-    def _require_convex(self, before: Sample, after: Sample) -> None:
-        step, change = after.x - before.x, after.gradient - before.gradient
-        functions, length = self._rows.functions, norm(step)
+    def _secant(self, before: Sample, after: Sample, reach: Array) -> tuple[Array, Array, float]:
+        """The step, the change of f's gradient, and their product. It refuses a concave bend."""
+        functions = self._rows.functions
+        step, change, product, length, steepness = _kernels.secant_pair(
+            before.x, before.gradient, after.x, after.gradient, reach
+        )
+        self._steepness = max(self._steepness, steepness)
         if not length:
-            return
-        curvature = float(change.dot(step)) / length / length
+            return step, change, product
+        curvature = product / length / length
         if curvature < 0.99 * functions.sigma_f:
             # A gradient from differences is as noisy as f is large.
             size = self._steepness + abs(after.objective)
@@ -232,10 +243,11 @@ class Descent:
             if curvature < 0.99 * functions.sigma_f - GRADIENT_NOISE * size / length:
                 raise too_flat("f", curvature, functions.sigma_f)
         if functions.p and self._rows.is_explicit:
-            turns = after.jacobian @ step - before.jacobian @ step
-            if turns.min() < 0.0:
+            turns = after.jacobian.dot(step) - before.jacobian.dot(step)
+            if turns[turns.argmin()] < 0.0:
                 sizes = (abs(after.jacobian) + abs(before.jacobian)) @ np.abs(step)
-                excess = turns + GRADIENT_NOISE * (sizes + length * (1.0 + np.abs(after.values)))
+                excess = turns + _JACOBIAN_NOISE * (sizes + length * (1.0 + np.abs(after.values)))
                 if excess.min() < 0.0:
                     row = int(excess.argmin())
                     raise too_flat(f"g[{row}]", turns[row] / length / length, 0.0, row)
+        return step, change, product

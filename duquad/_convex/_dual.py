@@ -119,5 +119,5 @@ class TunedDual(Tuned):
     def _row_norms(self) -> Array:
         return np.sqrt(self._descent.sample.compliance(1.0 / self._descent.curvature().scale))
 
-    def dual_ray(self) -> Array | None:
+    def _own_ray(self) -> Array | None:
         return self._ascent.ray(self.stalled)

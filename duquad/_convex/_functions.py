@@ -3,13 +3,14 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dasum
 from scipy.sparse.linalg import LinearOperator
 
+from .._kernels import moderate_copy
 from .._linalg import spectrum
 from .._problem import inputs as _inputs
 from .._problem.scheme import Scheme
@@ -21,6 +22,8 @@ MOST_PROBED_ROWS = 200
 
 # Relative noise allowed in a user's gradient before it counts against convexity.
 GRADIENT_NOISE = 1e-6
+# Beyond this size, squares overflow.
+_HUGE = 1e100
 
 Product = Callable[[Array], Array]
 
@@ -66,6 +69,16 @@ class Definition(Protocol):
     def c_g(self) -> float | None: ...
 
 
+class Counted(NamedTuple):
+    """A g that says how many rows it has, and so need not be defined near zero."""
+
+    function: Callable[[Array], Array]
+    rows: int
+
+    def __call__(self, x: Array) -> Array:
+        return self.function(x)
+
+
 class NotFinite(Exception):
     """A value is NaN or infinite."""
 
@@ -106,6 +119,8 @@ def norm(vector: Array) -> float:
 
 
 def _checked(value: Any, size: int, name: str, per: str) -> Array:
+    if (plain := moderate_copy(value, size, _HUGE)) is not None:
+        return plain
     if value is None:
         raise TypeError(f"{name} returned None")
     if type(value) is list and len(value) == size and all(isinstance(v, float) for v in value):
@@ -118,8 +133,7 @@ def _checked(value: Any, size: int, name: str, per: str) -> Array:
 
 
 def _finite(values: Array) -> Array:
-    # Beyond this size, squares overflow.
-    if values.size and not dasum(values.ravel()) < 1e100:
+    if values.size and not dasum(values.ravel()) < _HUGE:
         raise NotFinite if np.isnan(values).any() else Overflow
     return values
 
@@ -170,7 +184,7 @@ class Functions:
 
     def objective(self, x: Array) -> float:
         value = self.problem.f(x.copy())
-        if isinstance(value, float) and abs(value) < 1e100:
+        if isinstance(value, float) and abs(value) < _HUGE:
             return float(value)
         if value is not None and np.size(value) != 1:
             raise ValueError(f"f(x) has shape {np.shape(value)}, but must be one number")

@@ -128,7 +128,7 @@ class Given(Learned):
             product, resistance = float(direction @ image), float(direction @ whole)
             if not (product > 0.0 and resistance > 0.0):
                 break
-            memory.diagonal.learn(direction / product**0.5, image / product**0.5)
+            memory.diagonal.learn(direction, image, product)
             length = error / resistance
             d, bend, residual = (
                 d + length * direction,

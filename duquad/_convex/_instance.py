@@ -45,7 +45,7 @@ class ConvexInstance:
         return self.x.copy(), self.y.copy(), self.z.copy()
 
     def measure(self, keep_z: bool = False) -> Measures:
-        if np.isnan(self.x[0]):
+        if math.isnan(self.x[0]):
             return Measures()
         try:
             if self.judge is None:

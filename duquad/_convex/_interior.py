@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._problem.types import Array
+from ._systems import HELD
 
-# The stiffness that holds a variable, or an equality's w, in place.
-HELD = 1e150
 _MOST_STEPS = 50
 _TO_BOUNDARY = 0.995
 # It ends when the gap is this part of the step's own size, both in the objective's units.

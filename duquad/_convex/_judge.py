@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-from scipy.linalg.blas import idamax
 
-from .._kernels import Measures, box_normal, row_residuals, variable_residuals
+from .._kernels import Measures, box_normal, max_norm, row_residuals, variable_residuals
 from .._problem.types import Array
 from ..sets import Box
 from ._functions import NotFinite
@@ -18,10 +17,6 @@ _NORMAL_STEP = 0.01
 _LEAST_UNIT = 1e-6
 # A move of x this small is a few hundred roundings.
 _JITTER = 1e-13
-
-
-def largest(vector: Array) -> float:
-    return abs(float(vector[idamax(vector)])) if vector.size else 0.0
 
 
 class Judge:
@@ -57,7 +52,7 @@ class Judge:
             violation=violation,
             stationarity=residual,
             gap=gap,
-            primal_scale=max(size, largest(values[functions.p :])),
+            primal_scale=max(size, max_norm(values[functions.p :])),
             dual_scale=terms,
             gap_scale=max(abs(objective), abs(bound)),
         )
@@ -67,7 +62,7 @@ class Judge:
         """z, and its product with the distance from x to where it is normal to U."""
         if self._box is not None:
             return box_normal(x, total, *self._box, self._eps)
-        step = _NORMAL_STEP * (largest(x) or 1.0) / (largest(total) or 1.0)
+        step = _NORMAL_STEP * (max_norm(x) or 1.0) / (max_norm(total) or 1.0)
         outside = x - step * total
         landing = self._functions.project(outside)
         z = (outside - landing) / step
@@ -92,7 +87,7 @@ class Judge:
     def _entrywise(self, measures: Measures, noise: Array | None) -> float:
         sample, y, z = self._sample, self._y, self._z
         eps, eps_rel, size = self._eps, self._eps_rel, np.abs(sample.x)
-        unit = min(largest(self._peaks), 1.0) or 1.0
+        unit = min(max_norm(self._peaks), 1.0) or 1.0
         units, terms = self._peaks, np.abs(sample.gradient) + np.abs(z)
         residual, gap = np.abs(sample.gradient + sample.pull(y) + z), measures.gap
         if noise is not None:
@@ -100,7 +95,7 @@ class Judge:
             gap -= 0.0 if self._functions.sigma_f else float(noise @ size)
         errors = [
             gap / (eps * unit + eps_rel * measures.gap_scale),
-            largest(residual) / (eps * unit + eps_rel * measures.dual_scale),
+            max_norm(residual) / (eps * unit + eps_rel * measures.dual_scale),
         ]
         if y.size:
             sizes = abs(sample.jacobian)

@@ -14,8 +14,8 @@ from .._kernels import FaceSearch
 from .._problem import matrices
 from .._problem.types import AnyMatrix, Array
 from ._curvature import DENSE_VARIABLES, Curvature
-from ._interior import HELD, interior_point
-from ._systems import Solve, Systems
+from ._interior import interior_point
+from ._systems import HELD, Solve, Systems
 
 # Guesses of the active set before the interior-point method takes over, and after it.
 _GUESSES, _POLISHES = 12, 3

@@ -18,7 +18,7 @@ from ..sets import Box, SimpleSet
 from ._augmented import AugmentedConvex
 from ._derivatives import DerivativeReport, compare_with_differences
 from ._dual import TunedDual
-from ._functions import Functions, NotFinite
+from ._functions import Counted, Functions, NotFinite
 from ._instance import ConvexInstance
 from ._paper import PaperConvex
 
@@ -89,11 +89,7 @@ class ConvexProblem:
             self._store("c_g", _options.positive(self.c_g, "c_g"))
         linear_rows = self._take_linear_rows()
         if self.g is not None:
-            try:
-                start = Functions(self).project(np.zeros(self.n))
-            except NotFinite:
-                raise ValueError("the projection of zero on U is NaN or infinite") from None
-            self._store("p", _inputs.as_floats(self.g(start), "g(x)").size)
+            self._store("p", self._count_rows(self.g))
         if self.L_g is not None:
             L_g = _inputs.as_finite_vector(self.L_g, self.p, "L_g", "constraint").copy()
             if (L_g < 0.0).any():
@@ -114,6 +110,17 @@ class ConvexProblem:
 
     def _store(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
+
+    def _count_rows(self, g: Callable[[Array], Any]) -> int:
+        if isinstance(g, Counted):
+            return g.rows
+        try:
+            start = Functions(self).project(np.zeros(self.n))
+        except NotFinite:
+            raise ValueError("the projection of zero on U is NaN or infinite") from None
+        # Only the shape matters, and a logarithm has its pole here.
+        with np.errstate(all="ignore"):
+            return _inputs.as_floats(g(start), "g(x)").size
 
     def _check_functions(self) -> None:
         for name in _FUNCTIONS:

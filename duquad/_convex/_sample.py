@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._kernels import row_compliance
 from .._problem import matrices
 from .._problem.types import AnyMatrix, Array
 from ._functions import MOST_PROBED_ROWS, Functions
@@ -51,6 +52,8 @@ class Rows:
             self.G = suited(problem.G)
             self.low = np.concatenate((self.low, problem.lower))
             self.high = np.concatenate((self.high, problem.upper))
+        # A sparse transpose is slow to make.
+        self.transposed = self.G.T
         # The signs that multipliers may have.
         self.least = np.where(self.low > -np.inf, -np.inf, 0.0)
         self.most = np.where(self.high < np.inf, np.inf, 0.0)
@@ -74,6 +77,7 @@ class Sample:
     gradient: Array
     values: Array
     jacobian: AnyMatrix
+    transposed: AnyMatrix
 
     def __init__(self, rows: Rows, x: Array) -> None:
         self.rows, self.x = rows, x
@@ -93,9 +97,9 @@ class Sample:
     def _values(self) -> Array:
         functions, G = self.rows.functions, self.rows.G
         if not functions.p:
-            return G @ self.x
+            return G.dot(self.x)
         values = functions.constraints(self.x)
-        return np.concatenate((values, G @ self.x)) if G.shape[0] else values
+        return np.concatenate((values, G.dot(self.x))) if G.shape[0] else values
 
     def _jacobian(self) -> AnyMatrix:
         """If the rows are not explicit, it takes a call for each, or has zeros for too many."""
@@ -111,20 +115,24 @@ class Sample:
             curved = sparse.csr_array((functions.p, functions.n))
         return stacked(curved, G) if G.shape[0] else curved
 
+    def _transposed(self) -> AnyMatrix:
+        return self.jacobian.T
+
     def pull(self, y: Array) -> Array:
         """The Jacobian's transpose times y."""
         if self._pulled is None or self._pulled[0] is not y:
             rows, p = self.rows, self.rows.functions.p
             if rows.is_explicit:
-                self._pulled = y, y @ self.jacobian
+                self._pulled = y, (self.transposed if p else rows.transposed).dot(y)
             else:
-                self._pulled = y, rows.functions.pull(self.x, y[:p]) + y[p:] @ rows.G
+                self._pulled = y, rows.functions.pull(self.x, y[:p]) + rows.transposed.dot(y[p:])
         return self._pulled[1]
 
     def compliance(self, give: Array) -> Array:
         """The diagonal of J diag(give) J': exact, or else from the values at a few points."""
         if self.rows.is_explicit:
-            return (self.jacobian * self.jacobian) @ give
+            J = self.jacobian
+            return row_compliance(J, give) if type(J) is np.ndarray else J.power(2) @ give
         moves = np.sqrt(give) * np.random.default_rng(0).choice((-1.0, 1.0), (_PROBES, give.size))
         length = _PROBE_LENGTH * (np.abs(self.x).max() or 1.0) / np.abs(moves).max()
         near = (self.rows.functions.project(self.x + length * move) for move in moves)

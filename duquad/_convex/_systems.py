@@ -19,7 +19,7 @@ from .._kernels import LDL, Ordering
 from .._problem import matrices
 from .._problem.scheme import BLOCK_WORK
 from .._problem.types import AnyMatrix, Array
-from ._curvature import DENSE_VARIABLES, Curvature
+from ._curvature import DENSE_VARIABLES, Curvature, LowRank
 from ._functions import NotFinite
 
 # Takes top and bottom, and gives d and y.
@@ -33,6 +33,8 @@ _DENSE_SPEEDUP = 12
 _NEGLIGIBLE_WORK = 1e6
 # Added in turn to a diagonal, relative to it, when rounding breaks a factorization.
 _REGULARIZATIONS = (1e-13, 1e-10, 1e-7, 1e-4)
+# The stiffness that holds a variable in place.
+HELD = 1e150
 # The softness of a row without weight.
 _NO_PART = 1e100
 
@@ -47,8 +49,8 @@ class OutOfTime(Exception):
 
 class _Factor(NamedTuple):
     solve: Solve
-    # From vectors in the rows of W, the products of each with the d of every other as top.
-    gram: Callable[[Array], Array]
+    # The products of each row of its W with the d of every other as top.
+    gram: Callable[[LowRank], Array]
 
 
 class Systems:
@@ -86,18 +88,16 @@ class Systems:
         self.check_time()
         way = self._cheapest(B.matrix, J, int(np.count_nonzero(weights)))[1]
         solve, gram = way(B.diagonal + shift, B.matrix, J, weights)
-        W = B.factors
+        W = B.low_rank
         if W is None:
             return solve
-        middle = gram(W)
-        middle.flat[:: len(W) + 1] += B.signs
-        factor, pivots, failed = lapack.dgetrf(middle)
+        factor, pivots, failed = lapack.dgetrf(gram(W) - W.middle)
         if failed:
             raise Indefinite
 
         def corrected(top: Array, bottom: Array) -> tuple[Array, Array]:
-            shares = lapack.dgetrs(factor, pivots, W @ solve(top, bottom)[0])[0]
-            return solve(top - shares @ W, bottom)
+            shares = lapack.dgetrs(factor, pivots, W.rows @ (W.root * solve(top, bottom)[0]))[0]
+            return solve(top - W.root * (shares @ W.rows), bottom)
 
         return corrected
 
@@ -133,33 +133,44 @@ def _by_variables(diagonal: Array, matrix: AnyMatrix, J: AnyMatrix, weights: Arr
         d = lapack.dpotrs(factor, top + (weights * bottom) @ J, 1)[0]
         return d, weights * (J @ d - bottom)
 
-    return _Factor(solve, lambda W: W @ lapack.dpotrs(factor, W.T, 1)[0])
+    def gram(W: LowRank) -> Array:
+        half = lapack.dtrtrs(factor, (W.rows * W.root).T, 1)[0]
+        return half.T @ half
+
+    return _Factor(solve, gram)
 
 
 def _by_rows(diagonal: Array, matrix: None, J: AnyMatrix, weights: Array) -> _Factor:
     """Dense Cholesky, with d eliminated."""
-    (rows, held), root = _held(J, weights), diagonal**-0.5
+    (rows, held), give = _held(J, weights), 1.0 / diagonal
     if rows.size:
-        scaled = held * root if type(J) is np.ndarray else held @ sparse.diags_array(root)
-        normal = matrices.dense(scaled @ scaled.T)
+        # Left in, the held variables would fill the factor with slow subnormal numbers.
+        yielding = _times_columns(held, np.where(diagonal < HELD, give, 0.0))
+        transposed = held.T
+        normal = matrices.dense(yielding @ transposed)
         normal.flat[:: rows.size + 1] += 1.0 / weights[rows]
         factor = _cholesky(normal)
 
     def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-        d, y = top * root, np.zeros(weights.size)
+        y = np.zeros(weights.size)
         if rows.size:
-            y[rows] = pressure = lapack.dpotrs(factor, scaled @ d - bottom[rows], 1)[0]
-            d -= pressure @ scaled
-        return d * root, y
+            y[rows] = pressure = lapack.dpotrs(factor, yielding @ top - bottom[rows], 1)[0]
+            top = top - transposed @ pressure
+        return top * give, y
 
-    def gram(W: Array) -> Array:
-        W = W * root
+    def gram(W: LowRank) -> Array:
         if not rows.size:
-            return W @ W.T
-        crossed = scaled @ W.T
-        return W @ W.T - crossed.T @ lapack.dpotrs(factor, crossed, 1)[0]
+            return W.gram(diagonal)
+        half = lapack.dtrtrs(factor, _times_columns(yielding, W.root) @ W.rows.T, 1)[0]
+        return W.gram(diagonal) - half.T @ half
 
     return _Factor(solve, gram)
+
+
+def _times_columns(J: AnyMatrix, factors: Array) -> AnyMatrix:
+    if type(J) is np.ndarray:
+        return J * factors
+    return sparse.csr_array((J.data * factors[J.indices], J.indices, J.indptr), shape=J.shape)
 
 
 class _SparseSystem:
@@ -210,5 +221,9 @@ class _SparseSystem:
             both = ldl.solve(np.concatenate((top, bottom)))
             return both[:n], np.where(weights, both[n:], 0.0)
 
-        zeros = np.zeros(weights.size)
-        return _Factor(solve, lambda W: np.array([solve(top, zeros)[0] for top in W]) @ W.T)
+        def gram(W: LowRank) -> Array:
+            tops = np.zeros((len(W.rows), n + weights.size))
+            tops[:, :n] = W.rows * W.root
+            return np.array([ldl.solve(top) for top in tops]) @ tops.T
+
+        return _Factor(solve, gram)

@@ -6,22 +6,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import Measures
+from .._kernels import Measures, max_norm, priced_relief
 from .._problem.options import Options
 from .._problem.scheme import Scheme
 from .._problem.types import Array
+from ._conflict import conflict_of_tangents
 from ._descent import Descent, Lagrangian, Outcome
 from ._functions import NotFinite
 from ._instance import ConvexInstance
-from ._judge import Judge, largest
+from ._judge import Judge
 from ._sample import Sample
 from ._systems import OutOfTime
 
 # After this many steps that lower neither the value nor the error, the curvature is learned anew.
 # After as many again the solve has stalled.
 _IDLE_STEPS = 20
+# A solve that has been slow all along gets this part of its steps on top.
+_IDLE_SHARE = 0.1
 # Beyond this, x or the multipliers are running away and no proof has come of them.
 RUNAWAY = 1e60
+# A violation that has not halved between two of these step counts is taken to be stuck.
+_FIRST_LOOK, _LOOK_GROWTH = 50, 4
 _JUST_UNSOLVED = math.nextafter(1.0, 2.0)
 
 
@@ -48,6 +53,7 @@ class Tuned(Scheme):
         self._has_begun, self._is_warm = False, warm
         self._idle = self._failures = 0
         self._least_error, self._has_restarted = math.inf, False
+        self._next_look, self._violation_then = _FIRST_LOOK, math.inf
         self._best: _Standing | None = None
         limit = self.options.time_limit
         self._descent.systems.deadline = math.inf if limit is None else perf_counter() + limit
@@ -58,7 +64,8 @@ class Tuned(Scheme):
             # A trial step may overflow, also in the user's functions, and is then shortened.
             with np.errstate(all="ignore"):
                 outer = self._iterate() if self._has_begun else self._begin()
-                self._measure(self._idle > _IDLE_STEPS or self._failures > 0)
+                is_idle = self._idle > _IDLE_STEPS + _IDLE_SHARE * self.inner
+                self._measure(is_idle or self._failures > 0)
         except NotFinite:
             self.stalled, self.has_point = True, False
             return 0
@@ -68,7 +75,7 @@ class Tuned(Scheme):
         self.has_point = True
         if self._error < 0.9 * self._least_error:
             self._least_error, self._idle, self._has_restarted = self._error, 0, False
-        elif self._idle > _IDLE_STEPS:
+        elif is_idle:
             # What was learned far away may hold the steps back.
             self.stalled |= self._has_restarted
             self._has_restarted, self._idle = True, 0
@@ -105,12 +112,26 @@ class Tuned(Scheme):
         if self._failures == 2:
             descent.forget()
         self.instance.sample, self.instance.y = descent.sample, descent.y
-        self.stalled = largest(descent.sample.x) > RUNAWAY
+        self.stalled = max_norm(descent.sample.x) > RUNAWAY
         return outcome
 
     def _measure(self, is_final: bool) -> None:
         self._measured, self._measures = self.instance.sample, self.instance.measure()
         self._error = self._judge.error(self._measures, is_final)
+
+    def dual_ray(self) -> Array | None:
+        ray, violation, is_stuck = self._own_ray(), self._measures.violation, self.stalled
+        if self.inner >= self._next_look:
+            is_stuck |= violation > max(0.5 * self._violation_then, self.eps)
+            self._next_look, self._violation_then = _LOOK_GROWTH * self.inner, violation
+        if is_stuck and violation > 0.0 and self.instance.rows.is_explicit:
+            seconds = self._descent.systems.deadline - perf_counter()
+            conflict = conflict_of_tangents(self.instance.sample, self.options, seconds)
+            return ray if conflict is None else conflict
+        return ray
+
+    def _own_ray(self) -> Array | None:
+        raise NotImplementedError
 
     def assess(self) -> tuple[float, Measures]:
         """Far from a solution the error is a poor guide, so the driver's ranks by value."""
@@ -126,8 +147,8 @@ class Tuned(Scheme):
         )
         if best is not None:
             # Twice the multipliers make an exact penalty.
-            prices = 2 * np.maximum(np.abs(point.y), np.abs(best.y))
-            gain = best.objective - point.objective + prices.dot(best.violations - point.violations)
+            relief = priced_relief(point.violations, point.y, best.violations, best.y)
+            gain = best.objective - point.objective + 2 * relief
             if gain < -self.eps_rel * abs(point.objective):
                 return 2 * best.error, measures
             if gain > self.eps_rel * abs(point.objective) and error >= best.error:

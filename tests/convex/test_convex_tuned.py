@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import sparse, special
+from scipy import optimize, sparse, special
 from scipy.sparse.linalg import LinearOperator
 
 from duquad import ALM, FALM, IDFGM, QP, ConvexProblem, _kernels, certify, solve
+from duquad._convex._curvature import Curvature, LowRank
 from duquad.sets import Ball, Box, Simplex
 from profiling.problems.convex import FAMILIES, badly_scaled, entropy, logistic, qcqp
 from profiling.problems.convex_textbook import HOCK_SCHITTKOWSKI
@@ -229,6 +230,38 @@ def test_what_has_no_solution_is_never_solved():
     assert solve(falling).status == "numerical_error"
 
 
+@pytest.mark.parametrize("method", ["alm", "idfgm"])
+def test_a_conflict_among_many_sparse_rows_is_proven(method):
+    G = sparse.random_array((250, 200), density=0.02, random_state=0).tocsr()
+    G = sparse.vstack([G, sparse.csr_array([-G[:50].sum(0)])])
+    upper = np.where(G.power(2).sum(1) > 0, -0.1, 0.0)
+    result = solve(distance(np.zeros(200), G=G, upper=upper, sigma_f=2), method, max_outer=500)
+    y = result.certificate
+    assert result.status == "infeasible" and y.min() >= 0 and y @ upper < 0
+    assert np.abs(y @ G).max() <= 1e-10
+
+
+def test_a_chain_whose_rows_are_flat_at_the_start():
+    """All links but the last are slack, with no gradient and no multiplier."""
+    k = 16
+    D, end = np.eye(k + 1, k) - np.eye(k + 1, k, -1), np.eye(k + 1)[-1]
+    link, weights = 1.5 / (k + 1), np.repeat([0.0, 1.0], k)
+    problem = ConvexProblem(
+        lambda x: weights @ x,
+        lambda x: weights,
+        lambda x: (D @ x[:k] + end) ** 2 + (D @ x[k:]) ** 2 - link**2,
+        lambda x: 2 * np.hstack([(D @ x[:k] + end)[:, None] * D, (D @ x[k:])[:, None] * D]),
+        n=2 * k,
+    )
+    result = solve(problem)
+    # All links have the same horizontal tension, and each node adds its weight to the vertical.
+    lift = np.arange(k + 1) - k / 2
+    tension = optimize.brentq(lambda t: link * (t / np.hypot(t, lift)).sum() - 1, 0.1, 99)
+    heights = np.cumsum(link * lift / np.hypot(tension, lift))[:k]
+    assert result.success and result.inner_iterations <= 100
+    assert result.x[k:] == pytest.approx(heights, abs=1e-5)
+
+
 def test_a_limit_within_the_first_inner_solve_keeps_the_progress(monkeypatch):
     case, clock = badly_scaled(logistic(30)), [0.0]
     for module in ("_solver.driver", "_solver.plan", "_convex._tuned", "_convex._systems"):
@@ -294,7 +327,7 @@ def test_certify_names_what_it_lacks(changes, words):
         certify(distance(L_f=2, L_g=0, c_g=2, **changes), 0.1)
 
 
-def test_the_dense_model_is_bfgs():
+def test_both_models_are_bfgs():
     rng = np.random.default_rng(0)
     diagonal, steps = rng.uniform(1, 2, 5), rng.standard_normal((7, 5))
     changes = steps * rng.uniform(1, 9, 5)
@@ -303,8 +336,13 @@ def test_the_dense_model_is_bfgs():
     for s, y in zip(steps / roots, changes / roots, strict=True):
         V = np.eye(5) - np.outer(y, s)
         inverse = V.T @ inverse @ V + np.outer(s, s)
-    matrix = _kernels.dense_bfgs(diagonal, steps / roots, changes / roots)
+    ring = np.empty((7, 10))
+    for arrived, k in enumerate([3, 1, 4, *range(7)]):
+        _kernels.keep_pair(ring, arrived, steps[k], changes[k], roots[k, 0] ** 2)
+    matrix = _kernels.dense_bfgs(diagonal, ring, 10)
     np.testing.assert_allclose(matrix @ inverse, np.eye(5), atol=1e-12)
+    compact = Curvature(diagonal, None, LowRank(diagonal, ring, (np.arange(7) - 10) % 7))
+    np.testing.assert_allclose([compact.multiply(unit) for unit in np.eye(5)], matrix, atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(20))

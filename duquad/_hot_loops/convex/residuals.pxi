@@ -1,5 +1,57 @@
 # The penalty of the rows, and the residuals of a point.
 
+def moderate_copy(value, Py_ssize_t size, double limit):
+    """A copy of a plain vector of this size whose entries' sizes sum to less than `limit`."""
+    if not is_vector(value, size):
+        return None
+    cdef const double* entry = doubles(value)
+    cdef double total = 0.0
+    cdef Py_ssize_t j
+    for j in range(size):
+        total += fabs(entry[j])
+    return copied(entry, size) if total < limit else None
+
+
+def max_norm(vector):
+    cdef Py_ssize_t n = len(vector), j
+    cdef const double* entry = vector_data(vector, n)
+    cdef double size = 0.0
+    for j in range(n):
+        size = larger(fabs(entry[j]), size)
+    return size
+
+
+def row_compliance(J, give):
+    """The diagonal of J diag(give) J'."""
+    cdef Py_ssize_t m = len(J), n = len(give), i, j
+    cdef const double* row = matrix_data(J, m, n)
+    cdef const double* share = vector_data(give, n)
+    cdef cnp.ndarray totals = new_array(m, cnp.NPY_DOUBLE)
+    cdef cnp.ndarray scratch = new_array(n, cnp.NPY_DOUBLE)
+    cdef double* total = doubles(totals)
+    cdef double* scaled = doubles(scratch)
+    with nogil:
+        for i in range(m):
+            for j in range(n):
+                scaled[j] = share[j] * row[j]
+            total[i] = dot(scaled, row, n)
+            row += n
+    return totals
+
+
+def priced_relief(violations, y, other_violations, other_y):
+    """How much less than another a point violates the rows, at the larger of their multipliers."""
+    cdef Py_ssize_t m = len(y), i
+    cdef const double* own = vector_data(violations, m)
+    cdef const double* other = vector_data(other_violations, m)
+    cdef const double* price = vector_data(y, m)
+    cdef const double* other_price = vector_data(other_y, m)
+    cdef double total = 0.0
+    for i in range(m):
+        total += larger(fabs(price[i]), fabs(other_price[i])) * (other[i] - own[i])
+    return total
+
+
 def penalty_value(values, y, weights, low, high):
     """What the rows add to f in the augmented Lagrangian."""
     cdef Py_ssize_t m = len(y), i
