@@ -14,7 +14,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 from ._convex import ConvexProblem
 from ._convex._differences import differences
 from ._convex._functions import NotConvex
-from ._convex._scipy_rows import NEAR, Constraints, bends
+from ._convex._scipy_rows import NEAR, Constraints, wrong_bends
 from ._problem import inputs as _inputs
 from ._problem.options import Options
 from ._problem.result import Progress, Status
@@ -78,7 +78,9 @@ def minimize(
     box = _box(bounds, start.size)
     start = box.project(start)
     objective = _Objective(fun, jac, args if isinstance(args, tuple) else (args,), box)
-    if any(bend[0] < 0.0 for bend in bends(objective.values, start, box, NEAR)):
+    if np.isnan(objective.values(start.copy())[0]):
+        raise ValueError("fun is NaN at x0; start where it is defined")
+    for _ in wrong_bends(objective.values, 1.0, start, box, NEAR):
         raise ValueError("fun bends downwards near x0, so the problem is not convex")
     rows = Constraints(constraints, start, box)
     second: dict[str, Any] = {}

@@ -14,16 +14,24 @@ from .._problem import inputs as _inputs
 from .._problem.types import AnyMatrix, Array
 from ..sets import Box
 from ._differences import differences
+from ._functions import Counted
 from ._sample import stacked
 
 # A second difference above this part of a function's terms is a bend, not rounding.
 _BEND = 1e-9
 # Chords of these relative lengths are looked at. Only a linear function is safe far from x0.
 NEAR, _FAR = 0.01, 1.0
+# A true bend is up to 16 times larger over a chord than over its eighths, rounding at most twice.
+_PIECES, _GROWTH = 8, 2.5
 
 
-def bends(function: Callable[[Array], Array], x: Array, box: Box, length: float) -> Iterator[Array]:
-    """For seeded chords from x, whether each entry bends up (1), down (-1) or not visibly (0)."""
+def wrong_bends(
+    function: Callable[[Array], Array], signs: Array | float, x: Array, box: Box, length: float
+) -> Iterator[int]:
+    """The entries that bend against their signs along seeded chords from x.
+
+    A sign of 1 asks for a convex entry, -1 for a concave one, 0 for both and NaN for neither.
+    """
     rng, value = np.random.default_rng(0), function(x.copy())
     move = length * np.where(x, np.abs(x), 1.0) * rng.uniform(-1.0, 1.0, x.size)
     if length >= _FAR:
@@ -33,7 +41,13 @@ def bends(function: Callable[[Array], Array], x: Array, box: Box, length: float)
             middle, far = function(0.5 * (x + end)), function(end.copy())
             bend = value + far - 2 * middle
             terms = np.abs(value) + np.abs(far) + np.abs(far - value) / length
-        yield 1.0 * (bend > _BEND * terms) - (bend < -_BEND * terms)
+            is_wrong = (np.abs(bend) > _BEND * terms) & (signs * bend <= 0.0)
+            if is_wrong.any():
+                # Terms that cancel within the function leave more rounding than its value shows.
+                points = (box.project(point) for point in np.linspace(x, end, _PIECES + 1))
+                small = np.diff([function(point) for point in points], 2, axis=0)
+                is_wrong &= np.abs(bend) > _GROWTH * np.abs(small).max(0)
+        yield from map(int, np.flatnonzero(is_wrong))
 
 
 class Constraint:
@@ -65,7 +79,10 @@ class Constraint:
                 f"{name} must be a LinearConstraint, a NonlinearConstraint or a dictionary, "
                 f"not {type(given).__name__}"
             )
-        self.size = self.values(x0.copy()).size
+        values = self.values(x0.copy())
+        if np.isnan(values).any():
+            raise ValueError(f"{name} is NaN at x0; start where it is defined")
+        self.size = values.size
         self.low = _inputs.as_vector(np.squeeze(low), self.size, f"{name}.lb", "row")
         self.high = _inputs.as_vector(np.squeeze(high), self.size, f"{name}.ub", "row")
         _inputs.require_ordered(self.low, self.high, f"{name}.lb", f"{name}.ub")
@@ -98,12 +115,13 @@ class Constraint:
         return J
 
     def _refuse_bends(self, x0: Array) -> None:
+        signs = np.full(self.size, np.nan)
+        signs[self.linear], signs[self.curved] = 0.0, self._signs
         for length in (NEAR, _FAR) if self.linear.size and not self.curved.size else (NEAR,):
-            for bend in bends(self.values, x0, self._box, length):
-                for row in self.linear[bend[self.linear] != 0.0]:
+            for row in wrong_bends(self.values, signs, x0, self._box, length):
+                if not signs[row]:
                     raise self._not_linear(row)
-                for row in np.flatnonzero(self._signs * bend[self.curved] < 0.0):
-                    raise self.not_convex(int(row))
+                raise self.not_convex(int(np.searchsorted(self.curved, row)))
 
     def _not_linear(self, row: int) -> ValueError:
         kind = (
@@ -186,7 +204,10 @@ class Constraints:
         curved, linear = self._curved, [part for part in self.parts if part.linear.size]
         arguments: dict[str, Any] = {}
         if curved:
-            arguments["g"] = lambda x: np.concatenate([part.g(x.copy()) for part in curved])
+            arguments["g"] = Counted(
+                lambda x: np.concatenate([part.g(x.copy()) for part in curved]),
+                sum(part.curved.size for part in curved),
+            )
             arguments["jacobian"] = lambda x: reduce(
                 stacked, [part.g_jacobian(x.copy()) for part in curved]
             )

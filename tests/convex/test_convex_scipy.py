@@ -1,5 +1,7 @@
 """`scipy.optimize.minimize(method=duquad.scipy.minimize)` against SLSQP and closed forms."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy import optimize, sparse
@@ -30,7 +32,9 @@ def test_published_optima_without_any_derivative(number):
         rows.append({"type": "ineq", "fun": lambda x: np.negative(case.g(x))})
     if case.G is not None:
         rows.append(NonlinearConstraint(case.G.dot, case.lower, case.upper))
-    result = minimize(case.f, case.x0, bounds=Bounds(case.lb, case.ub), constraints=rows, tol=1e-7)
+    # Number 268 cancels terms of 1e4, and their rounding in a difference is above 1e-7.
+    tol = 1e-6 if number == 268 else 1e-7
+    result = minimize(case.f, case.x0, bounds=Bounds(case.lb, case.ub), constraints=rows, tol=tol)
     assert result.success and case.error(result.x, case.optimum) <= 1e-6
 
 
@@ -97,6 +101,26 @@ def test_differences_stay_within_the_bounds():
     assert result.success and result.x == pytest.approx([0.1, np.exp(-1), 0.25], abs=1e-6)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e-4, 1e6])
+def test_differences_suit_a_variables_units(unit):
+    result = minimize(lambda x: (np.exp(x / unit) - 3 * x / unit).sum(), [0.1 * unit, 4 * unit])
+    assert result.success and result.x == pytest.approx(unit * np.log([3, 3]), rel=1e-5)
+
+
+def test_a_row_need_not_be_defined_at_zero():
+    row = {"type": "ineq", "fun": lambda x: math.log(x[0]) + math.log(x[1]) - 1}
+    result = minimize(lambda x: x @ x, [2, 2], constraints=row)
+    assert result.success and result.x == pytest.approx(np.exp([0.5, 0.5]))
+
+
+@pytest.mark.parametrize("kind", ["eq", "ineq"])
+@pytest.mark.parametrize("start, hidden", [(1e-9, 1.0), (0.0, 1e6)])
+def test_rounding_in_a_linear_row_is_no_bend(kind, start, hidden):
+    row = {"type": kind, "fun": lambda x: (hidden + 0.7 * x[0]) - (hidden + 0.7 * x[1])}
+    result = minimize(x0=np.full(3, start), constraints=row, tol=1e-4)
+    assert result.success and result.x == pytest.approx([1.5, 1.5, 3], abs=1e-3)
+
+
 def test_callbacks_and_options():
     def quartic(x):
         return f(x) ** 2
@@ -137,6 +161,8 @@ def test_callbacks_and_options():
         ({"constraints": [f]}, r"constraints\[0\] must be"),
         ({"constraints": LinearConstraint([1, 1], 0, 1)}, "2 columns"),
         ({"bounds": [(0, 1)] * 2}, "must have 3 entries"),
+        ({"fun": lambda x: np.nan}, "NaN at x0"),
+        ({"constraints": {"type": "ineq", "fun": lambda x: np.nan}}, r"\[0\] is NaN at x0"),
         ({"fun": lambda x: x}, "one number"),
     ],
 )
