@@ -3,7 +3,8 @@
 Each solver goes down a ladder of tolerances, and is timed at the first that gives an error of 1e-6
 (see `Smooth.error`): on one thread, set-up included, the least of several runs. duquad and SLSQP
 get first derivatives, and trust-constr Hessian products too where the problem has them. A peer is
-cut off at a multiple of the best time so far. The output is the manual's table.
+cut off at a multiple of the best time so far. The output is the manual's table; in brackets is the
+ratio with duquad at its default tolerance.
 """
 
 import argparse
@@ -34,6 +35,8 @@ _SIZES = (10, 50, 1000, 10_000)
 _MOST_FOR_SLSQP = 3000
 # A peer's run ends at this multiple of the best time, and quick runs are repeated for this long.
 _PATIENCE, _REPEAT_SECONDS = 4.0, 0.05
+# A run as long as this is not repeated.
+_LONG_SECONDS = 2.0
 
 
 def _duquad(case: Smooth, tolerance: float) -> np.ndarray:
@@ -160,19 +163,18 @@ class Row(NamedTuple):
     peer: str
     # With no peer, the time at which they were cut off.
     peer_seconds: float
+    # duquad's time at the default tolerance, or a tighter one if that is needed.
+    default_seconds: float
 
     @property
     def ratio(self) -> float:
         return self.seconds / self.peer_seconds
 
     def __str__(self) -> str:
-        ratio = f"{self.ratio:.2f}" if self.peer else f"< {self.ratio:.2f}"
-        ratio = f"**{ratio}**" if self.ratio > 1 else ratio
-        return (
-            f"{1e3 * self.seconds:.3g} | {self.calls} | {self.peer or 'none'} | {ratio}"
-            if self.seconds < 1
-            else f"{1e3 * self.seconds:,.0f} | {self.calls} | {self.peer or 'none'} | {ratio}"
-        )
+        milliseconds, sign = 1e3 * self.seconds, "" if self.peer else "< "
+        time = f"{milliseconds:.1f}" if milliseconds < 10 else f"{milliseconds:,.0f}"
+        ratios = f"{sign}{self.ratio:.2f} ({self.default_seconds / self.peer_seconds:.2f})"
+        return f"{time} | {self.calls} | {self.peer or 'none'} | {ratios}"
 
 
 def race(case: Smooth, value: float) -> Row:
@@ -186,18 +188,20 @@ def race(case: Smooth, value: float) -> Row:
     for name, run in peers.items():
         if (entry := _qualify(run, case, value, limit)) is not None:
             entries[name], limit = entry, min(limit, _PATIENCE * entry.seconds + 0.02)
+    default = min(ours.tolerance, _ERROR)
+    entries["default"] = Entry(ours.run, default, timed(lambda: ours.run(default))[0])
     least = {name: entry.seconds for name, entry in entries.items()}
     for turn in range(30):
         for name, entry in entries.items():
-            if (turn - 1) * least[name] < _REPEAT_SECONDS and least[name] < 10 * _REPEAT_SECONDS:
+            if (turn - 1) * least[name] < _REPEAT_SECONDS and least[name] < _LONG_SECONDS:
                 least[name] = min(
                     least[name], timed(lambda entry=entry: entry.run(entry.tolerance))[0]
                 )
     calls: list[None] = []
     _duquad(replace(case, f=lambda x: (calls.append(None), case.f(x))[1]), ours.tolerance)
-    seconds = least.pop("")
+    seconds, default_seconds = least.pop(""), least.pop("default")
     peer = min(least, key=least.__getitem__, default="")
-    return Row(seconds, len(calls), peer, least.get(peer, limit))
+    return Row(seconds, len(calls), peer, least.get(peer, limit), default_seconds)
 
 
 def _textbook() -> None:
