@@ -35,8 +35,17 @@ def _robot_loop() -> Any:
     )
 
 
+def _cart_loop() -> Any:
+    A, B = np.array([[1, 0.1], [0, 1]]), np.array([[0.005], [0.1]])
+    limits = {"u_min": -1, "u_max": 1, "x_min": [-10, -0.8], "x_max": [10, 0.8]}
+    targets = np.repeat([[3.0, 0.0], [-2.0, 0.0], [-1.5, 0.0]], [70, 90, 40], axis=0)
+    keywords = dict(A=A, B=B, Q=[10, 1], R=0.1, horizon=20, **limits)
+    return plants.Loop(keywords, np.zeros(2), len(targets), lambda k: {"reference": targets[k]})
+
+
 LOOPS = {
     "robot, N = 10": _robot_loop,
+    "cart, N = 20": _cart_loop,
     "cartpole, N = 9": plants.cartpole,
     "quadcopter, N = 10": lambda: plants.quadcopter(10),
     "Crazyflie with a preview, N = 9": plants.crazyflie,

@@ -42,7 +42,8 @@ def certify(
     Args:
         problem: A strictly convex `QP`, or a `ConvexProblem` with its constants. With `parameters`,
             a function from them to a QP whose vectors are affine in them.
-        eps: The accuracy. The violation is taken in the 2-norm.
+        eps: The accuracy. The violation is taken in the 2-norm. "active-set" gives the exact
+            solution for bounds that are moved by at most that.
         method: "idfgm", "idgm" or "active-set". Default "idfgm".
         iterate: "average" or "last". Default "average", which needs by far the least work.
         dual_radius: Your bound on the 2-norm of some optimal multipliers of the rows.
@@ -63,6 +64,7 @@ def certify(
         return certify_family([problem], eps, method, iterate, dual_radius, scale=scale)
     eps = check_active_set(eps, iterate, dual_radius, scale)
     if isinstance(problem, QP) and parameters is None:
+        problem._require_entries("certify")
         domain, family = Domain.of_nothing(), Family.of(problem)
     elif callable(problem) and parameters is not None:
         domain = Domain({"parameters": _region.parameter_region(parameters)})

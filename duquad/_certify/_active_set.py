@@ -30,7 +30,9 @@ class ActiveSetCertificate:
         attained: Whether the loop takes all `outer_iterations` there.
         feasible: Whether every point of the region has a solution.
         infeasible_state: A point that has none, or None.
-        worst_case, infeasible_case: The same points, as all the keywords that `solve` needs.
+        doubtful_state: Usually None. Otherwise the active rows are nearly dependent at this point.
+            In such parts the loop may end without a solution or a proof. `flops` allows for that.
+        worst_case, infeasible_case, doubtful_case: The same points, as keywords for `solve`.
         regions: Into how many parts the analysis cut the region.
         merged: Whether it merged parts on the way, which makes `flops` looser.
     """
@@ -44,6 +46,7 @@ class ActiveSetCertificate:
         self.attained, self.feasible = found.attained == found.iterations, found.infeasible is None
         self.worst_case, self.worst_state = self._case(found.worst)
         self.infeasible_case, self.infeasible_state = self._case(found.infeasible)
+        self.doubtful_case, self.doubtful_state = self._case(found.doubtful)
 
     def _case(self, parameters: Array | None) -> tuple[Any, Any]:
         if parameters is None:
@@ -128,4 +131,7 @@ class ActiveSetCertificate:
             f"{'regions':<18}{self.regions:>10,}" + ("   some merged" if self.merged else ""),
             f"{'feasible':<18}{feasible.removesuffix(', as at '):>10}",
         ]
+        if self.doubtful_case is not None:
+            where = f", as at {words(self.doubtful_case)}" * bool(self.doubtful_case)
+            lines.append(f"Rounding may cost the answer where rows are nearly dependent{where}")
         return "\n".join(lines)

@@ -26,6 +26,7 @@ def affine_family(function: Callable[[Array], Any], domain: Domain) -> Family:
     for qp in qps:
         if not isinstance(qp, QP):
             raise TypeError(f"the function must return a QP, not {type(qp).__name__}")
+        qp._require_entries("certify")
         if not (same_matrix(qp.Q, qps[0].Q) and same_matrix(qp.G, qps[0].G)):
             raise ValueError("Q and G must not depend on the parameters")
     fits = {

@@ -22,12 +22,13 @@ from .._problem.types import Array
 _WIDEST = 2000
 # About a tenth of a second in the kernel, between two looks at the clock and at Ctrl-C.
 _CHUNK_NODES = 256
-# Points are kept for this many of the longest paths.
+# Points are kept for this many of the longest paths, and as many of those that met a dead end.
 _KEPT_ENDS = 50_000
 _REPORT_SECONDS = 1.0
 # The columns of the kernel's table of nodes, and of its paths' ends.
 _START, _LENGTH, _ITERATIONS, _KEY, _PARENT = range(5)
-ITERATIONS, FLOPS, IS_DEAD_END, _LAST_KEY, POINT = range(5)
+ITERATIONS, FLOPS, KIND, _LAST_KEY, POINT = range(5)
+AT_SOLUTION, _AT_DEAD_END, _IN_DOUBT = range(3)
 
 
 class Unfinished(RuntimeError):
@@ -65,9 +66,13 @@ def _expand(problem: dict[str, Any], nodes: Nodes, merge: bool) -> tuple[Nodes, 
 
 @dataclass
 class Outcome:
-    """Of the paths that ended. Their rows are ITERATIONS, FLOPS, IS_DEAD_END and then a POINT."""
+    """Of the paths that ended. Their rows are ITERATIONS, FLOPS, a KIND and then a POINT."""
 
     ends: Array
+    # The most flops that any iteration can take.
+    dearest: int
+    # For each count, the dearest of the paths that are in doubt there. A row as in `ends`.
+    doubts: dict[int, Array] = field(default_factory=dict)
     regions: int = 0
     flops: int = 0
     merged: bool = False
@@ -78,11 +83,26 @@ class Outcome:
     def iterations(self) -> int:
         return int(self.ends[:, ITERATIONS].max(initial=0))
 
+    def flops_within(self, iterations: int) -> int:
+        """From a doubt on, the C may do anything until it meets its limit of `iterations`."""
+        lost = (
+            int(end[FLOPS]) + (iterations + 1 - count) * self.dearest
+            for count, end in self.doubts.items()
+        )
+        return max([self.flops, *lost])
+
     def absorb(self, ends: Array) -> None:
+        doubts = ends[ends[:, KIND] == _IN_DOUBT]
+        for count in np.unique(doubts[:, ITERATIONS]).astype(int).tolist():
+            rivals = [*doubts[doubts[:, ITERATIONS] == count], self.doubts.get(count, 0 * ends[0])]
+            self.doubts[count] = max(rivals, key=lambda end: end[FLOPS])
+        ends = ends[ends[:, KIND] != _IN_DOUBT]
         self.regions += len(ends)
         self.flops = max(self.flops, int(ends[:, FLOPS].max(initial=0)))
         every = np.r_[self.ends, ends]
-        self.ends = every[np.lexsort((-every[:, FLOPS], -every[:, ITERATIONS]))[:_KEPT_ENDS]]
+        every = every[np.lexsort((-every[:, FLOPS], -every[:, ITERATIONS]))]
+        is_dead = every[:, KIND] != AT_SOLUTION
+        self.ends = every[np.where(is_dead, is_dead.cumsum(), (~is_dead).cumsum()) <= _KEPT_ENDS]
 
 
 class Search:
@@ -100,10 +120,10 @@ class Search:
         """Follow every path; or, merging nothing, only those through the `allowed` keys of each
         count. None if that takes more than `budget` nodes."""
         problem = self._problem
-        nodes, ends = _shaped(
-            problem, _kernels.Partition(problem).start(problem["cuts"], problem["flops"])
-        )
-        outcome, waiting = Outcome(ends), defaultdict(list, {1: [nodes]})
+        kernel = _kernels.Partition(problem)
+        nodes, ends = _shaped(problem, kernel.start(problem["cuts"], problem["flops"]))
+        outcome, waiting = Outcome(ends[:0], kernel.dearest), defaultdict(list, {1: [nodes]})
+        outcome.absorb(ends)
         while waiting:
             count = min(waiting)
             nodes = _joined(waiting.pop(count))

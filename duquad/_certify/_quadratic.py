@@ -90,6 +90,8 @@ def same_matrix(first: AnyMatrix, second: AnyMatrix) -> bool:
 def _require_one_family(vertices: Sequence[QP]) -> None:
     if not vertices or not all(isinstance(vertex, QP) for vertex in vertices):
         raise TypeError("a family is one or more QPs")
+    for qp in vertices:
+        qp._require_entries("certify")
     first = vertices[0]
     for i, qp in enumerate(vertices[1:], 1):
         matrices = same_matrix(qp.Q, first.Q) and same_matrix(qp.G, first.G)

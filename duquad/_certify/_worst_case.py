@@ -23,18 +23,22 @@ from .._schemes.embedded.working_set import (
 )
 from .._solver.methods import solve
 from ._domain import Domain
-from ._partition import IS_DEAD_END, POINT, Outcome, Search, Unfinished, keys_reaching
+from ._partition import AT_SOLUTION, KIND, POINT, Outcome, Search, Unfinished, keys_reaching
 
 _MOST_PARAMETERS = 12
 # How far rounding may move a comparison, as a part of its terms: 256 units in the last place.
 _ROUNDING = 2.0**-44
-# A row joins when it is this part of the problem's size away, or less if eps asks for it. The
-# least part must stay well above the rounding, or a row that has just left may seem violated.
-_USUAL_THRESHOLD, _LEAST_THRESHOLD = 1e-8, 1e-12
+# The C factors MM', and beyond this condition of it keeps too few digits to be predicted.
+_TRUSTED_CONDITION = 1e10
+# The distance at which a row joins must be this many times the rounding, or a row that has just
+# left may seem violated.
+_CLEARANCE = 16
 # The analysis covers this part more than the region, which takes in `Region.contains`'s margin.
 _WIDENING = 1e-9
 # Ends of paths at which the loop is run, and nodes that may be spent to undo the loss from merging.
 _WITNESSES, _EXACT_NODES = 500, 60_000
+# Runs that end with neither a solution nor a proof, of which the solver in Python judges so many.
+_JUDGED = 20
 # If none attains the bound, so many of them are moved so many times.
 _SHAKEN, _SHAKES = 20, 100
 
@@ -59,6 +63,7 @@ class WorstCase(NamedTuple):
     worst: Array
     attained: int
     infeasible: Array | None
+    doubtful: Array | None
 
 
 class CertifiedLoop:
@@ -85,15 +90,28 @@ class CertifiedLoop:
         self.norms = row_norms(self.form.M)
         # Each row gets an equal share of the 2-norm, and half of that is kept back.
         self.row_eps = eps / (2 * math.sqrt(self.norms.size))
-        allowed = self.row_eps / self.norms.max()
-        size = np.abs(self.form.offsets @ self.placing).sum(axis=1) / self.norms
-        size = float(size[-self.form.n :].max()) or 1.0
-        if allowed < _LEAST_THRESHOLD * size:
+        self.blur, variables = self._blur(), slice(-self.form.n, None)
+        sizes = np.abs(self.form.offsets @ self.placing).sum(axis=1) / self.norms
+        size = float(sizes[variables].max()) or 1.0
+        # A problem in small units takes eps as relative.
+        self.threshold = self.row_eps * min(1.0 / self.norms.max(), size)
+        blur = float((self.blur / self.norms)[variables].max())
+        least = _CLEARANCE * max(_ROUNDING * size, blur)
+        if self.threshold < least:
             raise ValueError(
                 f"eps = {eps:g} is below what doubles can resolve over this region. Supply an eps "
-                f"of {1.1 * eps * _LEAST_THRESHOLD * size / allowed:.2g} or more"
+                f"of {1.1 * eps * least / self.threshold:.2g} or more"
+                + ", or measure from an origin near the region"
+                * (blur > _ROUNDING * size)
             )
-        self.threshold = min(allowed, _USUAL_THRESHOLD * size)
+
+    def _blur(self) -> Array:
+        """For each row, the rounding of the sums that give its bounds, here and in C. Far from
+        the origin their terms cancel, and it is large beside the bounds."""
+        largest = np.maximum(np.abs(self.domain.low), np.abs(self.domain.high))
+        slopes = np.abs(self.form.affine_bounds()).max(axis=0)[:, :-1]
+        terms = np.abs(self.form.offsets) @ np.append(largest, 1.0) + slopes @ largest
+        return (largest.size + 2) * np.finfo(float).eps * terms
 
     def program(self, precision: str, iterations: int) -> Program:
         """A float cannot resolve the threshold, so it keeps the tolerance's tests."""
@@ -125,7 +143,7 @@ class CertifiedLoop:
         slopes = form.family.slopes
         # What the C does outside the loop: the region's test, the offsets, the bounds and the cost.
         flops = (
-            3 * facets[:, :-1].size + 2 * tables["WIDTH"] * tables["DIRECT"] + 2 * len(form.M) + 2
+            3 * facets[:, :-1].size + 2 * tables["WIDTH"] * tables["DIRECT"] + 3 * len(form.M) + 2
         )
         flops += 2 * tables["ORIGIN"]
         flops += 0 if slopes is None else 3 * slopes.size
@@ -140,12 +158,15 @@ class CertifiedLoop:
             "kink": form.kink.copy(),
             "low": low.ravel(),
             "high": high.ravel(),
+            "blur": self.blur,
             "equal": form.equalities().astype(np.intc),
             "threshold": self.threshold,
             "dependent": levels.dependent,
             "cancelled": levels.cancelled,
             "noise": levels.noise,
             "rounding": _ROUNDING,
+            "proof": levels.proof,
+            "trusted": _TRUSTED_CONDITION,
             "longest": usual_iterations(len(form.M)),
             "cuts": cuts.ravel(),
             "flops": int(flops),
@@ -188,8 +209,11 @@ def worst_case(loop: CertifiedLoop, effort: Effort) -> WorstCase:
     if witnesses.most > iterations:
         raise Unfinished(_TOO_ROUGH.format(f"took {witnesses.most} iterations, not {iterations}"))
     centres = loop.parameters_at(outcome.ends[:, POINT:])
-    counts = iterations, outcome.flops, outcome.regions, outcome.merged
-    return WorstCase(*counts, centres, witnesses.worst, witnesses.most, witnesses.infeasible)
+    counts = iterations, outcome.flops_within(iterations), outcome.regions, outcome.merged
+    first = min(outcome.doubts, default=0)
+    doubtful = loop.parameters_at(outcome.doubts[first][POINT:]) if first else None
+    found = witnesses.worst, witnesses.most, witnesses.infeasible, doubtful
+    return WorstCase(*counts, centres, *found)
 
 
 _TOO_ROUGH = (
@@ -206,27 +230,26 @@ class _Witnesses:
         self._loop, self._run = loop, Run(loop.program("double", longest))
         self.most, self.worst = 0, loop.domain.low
         self.infeasible: Array | None = None
-        failures = [(self._try(vertex), vertex) for vertex in loop.domain.vertices()]
-        for status, vertex in sorted(failures, key=lambda pair: pair[0] != "infeasible"):
-            if status != "solved":
-                self._explain(status, vertex)
+        self._judged = 0
+        for vertex in loop.domain.vertices():
+            self._try(vertex)
 
-    def _try(self, parameters: Array) -> str:
-        status = self._loop.solve(self._run, parameters)
-        if self._run.iterations > self.most and self._loop.domain.first.contains(
-            parameters[: self._loop.domain.first.low.size]
-        ):
-            self.most, self.worst = self._run.iterations, parameters
-        return status
-
-    def _explain(self, status: str, parameters: Array) -> None:
-        if self.infeasible is not None:
+    def _try(self, parameters: Array) -> None:
+        status, first = self._loop.solve(self._run, parameters), self._loop.domain.first
+        is_longer = self._run.iterations > self.most
+        is_new = self.infeasible is None if status == "infeasible" else self._judged < _JUDGED
+        is_new &= status != "solved"
+        if not ((is_longer or is_new) and first.contains(parameters[: first.low.size])):
             return
-        if status != "infeasible":
-            status = solve(self._loop.form.family.at(parameters)).status
-        if status != Status.infeasible:
-            raise Unfinished(_TOO_ROUGH.format(f"failed at {parameters}"))
-        self.infeasible = parameters
+        if is_longer:
+            self.most, self.worst = self._run.iterations, parameters
+        if is_new and status != "infeasible":
+            # Nearly parallel rows can leave the loop without a proof, but not without a solution.
+            self._judged += 1
+            if solve(self._loop.form.family.at(parameters)).status is not Status.infeasible:
+                raise Unfinished(_TOO_ROUGH.format(f"failed at {parameters}"))
+        if is_new and self.infeasible is None:
+            self.infeasible = parameters
 
     def shake(self, iterations: int) -> None:
         """Where two steps tie, rounding picks the path, and a point nearby may take the longer."""
@@ -239,8 +262,7 @@ class _Witnesses:
 
     def try_ends(self, outcome: Outcome) -> None:
         ends, self._longest = outcome.ends, outcome.ends[:_SHAKEN, POINT:]
-        dead = ends[ends[:, IS_DEAD_END] > 0.0] if self.infeasible is None else ends[:0]
-        for parameters in self._loop.parameters_at(np.r_[ends[:_WITNESSES], dead][:, POINT:]):
-            status = self._try(parameters)
-            if status != "solved":
-                self._explain(status, parameters)
+        tried = (np.arange(len(ends)) < _WITNESSES) | (ends[:, KIND] != AT_SOLUTION)
+        points = np.vstack([ends[tried], *outcome.doubts.values()])[:, POINT:]
+        for parameters in self._loop.parameters_at(points):
+            self._try(parameters)

@@ -95,6 +95,7 @@ def _design(source: Any, precision: str, limits: tuple[Any, Any, Any], preview: 
     if isinstance(source, MPC):
         return controllers.of_controller(source, precision, _limits(precision, *limits), preview)
     if isinstance(source, QP):
+        source._require_entries("export_c")
         return designs.of_problem(source, precision, _limits(precision, *limits))
     if isinstance(source, ActiveSetCertificate):
         design = designs.of_active_set(source, precision)

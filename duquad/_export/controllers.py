@@ -64,7 +64,11 @@ def of_controller(mpc: MPC, precision: str, limits: Limits, preview: bool) -> De
 
 
 def add_certified_controller(design: Design, coverage: Any) -> None:
-    """A certificate covers the solve, so its step takes the state even if there is a filter."""
+    if coverage.controller._filter is not None:
+        raise ValueError(
+            "a certificate holds the filter's offsets fixed, so its C would not be offset-free. "
+            "Export the controller itself, or certify one without offset_free"
+        )
     model, regions = coverage.controller._model, coverage.domain.regions
     design.sizes = _sizes(model, 0, None)
     sources = {"state": "state", "previous_input": "s->previous_input", "reference": "s->reference"}

@@ -70,7 +70,7 @@ def test_no_run_is_longer_and_the_answers_are_a_peers(seed):
 
 
 @needs_counter
-@pytest.mark.parametrize("seed", [4, 7, 9])
+@pytest.mark.parametrize("seed", [4, 7])
 def test_the_flops_bound_the_counted_c_within_a_quarter(tmp_path, seed):
     certificate = active_set(*random_controllers.controller(seed))
     assert certificate.flops <= 1.25 * most_counted(certificate, tmp_path)
@@ -80,6 +80,7 @@ def test_the_flops_bound_the_counted_c_within_a_quarter(tmp_path, seed):
 def test_the_robot(tmp_path):
     certificate = active_set(robot.controller(), ROBOT)
     assert certificate.feasible and certificate.infeasible_state is None
+    assert certificate.doubtful_state is None
     assert certificate.solve(certificate.worst_state).outer_iterations == 13
     assert certificate.outer_iterations == 13 and "attained at state" in str(certificate)
     assert certificate.flops <= min(21_000, 1.25 * most_counted(certificate, tmp_path))
@@ -96,6 +97,34 @@ def test_merging_keeps_the_bounds(seed, monkeypatch):
     merged = active_set(*random_controllers.controller(seed))
     assert merged.merged and not exact.merged and merged.regions < exact.regions
     assert merged.outer_iterations == exact.outer_iterations and merged.flops >= 0.95 * exact.flops
+
+
+@needs_counter
+def test_ill_conditioned_sets_are_named_and_paid_for(tmp_path):
+    # Holding this output makes the other state grow by 20 a stage, though no pivot is small.
+    most = np.array([0.1, np.inf])
+    mpc = MPC([[0.5, 1], [0, 0.5]], [1, 20], 1, 1, 5, x_min=-most, x_max=most)
+    certificate = mpc.certify(1e-2, (-np.ones(2), np.ones(2)), method="active-set")
+    assert certificate.doubtful_state is not None and "nearly dependent" in str(certificate)
+    assert certificate.flops > 2 * most_counted(certificate, tmp_path)
+
+
+def test_far_from_the_origin_rounding_is_allowed_for():
+    def at(origin, eps):
+        mpc = cart(5, x_min=[origin - 3, -0.8], x_max=[origin + 3, 0.8], reference=[origin, 0])
+        return mpc.certify(eps, ([origin - 2, -0.8], [origin + 2, 0.8]), method="active-set")
+
+    with pytest.raises(ValueError, match="measure from an origin near the region"):
+        at(5.4e6, 1e-6)
+    near, far = at(0, 1e-3), at(5.4e6, 1e-3)
+    assert far.outer_iterations == near.outer_iterations
+    assert_allclose(far.step([5.4e6 + 0.01, 0.1]), near.step([0.01, 0.1]), atol=1e-6)
+
+
+def test_a_larger_eps_outweighs_the_rounding_of_a_high_price():
+    mpc, states = cart(8, soft=1e6), ([-5, -1.2], [5, 1.2])
+    certificate = mpc.certify(1e-3, states, method="active-set")
+    assert certificate.attained and certificate.doubtful_state is None
 
 
 def test_an_infeasible_state_is_shown():

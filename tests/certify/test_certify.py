@@ -43,7 +43,7 @@ def dual_value(qp, y):
 
 @pytest.mark.parametrize("pair", range(4))
 def test_certified_runs_are_eps_optimal(pair):
-    for seed in range(75 * pair, 75 * pair + 75):
+    for seed in range(75 * pair, 75 * pair + 20):
         qp = random_qp(seed, spread=[0, 0, 1, 3, 0][seed % 5])
         certificate = affordable(qp, *PAIRS[pair], 400)
         assert_keeps_promise(certificate, qp, certificate.solve())

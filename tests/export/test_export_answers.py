@@ -1,32 +1,29 @@
 """SOLVED in C means right, and controllers take their signals at run time."""
 
 import shutil
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import random_qps
-from compiled import Compiled, needs_compiler
+from compiled import Compiled, Hosted, needs_compiler
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
+from scipy.optimize import linprog
 
 from duquad import MPC, QP, export_c
 from duquad._export import controllers
 from duquad._mpc import robot
-from duquad._schemes.embedded.checked import checked_program
 from duquad._schemes.embedded.program import Run
 from duquad._schemes.embedded.working_set import Limits
 from profiling.export import cortex
 from profiling.problems import plants
 from profiling.solver.check import broken_promises
 
-LIMITS = Limits(1e-6, 1e-6, None)
 A, B = np.array([[1, 0.2], [0, 0.9]]), np.array([[0.02], [0.2]])
 
 
 def hosted(qp):
-    """The exported solver's answer, from its copy in the extension."""
-    run = Run(checked_program(qp, "double", LIMITS))
-    return SimpleNamespace(status=run.solve(), **{name: run[name] for name in "xyz"})
+    return Hosted(qp).solve()
 
 
 def test_a_large_variable_hides_no_conflict():
@@ -46,8 +43,6 @@ def test_the_objectives_unit_changes_nothing(unit):
 
 
 def test_tiny_singular_qps_get_their_status():
-    from scipy.optimize import linprog
-
     for seed in [*range(30), 458, 715, 831]:
         rng = np.random.default_rng(seed)
         n = rng.integers(2, 9)
@@ -59,6 +54,8 @@ def test_tiny_singular_qps_get_their_status():
         right = "unbounded" if falls else "solved"
         right = "infeasible" if linprog(0 * q, G, h, bounds=(None, None)).status == 2 else right
         assert hosted(QP(F.T @ F, q, G, upper=h)).status == right, seed
+        beside_a_huge = QP(block_diag(F.T @ F, 1), np.r_[q, -1e7], np.c_[G, 0 * h], upper=h)
+        assert hosted(beside_a_huge).status == right, seed
 
 
 @needs_compiler

@@ -10,6 +10,9 @@ import numpy as np
 import pytest
 
 from duquad import export_c
+from duquad._schemes.embedded.checked import checked_program
+from duquad._schemes.embedded.program import Run
+from duquad._schemes.embedded.working_set import THRESHOLDS, Limits
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 STATUSES = [
@@ -70,6 +73,25 @@ extern "C" {
 def compile_c(*arguments):
     done = subprocess.run(["cc", *STRICT, *arguments, "-lm"], capture_output=True, text=True)
     assert not done.returncode, done.stderr
+
+
+class Hosted:
+    """As `Compiled` for a QP, on the copy of that C in the extension, which saves compiling."""
+
+    def __init__(self, qp, precision="double", eps=None):
+        eps = eps or THRESHOLDS[precision].eps
+        self._run = Run(checked_program(qp, precision, Limits(eps, eps, None)))
+
+    def __getitem__(self, name):
+        return self._run[name]
+
+    def solve(self):
+        return SimpleNamespace(
+            status=self._run.solve(),
+            **{name: self[name].astype(float) for name in "xyz"},
+            objective=self["objective"][0],
+            iterations=self._run.iterations,
+        )
 
 
 class Compiled:

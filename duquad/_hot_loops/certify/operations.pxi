@@ -83,3 +83,14 @@ cdef Py_ssize_t answer_cost(const Layout* layout, const Members* members) noexce
 
 cdef inline Py_ssize_t dead_end_cost(Py_ssize_t count) noexcept nogil:
     return 6 * count + 2
+
+
+cdef Py_ssize_t dearest_iteration(const Layout* layout) noexcept nogil:
+    # On any path, with the fullest set of the longest rows, and with the solve's end.
+    cdef Py_ssize_t n = layout.n, count = min(n + layout.soft + 1, layout.size)
+    cdef Py_ssize_t rows = 2 * n * count, division = division_cost(0, count)
+    cdef Py_ssize_t admit = 4 * rows + 2 * division + 14 * count + 6 * n + 8
+    cdef Py_ssize_t scan = layout.size * (2 * n + 3), answer = rows + 12 * count + 3 * n + 5
+    return division + blocking_cost(count, count) + 1 + 3 * count + rows + max(
+        2 * (take_cost(count) + admit), scan + max(admit, answer)
+    )

@@ -12,6 +12,8 @@ cdef enum:
     # How a path ends.
     AT_SOLUTION = 0
     AT_DEAD_END = 1
+    # No end, but an iteration from which rounding may lead the C onto any other path.
+    IN_DOUBT = 2
     # Beyond this many rows for each dimension, those that the others imply are sought out.
     CROWDED_ROWS = 8
 
@@ -38,8 +40,11 @@ cdef class Partition:
     # Affine in the parameters, a row each. An open bound has an infinite constant.
     cdef const double* low
     cdef const double* high
+    # How far the C's own value of a row's bounds may be from these.
+    cdef const double* blur
     cdef const int* equal
-    cdef double threshold, dependent, cancelled, noise, rounding
+    cdef double threshold, dependent, cancelled, noise, rounding, proof, trusted
+    cdef readonly Py_ssize_t dearest
     # Of the node that is being expanded.
     cdef double margin, key
     cdef double* move
@@ -60,10 +65,12 @@ cdef class Partition:
         self.kink = vector_data(problem["kink"], soft)
         self.low = vector_data(problem["low"], size * (d + 1))
         self.high = vector_data(problem["high"], size * (d + 1))
+        self.blur = vector_data(problem["blur"], size)
         self.equal, self.longest = integers(problem["equal"]), problem["longest"]
         self.threshold, self.dependent = problem["threshold"], problem["dependent"]
         self.cancelled, self.noise = problem["cancelled"], problem["noise"]
-        self.rounding = problem["rounding"]
+        self.rounding, self.proof = problem["rounding"], problem["proof"]
+        self.trusted, self.dearest = problem["trusted"], dearest_iteration(&self.layout)
         self.factor = SetFactor(problem["M"], problem["give"], n, self.room)
         self.arena = Arena((MOST_CUTS + n) * (d + 1) + size, 3)
         self.shape.d, self.shape.rows = d, self.arena.take_unset(MOST_CUTS * (d + 1))
@@ -94,6 +101,8 @@ cdef class Partition:
         flops += division_cost(0, members.count) + blocking_cost(members.count, members.count)
         path.iterations, path.flops = 1, flops + follow_cost(&self.layout, members)
         try:
+            if self.is_in_doubt(&path):
+                self.end_path(&path, IN_DOUBT, 0)
             self.emit(&path)
         finally:
             free(path.multipliers)
@@ -282,12 +291,13 @@ cdef class Partition:
         cdef Py_ssize_t i, j, k, row, d = self.d, count = path.members.count
         cdef double* multipliers = path.multipliers
         cdef const double* bound
-        cdef double terms = 0.0
+        cdef double terms = 0.0, blur = 0.0
         cdef int side
         self.factor.fit(&path.members)
         for k in range(count):
             row, side = path.members.rows[k], path.members.sides[k]
             bound = (self.high if side > 0 else self.low) + row * (d + 1)
+            blur = larger(blur, self.blur[row] / sqrt(self.factor.pivot(k)))
             for j in range(d + 1):
                 multipliers[k * (d + 1) + j] = -bound[j]
             if is_yielding(side):
@@ -306,7 +316,7 @@ cdef class Partition:
             terms = larger(terms, self.norms[path.members.rows[k]] * fabs(
                 affine_at(multipliers + k * (d + 1), self.centre, d)
             ))
-        self.margin = self.rounding * terms
+        self.margin = self.rounding * terms + blur
 
     cdef void keep_signs(self, const Path* path) noexcept nogil:
         # Whatever led to a set, its multipliers are within their ranges there.
@@ -321,7 +331,7 @@ cdef class Partition:
             row = path.members.rows[k]
             for speed in range(-1, 2, 2):
                 if self.room_to_move(path, k, speed, cut) != path.members.sides[k]:
-                    cut[d] -= (SIGN_DRIFT * drift + self.threshold) / self.norms[row]
+                    cut[d] -= (SIGN_DRIFT * drift + self.threshold + self.margin) / self.norms[row]
                     cut_polytope(&self.shape, cut)
 
     cdef int room_to_move(
@@ -347,7 +357,7 @@ cdef class Partition:
     cdef int split_by_violation(self, Path* path) except -1 nogil:
         # Function 0 is the threshold, and the others are the distances to the bounds of rows.
         cdef Py_ssize_t i, j, k, side, found = 1, d = self.d, most = 2 * self.layout.size + 1
-        cdef Py_ssize_t n = self.layout.n, rows = self.shape.count
+        cdef Py_ssize_t n = self.layout.n, rows = self.shape.count, violated = 0
         cdef double[MOST_PARAMETERS + 1] value
         cdef const double* bound
         cdef double* function
@@ -376,10 +386,13 @@ cdef class Partition:
                 function = functions + found * (d + 1)
                 for j in range(d + 1):
                     function[j] = side * (value[j] - bound[j]) / self.norms[i]
-                margins[found] = self.margin + self.rounding * affine_size(bound, d) / self.norms[i]
+                margins[found] = self.margin + (
+                    self.rounding * affine_size(bound, d) + self.blur[i]
+                ) / self.norms[i]
                 labels[found] = side * (i + 1)
                 found += box_most(&self.shape, function, 1.0) + margins[found] > 0.0
-        path.flops += scan_cost(&self.layout, &path.members, found - 1)
+            violated += found > 1 and abs(labels[found - 1]) == i + 1
+        path.flops += scan_cost(&self.layout, &path.members, violated)
         found = possible_winners(
             &self.shape, functions, margins, margins, found, self.centre, winners
         )
@@ -462,12 +475,21 @@ cdef class Partition:
         self.factor.backward(change, count, 1)
         return division_cost(first, count)
 
+    cdef bint is_in_doubt(self, const Path* path) noexcept nogil:
+        # The set is too ill conditioned for the margins, or its last row only nearly dependent.
+        cdef Py_ssize_t count = path.members.count
+        self.factor.fit(&path.members)
+        if path.heading and self.factor.growth[count - 1] < (DOUBT * count / self.proof) ** 2:
+            return True
+        return not self.factor.condition(count - (path.heading != 0)) <= self.trusted
+
     cdef int split_by_ratio(self, Path path) except -1 nogil:
         # One iteration. Function 0 is minus the full step, and the others are minus the steps at
         # which a member blocks. A member whose change is near the C's noise level may be ignored.
         cdef Py_ssize_t i, j, k, found = 1, d = self.d, count = path.members.count, tried = 0
         cdef Py_ssize_t rows = self.shape.count, skipped = path.heading != 0
-        cdef double speed, noise = 0.0, full = self.margin * self.norms[path.entering]
+        cdef double speed, noise = 0.0
+        cdef double full = self.margin * self.norms[path.entering] + self.blur[path.entering]
         cdef bint blocked = False
         cdef double* function
         cdef double* functions
@@ -480,6 +502,8 @@ cdef class Partition:
         path.iterations += 1
         if path.iterations > self.longest:
             return self.emit(&path)
+        if self.is_in_doubt(&path):
+            self.end_path(&path, IN_DOUBT, 0)
         functions = <double*>allocated((count + 1) * (d + 6) * sizeof(double))
         above = functions + (count + 1) * (d + 1)
         below, change = above + count + 1, above + 2 * (count + 1)

@@ -12,14 +12,20 @@ cdef class SetFactor:
     cdef double* triangle
     # The member behind each row, doubled, and one more if it gives way.
     cdef double* labels
+    # Of each member: its squared length, and the squared weights over the squared length of the
+    # shortest sum of it and those before, all scaled to unit rows.
+    cdef double* squares
+    cdef double* growth
+    cdef double* weights
 
     def __cinit__(self, M, give, Py_ssize_t n, Py_ssize_t room):
         """The caller keeps the flat `M` and `give` alive."""
         self.n, self.width, self.room = n, n + len(give), room
         self.M, self.give = vector_data(M, len(M)), vector_data(give, len(give))
-        self.arena = Arena(room * (self.width + room + 1), 3)
+        self.arena = Arena(room * (self.width + room + 4), 6)
         self.basis, self.triangle = self.arena.take(room * self.width), self.arena.take(room * room)
-        self.labels = self.arena.take(room)
+        self.labels, self.squares = self.arena.take(room), self.arena.take(room)
+        self.growth, self.weights = self.arena.take(room), self.arena.take(room)
 
     cdef void fit(self, const Members* members) noexcept nogil:
         # Only the rows from the first that differs are factored again.
@@ -40,7 +46,7 @@ cdef class SetFactor:
         copy(vector, self.M + row * self.n, self.n)
         if yielding:
             vector[self.n + row] = sqrt(self.give[row])
-        after = dot(vector, vector, width)
+        self.squares[k] = after = dot(vector, vector, width)
         # A second pass is enough, and is needed only if the first cancelled much.
         for _ in range(2):
             for i in range(k):
@@ -55,13 +61,25 @@ cdef class SetFactor:
         share = 1.0 / shares[k] if after > 0.0 else 0.0
         for j in range(width):
             vector[j] *= share
+        self.dependency(k, 1.0, self.weights)
+        share = 0.0
+        for i in range(k + 1):
+            share += self.squares[i] * self.weights[i] * self.weights[i]
+        self.growth[k] = share / after if after > 0.0 else INFINITY
+
+    cdef double condition(self, Py_ssize_t count) noexcept nogil:
+        # The trace of inv(MM') for the first `count` rows at unit length. No pivot need show it.
+        cdef Py_ssize_t k
+        cdef double trace = 0.0
+        for k in range(count):
+            trace += self.growth[k]
+        return trace
 
     cdef double pivot(self, Py_ssize_t k) noexcept nogil:
         return self.triangle[k * self.room + k] ** 2
 
     cdef double relative_pivot(self, Py_ssize_t k) noexcept nogil:
-        cdef const double* shares = self.triangle + k * self.room
-        return self.pivot(k) / dot(shares, shares, k + 1) if shares[k] > 0.0 else 0.0
+        return self.pivot(k) / self.squares[k] if self.squares[k] > 0.0 else 0.0
 
     cdef void forward(self, double* b, Py_ssize_t count, Py_ssize_t columns) noexcept nogil:
         # b = solve(triangle, b)

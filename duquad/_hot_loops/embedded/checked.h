@@ -121,6 +121,8 @@ static int meets_tolerance(solver *s, int *feasible)
     workspace *w = &s->work;
     real *const sizes = w->scratch, *const stray = w->correction;
     const real eps = MARGIN * s->eps, eps_rel = MARGIN * s->eps_rel;
+    /* Along a ray the terms of Qx grow and cancel, and must not loosen the test. */
+    const real of_terms = SINGULAR ? smaller(eps_rel, 4 * ROUNDING) : eps_rel;
     real violation = 0, stationarity = 0, primal_scale = 0, dual_scale = 0, unit = 0, cost = 0;
     real quadratic = 0, supports = 0, primal, dual, gap_scale;
     int stationary = 1;
@@ -144,8 +146,11 @@ static int meets_tolerance(solver *s, int *feasible)
         if (y == 0) continue;
         supports += y * bound_of(s, i, y);
         accumulate(w->gradient, y, row, N);
-        if (is_stray(s, i, y, allowed, cost)) accumulate(stray, y, row, N);
-        for (int j = 0; j < N; j++) sizes[j] += magnitude(y * row[j]);
+        /* Stray multipliers that cancel each other must not loosen the test. */
+        if (is_stray(s, i, y, allowed, cost))
+            accumulate(stray, y, row, N);
+        else
+            for (int j = 0; j < N; j++) sizes[j] += magnitude(y * row[j]);
     }
     for (int j = 0; j < N; j++) {
         const real x = s->x[j], Qx = dot(row_of_Q(j), s->x, N);
@@ -156,8 +161,8 @@ static int meets_tolerance(solver *s, int *feasible)
         const real own = larger(larger(Q_SIZE[j], magnitude(s->q[j])), unit * G_SIZE[j]);
         const real allowed = eps * smaller(unit_of(own), unit)
             + eps_rel * (magnitude(s->q[j]) + sizes[j] + magnitude(z));
-        stationary &= error <= allowed
-            || error <= allowed + eps_rel * dot_of_sizes(row_of_Q(j), s->x);
+        stationary &= error <= allowed + eps_rel * magnitude(Qx)
+            || error <= allowed + of_terms * dot_of_sizes(row_of_Q(j), s->x);
         stationarity = larger(stationarity, magnitude(pull - z));
         primal_scale = larger(primal_scale, magnitude(x));
         dual_scale = larger(dual_scale, larger(magnitude(Qx), magnitude(s->q[j])));

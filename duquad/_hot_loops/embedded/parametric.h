@@ -92,7 +92,7 @@ static status judge_line(workspace *w, real eps)
     }
     length *= PROOF;
     if (w->pivots[last] <= length * length) {
-        if (PREDICTABLE || conflict > eps + ROUNDING * terms) return INFEASIBLE;
+        if (conflict > (PREDICTABLE ? 0 : eps + ROUNDING * terms)) return INFEASIBLE;
     } else if (!PREDICTABLE && held <= N) {
         /* The row is nearly dependent, but not quite. */
         w->heading = 0;

@@ -359,7 +359,8 @@ static int set_bounds(workspace *w, int row, real lower, real upper)
 {
     w->low[row] = lower - w->offsets[row];
     w->high[row] = upper - w->offsets[row];
-    return (lower <= upper) & (w->low[row] < OPEN) & (w->high[row] > -OPEN);
+    /* Two infinities of one sign give a NaN. */
+    return w->low[row] - w->high[row] <= 0;
 }
 
 /* Rounding can carry a multiplier just past zero. */

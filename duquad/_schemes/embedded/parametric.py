@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from ..._linalg.scaling import ones_for_zeros
 from ..._problem.matrices import dense
 from ..._problem.qp import QP
 from ..._problem.types import Array
@@ -27,7 +28,7 @@ _LANES = 4
 # On an unstable plant no inputs at all can cost more than a float holds. Only `objective` shows it.
 _FAR = 1e18
 # A part of a table that is only rounding.
-_NEGLIGIBLE = 1e-15
+_NEGLIGIBLE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +98,13 @@ def _soft_limits(family: Family, Q: Array, G: Array) -> list[Soft]:
             break
         found.insert(0, Soft(j, rows[0], rows[1] if rows.size == 2 else -1))
     return found
+
+
+def _fewest_rows(table: Array) -> Array:
+    """A table whose product with any vector is as long as that of `table`."""
+    units = ones_for_zeros(np.abs(table).max(axis=0))
+    _, sizes, axes = np.linalg.svd(table / units, full_matrices=False)
+    return (sizes[:, None] * axes * units)[sizes > _NEGLIGIBLE * sizes[0]]
 
 
 class LeastDistance:
@@ -188,8 +196,7 @@ class LeastDistance:
         origin = linalg.solve_triangular(self.M[-self.n :], table[-self.n :], lower=True)
         origin = np.clip(np.nan_to_num(origin), -_FAR, _FAR)
         if not pulls.size:
-            origin = np.linalg.qr(origin, mode="r")
-            origin = origin[np.abs(origin).max(axis=1) > _NEGLIGIBLE * np.abs(origin).max()]
+            origin = _fewest_rows(origin)
         table = np.r_[table, origin]
         table = np.pad(table, ((0, -len(table) % _LANES), (0, 0)))
         pull, pull_starts = ragged(self.pull[:, pulls].T)
