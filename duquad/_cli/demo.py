@@ -12,6 +12,20 @@ from .._solver.methods import solve
 _VARIABLES, _ROWS = 150, 225
 _PAPER_EPS = 1e-2
 _ROBOT_STEPS = 200
+# Seconds below which a solve is repeated, and the second run shown.
+_BRIEF = 0.1
+_WAYS: dict[str, dict[str, Any]] = {
+    "the default": {},
+    "ALM with a factorization": {"method": "alm", "factorize": True},
+    "IDFGM on products alone": {"method": "idfgm", "factorize": False},
+    "IDGM on products alone": {"method": "idgm", "factorize": False},
+} | {
+    f"the paper's {method}, {iterate}, eps {_PAPER_EPS:g}": {
+        "method": method, "iterate": iterate, "variant": "paper", "eps": _PAPER_EPS,
+        "max_outer": 10**6,
+    }
+    for method, iterate in product(("IDFGM", "IDGM"), ("last", "average"))
+}  # fmt: skip
 
 
 def demo(_options: Namespace) -> int:
@@ -28,19 +42,20 @@ def _random_qp() -> bool:
     qp = QP(M.T @ M / n + 2 * np.eye(n), rng.standard_normal(n), G, upper=upper, lb=-1, ub=1)
     print(f"A random QP with {qp.n} variables, {qp.p} rows and a box\n")
     print(
-        f"{'variant':<9}{'eps':<8}{'method':<8}{'iterate':<9}{'status':<8}"
-        f"{'objective':>12}{'outer':>9}{'inner':>9}{'time':>12}"
+        f"{'asked for':<40}{'scheme':<16}{'status':<8}"
+        f"{'objective':>11}{'outer':>8}{'inner':>8}{'time':>11}"
     )
     results = []
-    variants = {"tuned": 1e-6, "paper": _PAPER_EPS}
-    for variant, method, iterate in product(variants, ("IDFGM", "IDGM"), ("last", "average")):
-        eps = variants[variant]
-        options: dict[str, Any] = {"variant": variant, "iterate": iterate, "max_outer": 10**6}
-        results.append(result := solve(qp, method, eps=eps, **options))
+    for label, options in _WAYS.items():
+        result = solve(qp, **options)
+        # The first run of a scheme also loads its code.
+        if result.solve_time < _BRIEF:
+            result = solve(qp, **options)
+        results.append(result)
         print(
-            f"{variant:<9}{eps:<8g}{method:<8}{iterate:<9}{result.status:<8}"
-            f"{result.objective:12.6f}{result.outer_iterations:9d}{result.inner_iterations:9d}"
-            f"{1e3 * (result.setup_time + result.solve_time):9.1f} ms",
+            f"{label:<40}{result.method:<16}{result.status:<8}"
+            f"{result.objective:11.6f}{result.outer_iterations:8d}{result.inner_iterations:8d}"
+            f"{1e3 * (result.setup_time + result.solve_time):8.1f} ms",
             flush=True,
         )
     return all(result.success for result in results)

@@ -67,7 +67,7 @@ class Solver:
         """Set up once; then call `solve`, and `update` between solves.
 
         Args:
-            problem: A `QP`, or for IDGM and IDFGM a `ConvexProblem`.
+            problem: A `QP` or a `ConvexProblem`.
             eps, eps_rel: The absolute and the relative tolerance. Default 1e-06.
             iterate: "last", or "average" for the weighted average. Default "last".
             variant: "tuned", or "paper" for the published method to the letter. Default "tuned".
@@ -82,7 +82,7 @@ class Solver:
             verbose: Print a table as the solve goes. Default False.
             callback: Called with a `Progress` after each outer iteration; a true value stops
                 the solve. Default None.
-            threads: Threads for large products. Default 1.
+            threads: Threads for large products and factors. Default 1.
             f_star: The optimal value, which variant="paper" then stops by. Default None.
             rho: A fixed penalty for ALM and FALM. Default None, which adapts it.
             **unknown: Refused, with the nearest name.

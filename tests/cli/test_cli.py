@@ -162,7 +162,7 @@ def test_the_demo():
     lines = subprocess.check_output(
         [sys.executable, "-m", "duquad", "demo"], text=True
     ).splitlines()
-    rows = [line.split() for line in lines if " solved " in line]
-    assert len({(row[0], *row[2:4]) for row in rows}) == 8
-    assert np.ptp([float(row[5]) for row in rows]) <= 0.02
+    rows = [line.split(" solved ")[1].split() for line in lines if " solved " in line]
+    assert len({tuple(row[1:3]) for row in rows}) == 8
+    assert np.ptp([float(row[0]) for row in rows]) <= 0.02
     assert sum("12.0000  11.1135  10.0806" in line for line in lines) == 2
