@@ -74,19 +74,20 @@ class LowRankSystem:
             yield
         return Matrix(np.ascontiguousarray(R.T))
 
-    def solve(self, weight: Array, diagonal: Array, right: Array) -> Array | None:
-        """(diag(diagonal) + B' diag(weight) B)⁻¹ right, or None if rounding prevents that."""
-        with BlasThreads(self._threads):
-            for jitter in _JITTERS:
-                self._reweigh(weight, afresh=jitter != _JITTERS[0])
-                matrix = self._sum.copy(order="F")
-                np.fill_diagonal(matrix, (1.0 + jitter) * matrix.diagonal() + diagonal)
+    def solve(self, diagonal: Array, right: Array) -> Array:
+        """(diag(diagonal) + B' diag(weight) B)⁻¹ right. NaN if rounding prevents that."""
+        for jitter in _JITTERS:
+            if jitter == _JITTERS[1]:
+                self.reweigh(self._weight, afresh=True)
+            matrix = self._sum.copy(order="F")
+            np.fill_diagonal(matrix, (1.0 + jitter) * matrix.diagonal() + diagonal)
+            with BlasThreads(self._threads):
                 factor, failure = lapack.dpotrf(matrix, overwrite_a=True, clean=False)
                 if not failure:
                     return lapack.dpotrs(factor, right)[0]
-        return None
+        return np.full(self.size, np.nan)
 
-    def _reweigh(self, weight: Array, afresh: bool) -> None:
+    def reweigh(self, weight: Array, afresh: bool = False) -> None:
         # An interruption leaves a sum that belongs to no weights.
         old, self._weight = self._weight, np.full(weight.size, np.nan)
         change = weight - old
@@ -100,5 +101,6 @@ class LowRankSystem:
                 some = chosen[first : first + rows]
                 block = np.hstack([dense(part[some]) for part in self._parts])
                 block *= np.sqrt(sign * change[some])[:, None]
-                self._sum = blas.dsyrk(sign, block.T, 1.0, self._sum, overwrite_c=True)
+                with BlasThreads(self._threads):
+                    self._sum = blas.dsyrk(sign, block.T, 1.0, self._sum, overwrite_c=True)
         self._weight = weight

@@ -39,5 +39,9 @@ def column_squares(G: Matrix, row_weight: Array) -> Array:
     return _kernels.weighted_squares(G, row_weight, np.zeros(G.columns))[1]
 
 
+def typical_for_zeros(sizes: Array) -> Array:
+    return np.where(sizes > 0.0, sizes, np.median(sizes[sizes > 0.0]) if sizes.any() else 1.0)
+
+
 def ones_for_zeros(sizes: Array) -> Array:
     return np.where(sizes > 0.0, sizes, 1.0)

@@ -14,7 +14,7 @@ import numpy as np
 from .. import _kernels
 from .._kernels import Instance, inner_product
 from .._linalg.low_rank import LowRankSystem
-from .._linalg.scaling import ones_for_zeros, row_squares
+from .._linalg.scaling import ones_for_zeros, row_squares, typical_for_zeros
 from .._problem.options import Options
 from .._problem.scheme import QPScheme
 from .._problem.types import Array
@@ -23,9 +23,14 @@ from .._problem.types import Array
 _COLD_WEIGHT, _WARM_WEIGHT, _LEAST_WEIGHT, _FALL = 1e-1, 1e-4, 1e-13, 10.0
 # A variable with hardly any curvature counts as having this part of the median.
 _LEAST_CURVATURE = 1e-4
-# An inner solve ends when Newton's decrement is this part of the squared outer step.
-_ACCURACY = 1e-2
+# An inner solve ends when Newton's decrement is this part of the squared outer step, and at most
+# this many times the weight: or else the errors would hide the ray of an unbounded problem.
+_ACCURACY, _TIGHTENING = 0.1, 10.0
+# Rows are released in this many rounds, if the step keeps this part of its slope.
+_MOST_RELEASES, _LEAST_ASCENT = 6, 1e-3
 _MOST_INNER, _MOST_OUTER = 50, 60
+# After an inner solve this short, the weight falls twice.
+_EASY_INNER = 2
 
 
 class LowRankNewton(QPScheme):
@@ -40,9 +45,8 @@ class LowRankNewton(QPScheme):
     def prepare(self) -> Iterator[None]:
         yield from self._system.prepare()
         instance = self.instance
-        diagonal = instance.Q.diagonal()
-        typical = np.median(diagonal[diagonal > 0.0]) if diagonal.any() else 1.0
-        scale = np.where(diagonal > 0.0, np.maximum(diagonal, _LEAST_CURVATURE * typical), typical)
+        scale = typical_for_zeros(instance.Q.diagonal())
+        scale = np.maximum(scale, _LEAST_CURVATURE * np.median(scale))
         self._row_scale = ones_for_zeros(row_squares(instance.G, 1.0 / scale))
         self._scale = np.r_[1.0 / self._row_scale, scale]
         self._own_curvature = np.r_[np.zeros(instance.p), instance.Q.operator.shift]
@@ -90,10 +94,11 @@ class LowRankNewton(QPScheme):
         if not (reached or self._steps >= min(_MOST_INNER, self.options.max_inner)):
             return 0
         self._publish()
-        self._steps, self._outer = 0, self._outer + 1
         if reached:
-            self._weight = max(self._weight / _FALL, _LEAST_WEIGHT)
-        self.stalled |= self._outer >= _MOST_OUTER and self.inner > _MOST_OUTER
+            fall = _FALL**2 if self._steps <= _EASY_INNER else _FALL
+            self._weight = max(self._weight / fall, _LEAST_WEIGHT)
+        self._steps, self._outer = 0, self._outer + 1
+        self.stalled |= self._outer >= _MOST_OUTER
         return 1
 
     def _newton_step(self) -> bool:
@@ -106,11 +111,10 @@ class LowRankNewton(QPScheme):
             instance.G.multiply(x) - self._values[:p] - self._softness[rank:] * moved,
         ))  # fmt: skip
         response = (self._values == self._unclipped) / self._curvature
-        diagonal = self._softness.copy()
-        diagonal[rank:] += response[:p]
-        step = system.solve(response[p:], diagonal, ascent)
-        slope = np.nan if step is None else inner_product(ascent, step)
-        if step is None or not 0.0 < slope < np.inf:
+        system.reweigh(response[p:])
+        step, is_newton = self._step_with_released_rows(ascent, response[:p] > 0.0)
+        slope = inner_product(ascent, step)
+        if not 0.0 < slope < np.inf:
             self.stalled = slope != 0.0
             return True
         direction = self._force(step)
@@ -122,12 +126,35 @@ class LowRankNewton(QPScheme):
         self._w += length * step
         self._unclipped += length * direction
         self._values = self._unclipped.clip(instance.low, instance.high)
-        if not crossings:
+        if is_newton and not crossings:
             return True
         move, moved = self._values - self._centre, (self._w - self._centre_w)[rank:]
         outer_step = inner_product(self._scale * move, move)
         outer_step += inner_product(self._row_scale * moved, moved)
-        return slope <= _ACCURACY * self._weight * outer_step
+        return slope <= min(_ACCURACY, _TIGHTENING * self._weight) * self._weight * outer_step
+
+    def _step_with_released_rows(self, ascent: Array, is_free: np.ndarray) -> tuple[Array, bool]:
+        """Newton's step, and whether it is just that.
+
+        The line search would stop at the first row whose multiplier reaches zero, and each would
+        cost a pass over F. So the small system is solved again with all such rows released.
+        """
+        p, rank = self.instance.p, self._system.rank
+        excess, response = self._unclipped[:p] - self._values[:p], 1.0 / self._curvature[:p]
+        is_range = self.instance.low[:p] < self.instance.high[:p]
+        steps: list[Array] = []
+        while len(steps) < _MOST_RELEASES:
+            diagonal, right = self._softness.copy(), ascent.copy()
+            diagonal[rank:] += is_free * response
+            right[rank:] -= is_free * excess
+            steps.append(self._system.solve(diagonal, right))
+            released = is_range & ~is_free & (excess * (excess + response * steps[-1][rank:]) < 0.0)
+            if not released.any():
+                break
+            is_free = is_free | released
+        least = _LEAST_ASCENT * inner_product(ascent, steps[0])
+        step = steps[-1] if inner_product(ascent, steps[-1]) > least else steps[0]
+        return step, step is steps[0]
 
     def _publish(self) -> None:
         p = self.instance.p

@@ -7,33 +7,55 @@ cdef enum:
     LINE_SEARCH_STEPS = 60
 
 
+cdef inline void add_sparse_normal_product(
+    Matrix A, Py_ssize_t first, Py_ssize_t last, double* pairs, bint prefetched
+) noexcept nogil:
+    # x and the sums alternate in `pairs`, so that an entry misses the cache once and not twice.
+    cdef const int* start = A.start
+    cdef const int* column = A.column
+    cdef const double* value = A.value
+    cdef Py_ssize_t i, k, end = start[last] - 1
+    cdef double total
+    for i in range(first, last):
+        total = 0.0
+        prefetch(value + start[i] + 256)
+        prefetch(value + start[i] + 264)
+        prefetch(column + start[i] + 512)
+        for k in range(start[i], start[i + 1]):
+            if prefetched:
+                prefetch(pairs + 2 * column[min(k + LOOK_AHEAD, end)])
+            total += value[k] * pairs[2 * column[k]]
+        for k in range(start[i], start[i + 1]):
+            pairs[2 * column[k] + 1] += total * value[k]
+
+
 cdef void add_normal_product(
     Matrix A, Py_ssize_t first, Py_ssize_t last, const double* x, double* out
 ) noexcept nogil:
     # out += A[first:last].T @ (A[first:last] @ x), in one pass over the entries
     cdef double[NORMAL_ROWS] image
-    cdef const int* start = A.start
-    cdef const int* column = A.column
-    cdef const double* value = A.value
-    cdef Py_ssize_t n = A.columns, i, k, count, end
+    cdef Py_ssize_t n = A.columns, j, count
     cdef Py_ssize_t block = min(NORMAL_ROWS, max(NORMAL_ENTRIES // (8 * n + 1), 1) * 8)
-    cdef double total
     if not A.is_sparse:
         while first < last:
             count = min(block, last - first)
-            dense_product(value + first * n, n, count, n, x, image)
-            add_transposed_product(value + first * n, n, count, n, image, 1.0, out)
+            dense_product(A.value + first * n, n, count, n, x, image)
+            add_transposed_product(A.value + first * n, n, count, n, image, 1.0, out)
             first += count
         return
-    end = start[last] - 1
-    for i in range(first, last):
-        total = 0.0
-        for k in range(start[i], start[i + 1]):
-            prefetch(x + column[min(k + LOOK_AHEAD, end)])
-            prefetch(out + column[min(k + LOOK_AHEAD, end)])
-            total += value[k] * x[column[k]]
-        for k in range(start[i], start[i + 1]):
-            out[column[k]] += total * value[k]
+    cdef double* pairs = <double*>malloc((2 * n + 1) * sizeof(double))
+    if pairs == NULL:
+        fill_with_nan(out, n)
+        return
+    for j in range(n):
+        pairs[2 * j], pairs[2 * j + 1] = x[j], out[j]
+    if n > NORMAL_ENTRIES:
+        add_sparse_normal_product(A, first, last, pairs, True)
+    else:
+        add_sparse_normal_product(A, first, last, pairs, False)
+    for j in range(n):
+        out[j] = pairs[2 * j + 1]
+    free(pairs)
 
 
 def normal_product(Matrix A not None, x):

@@ -123,7 +123,7 @@ class RowBlocks(Operator):
                 moved |= worker != group.worker
             if moved:
                 self._groups = self._grouped()
-            return rows, None if columns is None else np.array(columns, dtype=np.float64)
+            return rows if row is not None else None, None if columns is None else np.array(columns)
 
         return result
 

@@ -39,6 +39,8 @@ _WEIGHT_FACTOR = 2.0
 _LAG = 5.0
 # Warm solves begin within this factor of where the cold one ended, or their drifts would add up.
 _WEIGHT_DRIFT = 10.0
+# With no rows, Q's diagonal gives the scale, and the proximal term only paces the checks.
+_BOX_WEIGHT = 0.03
 
 
 class AugmentedProducts(ProductScheme):
@@ -60,7 +62,10 @@ class AugmentedProducts(ProductScheme):
         yield from super().prepare()
         kept = self.presolve.kept()
         self._curvature = np.maximum(instance.Q.diagonal(), 0.0)
-        if self.options.rho is None:
+        self._is_box_only = not kept.any() and self._curvature.any()
+        if self._is_box_only:
+            variables, self._rows = scaling.typical_for_zeros(self._curvature) ** -0.5, RowPenalties(kept)
+        elif self.options.rho is None:
             _, variables = yield from scaling.equilibrate(instance, kept, _SCALING_ROUNDS)
             variables = _tempered(variables, self._curvature)
             lengths = scaling.row_squares(instance.G, variables**2)
@@ -122,6 +127,8 @@ class AugmentedProducts(ProductScheme):
         self._epoch_start, self._epoch_point = 0, (self.instance.x.copy(), self.instance.y.copy())
 
     def _first_primal_weight(self) -> float:
+        if self._is_box_only:
+            return _BOX_WEIGHT
         instance, p = self.instance, self.instance.p
         cost = _trimmed_norm(instance.q, 1.0 / self._variable_weight)
         ends = np.abs([instance.low[:p], instance.high[:p]])
