@@ -28,7 +28,7 @@ from .solver.trials import timed
 
 ROOT = Path(__file__).parents[1]
 _WANTED_ERROR = 1e-6
-_TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+_TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 
 
 def steps(_: argparse.Namespace) -> None:
@@ -116,7 +116,9 @@ def portfolio(options: argparse.Namespace) -> None:
     ).as_sparse()  # fmt: skip
     for entrant in peers.ENTRANTS:
         if entrant.storage == "sparse" and entrant.solver in (options.peers or peers.SOLVERS):
-            found = _loosest(lambda eps, e=entrant: e.prepare(lifted, eps).solve, error, options.cap)
+            found = _loosest(
+                lambda eps, e=entrant: e.prepare(lifted, eps).solve, error, options.cap
+            )
             print(f"{entrant.label}: {found}", flush=True)
 
 
@@ -143,7 +145,7 @@ def fit(options: argparse.Namespace) -> None:
         return abs(np.sum((A @ x - b) ** 2) / 2 - best) / (1 + best)
 
     print("duquad:", _loosest(lambda eps: partial(_fit, A, b, eps), error, options.cap))
-    for inner in (None, "auto"):
+    for inner in ("auto", None):
 
         def scipy_fit(tolerance: float, inner: Any = inner) -> Callable[[], np.ndarray]:
             return lambda: lsq_linear(A, b, (0, 1), tol=tolerance, lsmr_tol=inner).x
@@ -202,7 +204,9 @@ def cluster(options: argparse.Namespace) -> None:
         for rows in options.rows:
             shape, chunks = (rows, 2000), (-(-rows // 8), -1)
             blocks = da.random.default_rng(0).uniform(-1, 1, shape, chunks=chunks).persist()
-            _on_and_off_the_cluster(blocks, blocks.compute())
+            # Block by block: Dask would first copy them all to one worker.
+            matrix = np.vstack([block.compute() for block in blocks.blocks.ravel()])
+            _on_and_off_the_cluster(blocks, matrix)
 
 
 def _on_and_off_the_cluster(blocks: Any, matrix: np.ndarray) -> None:
@@ -243,14 +247,16 @@ def _on_and_off_the_cluster(blocks: Any, matrix: np.ndarray) -> None:
 
 
 def main() -> None:
-    groups = {group.__name__: group for group in (steps, portfolio, fit, memory, deblurring, cluster)}
+    groups = {
+        group.__name__: group for group in (steps, portfolio, fit, memory, deblurring, cluster)
+    }
     parser = argparse.ArgumentParser(prog="python -m profiling.operators", description=__doc__)
     parser.add_argument("groups", nargs="+", choices=groups)
     parser.add_argument("--cap", type=float, default=60.0, help="seconds for one solve")
     parser.add_argument("--peers", nargs="+", choices=peers.SOLVERS, help="default: all")
     parser.add_argument("--returns", type=float, default=1.0, help="lower holds more assets")
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--rows", type=int, nargs="+", default=[4000, 20_000, 80_000])
+    parser.add_argument("--rows", type=int, nargs="+", default=[4000, 20_000, 64_000])
     options = parser.parse_args()
     for name in options.groups:
         groups[name](options)

@@ -19,7 +19,7 @@ from .._problem.options import Options
 from .._problem.scheme import QPScheme
 from .._problem.types import Array
 
-# The proximal weight, as a part of Q's diagonal. It falls after each inner solve that succeeds.
+# The proximal weight, as a part of Q's diagonal. It rises if an inner solve is cut short.
 _COLD_WEIGHT, _WARM_WEIGHT, _LEAST_WEIGHT, _FALL = 1e-1, 1e-4, 1e-13, 10.0
 # A variable with hardly any curvature counts as having this part of the median.
 _LEAST_CURVATURE = 1e-4
@@ -29,8 +29,8 @@ _ACCURACY, _TIGHTENING = 0.1, 10.0
 # Rows are released in this many rounds, if the step keeps this part of its slope.
 _MOST_RELEASES, _LEAST_ASCENT = 6, 1e-3
 _MOST_INNER, _MOST_OUTER = 50, 60
-# After an inner solve this short, the weight falls twice.
-_EASY_INNER = 2
+# After an inner solve this short the weight falls twice, and after one this long by half as much.
+_EASY_INNER, _HARD_INNER = 2, 20
 
 
 class LowRankNewton(QPScheme):
@@ -95,8 +95,10 @@ class LowRankNewton(QPScheme):
             return 0
         self._publish()
         if reached:
-            fall = _FALL**2 if self._steps <= _EASY_INNER else _FALL
-            self._weight = max(self._weight / fall, _LEAST_WEIGHT)
+            falls = 2.0 if self._steps <= _EASY_INNER else 1.0 if self._steps < _HARD_INNER else 0.5
+            self._weight = max(self._weight / _FALL**falls, _LEAST_WEIGHT)
+        else:
+            self._weight = min(self._weight * _FALL, _COLD_WEIGHT)
         self._steps, self._outer = 0, self._outer + 1
         self.stalled |= self._outer >= _MOST_OUTER
         return 1

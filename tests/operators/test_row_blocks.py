@@ -43,13 +43,16 @@ def normal(rows, columns, blocks=4):
 
 
 def test_a_fit_leaves_the_matrix_on_the_workers(client, trips):
-    A, b = normal(20_000, 200), np.random.default_rng(1).standard_normal(20_000)
-    tracemalloc.start()
+    A, b = normal(10_000, 200), np.random.default_rng(1).standard_normal(10_000)
     result = least_squares(A, b, lb=0)
+    assert result.success
+    assert len(trips) <= 1.2 * result.inner_iterations + 15
+    # Tracing slows the scheduler, which runs in this process, so it watches a short solve.
+    tracemalloc.start()
+    least_squares(A, b, lb=0, max_outer=1, max_inner=2)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert result.success and peak < A.nbytes / 5
-    assert len(trips) <= 1.2 * result.inner_iterations + 15
+    assert peak < A.nbytes / 5
     assert result.x == pytest.approx(least_squares(A.compute(), b, lb=0).x, abs=1e-6)
 
 
@@ -70,7 +73,10 @@ def test_other_chunks_and_kinds_of_block(client):
     A, b = rng.integers(-3, 4, (300, 6)), rng.standard_normal(300)
     expected = least_squares(A, b, lb=0).x
     tiles = da.from_array(A, chunks=(110, 4))
-    for blocks in (tiles, tiles.rechunk({1: -1}).map_blocks(sparse.csr_matrix)):
+    for blocks in (
+        tiles.rechunk({1: -1}).map_blocks(np.asfortranarray),
+        tiles.rechunk({1: -1}).map_blocks(sparse.coo_matrix),
+    ):
         assert least_squares(blocks, b, lb=0, eps=1e-4).x == pytest.approx(expected, abs=1e-4)
 
 

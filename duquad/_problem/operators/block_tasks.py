@@ -54,6 +54,15 @@ def fault(block: AnyMatrix, shape: tuple[int, int], first: int) -> str | None:
     )
 
 
+def is_slow(block: AnyMatrix) -> bool:
+    """A block that has crossed the network may be unaligned, which slows each product."""
+    return block.format != "csr" if sparse.issparse(block) else not _is_plain(block)
+
+
+def quickened(block: AnyMatrix) -> AnyMatrix:
+    return sparse.csr_array(block) if sparse.issparse(block) else _plain(block)
+
+
 def product(block: AnyMatrix, x: Array, _: None) -> Halves:
     if _is_plain(block):
         return _kernels.Matrix(block).multiply(_plain(x)), None
@@ -86,7 +95,7 @@ def products(block: AnyMatrix, x: Array, multipliers: Array) -> Halves:
 
 
 def some_rows(block: AnyMatrix, rows: np.ndarray) -> AnyMatrix:
-    return (sparse.csr_array(block) if sparse.issparse(block) else block)[rows]
+    return block[rows]
 
 
 def squares(block: AnyMatrix, column_weight: Array, row_weight: Array) -> Halves:
@@ -102,9 +111,8 @@ def _is_plain(block: AnyMatrix) -> bool:
     return is_double and block.flags.c_contiguous and block.flags.aligned
 
 
-def _plain(vector: Array) -> Array:
-    # What came through a network buffer may be unaligned.
-    return np.require(vector, np.float64, ("C", "A"))
+def _plain(array: Array) -> Array:
+    return np.require(array, np.float64, ("C", "A"))
 
 
 def _held(block: AnyMatrix) -> _kernels.Matrix:

@@ -54,22 +54,28 @@ class RowBlocks(Operator):
         blocks = [futures[keys[0]] for keys in array.__dask_keys__()]
         self = cls(client, blocks, array.chunks[0], given.shape[1])
         shapes = [(rows, self.columns) for rows in array.chunks[0]]
-        checks = client.map(block_tasks.fault, blocks, shapes, self._starts[:-1], pure=False)
-        for fault in client.gather(checks):
+        for fault in client.gather(self._on_each(block_tasks.fault, shapes, self._starts[:-1])):
             if fault:
                 raise ValueError(name + fault)
+        if any(client.gather(self._on_each(block_tasks.is_slow))):
+            self = cls(client, self._on_each(block_tasks.quickened), array.chunks[0], self.columns)
         self.given = given
         return self
 
     def some_rows(self, rows: np.ndarray) -> "RowBlocks":
         """Copies of these rows, which are in rising order, on the same workers."""
         parts = np.split(rows, np.searchsorted(rows, self._starts[1:-1]))
-        holders = {block.key: group.worker for group in self._groups for block in group.blocks}
-        blocks = [
-            self._submit(holders[block.key], block_tasks.some_rows, block, part - first)
-            for block, part, first in zip(self._blocks, parts, self._starts[:-1], strict=True)
-        ]
+        parts = [part - first for part, first in zip(parts, self._starts[:-1], strict=True)]
+        blocks = self._on_each(block_tasks.some_rows, parts)
         return RowBlocks(self._client, blocks, [part.size for part in parts], self.columns)
+
+    def _on_each(self, function: Callable[..., Any], *arguments: list[Any]) -> list[Any]:
+        """A task for each block, on the worker that holds it."""
+        holders = {block.key: group.worker for group in self._groups for block in group.blocks}
+        return [
+            self._submit(holders[block.key], function, block, *own)
+            for block, *own in zip(self._blocks, *arguments, strict=True)
+        ]
 
     def _submit(self, worker: str, *call: Any) -> Any:
         with warnings.catch_warnings():

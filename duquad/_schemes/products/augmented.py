@@ -64,7 +64,10 @@ class AugmentedProducts(ProductScheme):
         self._curvature = np.maximum(instance.Q.diagonal(), 0.0)
         self._is_box_only = not kept.any() and self._curvature.any()
         if self._is_box_only:
-            variables, self._rows = scaling.typical_for_zeros(self._curvature) ** -0.5, RowPenalties(kept)
+            variables, self._rows = (
+                scaling.typical_for_zeros(self._curvature) ** -0.5,
+                RowPenalties(kept),
+            )
         elif self.options.rho is None:
             _, variables = yield from scaling.equilibrate(instance, kept, _SCALING_ROUNDS)
             variables = _tempered(variables, self._curvature)
