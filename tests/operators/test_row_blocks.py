@@ -1,7 +1,7 @@
 """Dask arrays on a cluster of two processes on loopback, which these tests start."""
 
 import os
-import tracemalloc
+import pickle
 
 import numpy as np
 import pytest
@@ -42,18 +42,22 @@ def normal(rows, columns, blocks=4):
     return da.random.default_rng(0).standard_normal((rows, columns), chunks=(rows // blocks, -1))
 
 
-def test_a_fit_leaves_the_matrix_on_the_workers(client, trips):
-    A, b = normal(10_000, 200), np.random.default_rng(1).standard_normal(10_000)
+def test_a_fit_leaves_the_matrix_on_the_workers(client, trips, monkeypatch):
+    fetched, gather = [], client.gather
+
+    def weighed(*arguments, **options):
+        found = gather(*arguments, **options)
+        fetched.append(len(pickle.dumps(found)))
+        return found
+
+    monkeypatch.setattr(client, "gather", weighed)
+    A, b = normal(4000, 200), np.random.default_rng(1).standard_normal(4000)
     result = least_squares(A, b, lb=0)
     assert result.success
     assert len(trips) <= 1.2 * result.inner_iterations + 15
-    # Tracing slows the scheduler, which runs in this process, so it watches a short solve.
-    tracemalloc.start()
-    least_squares(A, b, lb=0, max_outer=1, max_inner=2)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < A.nbytes / 5
+    assert sum(fetched) < A.nbytes / 10
     assert result.x == pytest.approx(least_squares(A.compute(), b, lb=0).x, abs=1e-6)
+    assert sum(fetched) > A.nbytes
 
 
 def test_rows_take_one_round_trip_a_step(client, trips):
