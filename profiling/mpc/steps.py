@@ -6,6 +6,7 @@ cold. Each step has its least time. A rival counts only if its inputs agree with
 
 import gc
 import re
+import timeit
 from collections.abc import Callable
 from functools import partial
 from time import perf_counter
@@ -25,6 +26,8 @@ LOOPS: dict[str, Callable[[], Any]] = {
     "column, N = 60, 10 moves": plants.column,
     "column, N = 30, 5 moves": partial(plants.column, 30, 5),
     **{f"cart at its speed limit, N = {N}": partial(plants.cart, N) for N in (50, 200)},
+    "30 masses, N = 20": partial(plants.masses, 30, 3, 20),
+    "process of 50 states, N = 100, 5 moves": partial(plants.process, 50, 100, 5),
     "bicycle, N = 5": plants.bicycle,
     "bicycle, N = 20": partial(plants.bicycle, 20),
     "quadruped, N = 10": plants.quadruped,
@@ -34,6 +37,9 @@ _REPLAYS = 9
 _SECONDS = 1.0
 # A part of the largest input. An interior-point method at 1e-6 comes no nearer.
 _AGREEMENT = 1e-2
+# A rival drops out once it has taken this many times as long as another's whole loop, and as that
+# one's worst step.
+_OUTRUN = 3
 
 
 def _ours(loop: Any, _: dict[str, np.ndarray]) -> rivals.Step:
@@ -70,11 +76,12 @@ def times(loop: Any) -> dict[str, tuple[np.ndarray, float]]:
     largest, makers = np.abs([u for *_, u in steps]).max(), contestants(loop)
     least = {name: np.full(len(steps), np.inf) for name in makers}
     spent, errors = dict.fromkeys(makers, 0.0), {}
-    for _ in range(_REPLAYS):
+    finished: list[np.ndarray] = []
+    for replay in range(_REPLAYS):
         for name, make in makers.items():
             if spent[name] > _SECONDS:
                 continue
-            started = perf_counter()
+            started, is_first = perf_counter(), replay == 0
             try:
                 step, errors[name] = make(loop, steps[0][1]), 0.0
                 gc.disable()
@@ -83,6 +90,8 @@ def times(loop: Any) -> dict[str, tuple[np.ndarray, float]]:
                     first = step(seen, told)
                     least[name][k] = min(perf_counter() - began, least[name][k])
                     errors[name] = max(np.abs(first - expected).max() / largest, errors[name])
+                    if is_first and _is_outrun(least[name][: k + 1], finished):
+                        errors[name] = np.inf
                     if not errors[name] <= _AGREEMENT:
                         break
             except RuntimeError:
@@ -91,7 +100,16 @@ def times(loop: Any) -> dict[str, tuple[np.ndarray, float]]:
             finally:
                 gc.enable()
             spent[name] += perf_counter() - started if errors[name] <= _AGREEMENT else np.inf
+            if is_first and name != "duquad" and errors[name] <= _AGREEMENT:
+                finished.append(least[name])
     return {name: (least[name], errors[name]) for name in makers}
+
+
+def _is_outrun(so_far: np.ndarray, finished: list[np.ndarray]) -> bool:
+    return any(
+        so_far.sum() > _OUTRUN * other.sum() and so_far.max() > _OUTRUN * other.max()
+        for other in finished
+    )
 
 
 def race(pattern: str = "") -> None:
@@ -111,3 +129,6 @@ def race(pattern: str = "") -> None:
             f"{ours.max() / worst:.2f} | {min(error for _, error in found.values()):.0e} |",
             flush=True,
         )
+    cart = plants.cart(20)
+    built = min(timeit.repeat(cart.controller, number=1, repeat=100))
+    print(f"\nBuilding the cart's controller, N = 20: {1e3 * built:.2f} ms")

@@ -1,4 +1,4 @@
-"""Published plants, each with a closed loop to run on it.
+"""Published and invented plants, each with a closed loop to run on it.
 
 Only numbers come from the sources that the docstrings name. The loops are ours.
 """
@@ -155,6 +155,33 @@ def cart(horizon: int) -> Loop:
     limits = dict(u_min=-1, u_max=1, x_max=[INF, 0.8])
     keywords = _keywords([[1, 0.1], [0, 1]], [[0.005], [0.1]], [10, 1], 0.1, horizon, **limits)
     return Loop(keywords, np.zeros(2), horizon, _set_points({0: [0.06 * horizon, 0]}))
+
+
+def masses(count: int, actuators: int, horizon: int) -> Loop:
+    """A row of masses on springs, shaken at random, with forces on a few of them."""
+    springs, rng = linalg.toeplitz(np.pad([-2.0, 1], (0, count - 2))), np.random.default_rng(0)
+    pushed = count + np.linspace(0, count - 1, actuators).astype(int)
+    rates = np.r_[np.eye(count, 2 * count, count), np.c_[springs, 0.02 * springs]]
+    A, B = sampled(rates, np.eye(2 * count)[:, pushed], 0.5)
+    shakes = np.pad(rng.uniform(-0.15, 0.15, (80, count)), ((0, 0), (count, 0)))
+    return Loop(
+        _keywords(A, B, 1, 1, horizon, u_min=-0.5, u_max=0.5, terminal=None),
+        np.pad(rng.uniform(-1, 1, count), (0, count)),
+        80,
+        _set_points({0: np.zeros(2 * count)}),
+        lambda k, x, u: A @ x + B @ u + shakes[k],
+    )
+
+
+def process(states: int, horizon: int, moves: int) -> Loop:
+    """A random stable plant with three inputs and outputs, as identification gives one."""
+    rng = np.random.default_rng(1)
+    A, B, C = (rng.standard_normal(shape) for shape in ((states,) * 2, (states, 3), (3, states)))
+    A *= 0.95 / np.abs(np.linalg.eigvals(A)).max()
+    limits = dict(u_min=-0.5, u_max=0.5, du_min=-0.1, du_max=0.1)
+    more = dict(C=C / states**0.5, terminal=None, rate_penalty=1, moves=moves, **limits)
+    told = _set_points({0: np.ones(3), 40: -np.ones(3)})
+    return Loop(_keywords(A, B, 1, 0.01, horizon, **more), np.zeros(states), 80, told)
 
 
 def wood_berry() -> tuple[np.ndarray, ...]:
