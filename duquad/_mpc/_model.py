@@ -136,6 +136,8 @@ class Model:
 
     def _checked(self, name: str, value: Any) -> Any:
         N, n, m = self.horizon, self.n, self.m
+        if name in _PAIRS:
+            return self._limit(name, value)
         if name in ("A", "B", "E", "C"):
             old = getattr(self, name)
             if old is None or not old.size:
@@ -159,19 +161,21 @@ class Model:
             return _checks.soft_prices(value, n, name, "state")
         if name == "soft_outputs":
             return self._output_prices(value)
-        if name == "soft_constraints":
-            rows = self.constraints.low.shape[1]
-            if value is not None and not rows:
-                # One price may wait for the constraints of a later update.
-                return _checks.soft_prices(value, 1, name, "constraint")
-            return _checks.soft_prices(value, rows, name, "constraint")
-        kind, side = name.split("_")
-        per = _LIMITS[kind]
-        size = {"input": m, "state": n, "output": 0 if self.C is None else self.outputs}[per]
+        rows = self.constraints.low.shape[1]
+        if value is not None and not rows:
+            # One price may wait for the constraints of a later update.
+            return _checks.soft_prices(value, 1, name, "constraint")
+        return _checks.soft_prices(value, rows, name, "constraint")
+
+    def _limit(self, name: str, value: Any) -> Array:
+        kind, per = name[:-4], _LIMITS[name[:-4]]
+        size = self.m if per == "input" else self.n
+        if per == "output":
+            size = 0 if self.C is None else self.outputs
         if value is not None and not size:
             raise ValueError(f"{name} is given without C; limits on the states are x_min and x_max")
-        stages = 1 if kind == "terminal" else N
-        return _checks.limit(value, stages, size, name, per, 1.0 if side == "max" else -1.0)
+        stages = 1 if kind == "terminal" else self.horizon
+        return _checks.limit(value, stages, size, name, per, 1.0 if name[-3:] == "max" else -1.0)
 
     def _terminal(self, value: Any) -> Any:
         if isinstance(value, str) and value != "riccati":

@@ -113,6 +113,16 @@ def test_an_error_keeps_its_step():
     assert "terminal_min[0] at stage 10; u_max[0] at stages 0 to 9" in message
 
 
+def test_a_held_input_cannot_keep_a_least_change():
+    mpc = cart(moves=3)
+    expected = mpc.step(STATE)
+    mpc.update(du_min=np.r_[np.full(9, -9), 0.1])
+    with pytest.raises(MPCError, match=r"du_min\[0\] at stage 9, with inputs held as moves says"):
+        mpc.step(STATE)
+    mpc.update(du_min=-9)
+    assert_allclose(mpc.step(STATE), expected)
+
+
 def test_a_time_limit_gives_the_input_so_far():
     mpc = cart(horizon=300, x_max=[np.inf, 0.2], time_limit=0.0, accept_unfinished=True)
     assert abs(mpc.step(STATE)) <= 1 and mpc.result.status == "time_limit"

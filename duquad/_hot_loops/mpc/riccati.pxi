@@ -142,7 +142,6 @@ cdef class Riccati:
         cdef double* gains = self.gains + k * m * wide
         cdef double* value = self.value
         cdef double* lead
-        cdef double* row
         cdef double weight
         copy(gains, source, m * wide)
         for p in range(m):
@@ -161,13 +160,15 @@ cdef class Riccati:
             self.freedom += 1
             for j in range(first, wide):
                 lead[j] *= weight
+            copy(self.half, lead, wide)
             for i in range(m):
-                row = gains + i * wide
-                weight = row[pair + p]
-                if i != p and weight != 0.0:
-                    row[pair + p] = 0.0
-                    for j in range(first, wide):
-                        row[j] -= weight * lead[j]
+                self.work[i] = 0.0
+                if i != p:
+                    self.work[i], gains[i * wide + pair + p] = gains[i * wide + pair + p], 0.0
+            matrix_product(
+                False, m, wide - first, 1, -1.0, self.work, 1, self.half + first, wide, 1.0,
+                gains + first, wide,
+            )
         add_inner_product(
             pair - first, m, -1.0, source + first, wide, gains + first, wide,
             value + first * (pair + 1), pair,

@@ -137,15 +137,16 @@ cdef class StageSet:
         # Each row takes the multiplier of the next stage, or keeps its own if that has no limit.
         # Only the difference between the two sets goes through the factor.
         cdef Py_ssize_t rows = self.stages.rows, i, k, later, count = 0, leaving = 0
+        cdef Py_ssize_t end = self.stages.end
         cdef const double* low = self.stages.low
         cdef const double* high = self.stages.high
         cdef double* guess = self.guess
         cdef double* m = self.multipliers
         cdef double side
         cdef int row
-        for i in range(self.size):
+        for i in range(end):
             later = i + rows
-            if later >= self.size or low[later] == -INFINITY and high[later] == INFINITY:
+            if later >= end or low[later] == -INFINITY and high[later] == INFINITY:
                 later = i
             guess[i] = m[later]
             if guess[i] != 0.0:
@@ -345,13 +346,11 @@ cdef class StageSet:
 
     cdef void add_responses(self, double factor, double* values) noexcept nogil:
         # values += factor * T @ multipliers
-        cdef Py_ssize_t k
+        cdef Py_ssize_t end = self.stages.end, k
         for k in range(self.factor.size):
             self.target[k] = factor * self.multipliers[self.members[k]]
-        add_rows(
-            self.T, self.stride, self.size, self.member_slots, self.target, self.factor.size, values
-        )
-        self.work += (self.factor.size + 1) * self.size
+        add_rows(self.T, self.stride, end, self.member_slots, self.target, self.factor.size, values)
+        self.work += (self.factor.size + 1) * end
 
     cdef Py_ssize_t list_violated(self) noexcept nogil:
         cdef Py_ssize_t i, count = 0
@@ -359,9 +358,9 @@ cdef class StageSet:
         cdef const double* high = self.stages.high
         cdef const double* values = self.values
         cdef double excess
-        copy(self.values, self.free, self.size)
+        copy(self.values, self.free, self.stages.end)
         self.add_responses(-1.0, self.values)
-        for i in range(self.size):
+        for i in range(self.stages.end):
             excess = larger(values[i] - high[i], low[i] - values[i])
             if excess > 0.0 and self.side[i] == 0.0 and excess > self.noise(i):
                 self.candidates[count] = Candidate(excess * excess * self.weight[i], <int>i)

@@ -235,7 +235,7 @@ cdef class StageStep:
         cdef const double* high = self.stages.high
         cdef double error = 0.0, violation = 0.0, gap = 0.0, value, excess, multiplier, side
         cdef Py_ssize_t i
-        for i in range(self.set.size):
+        for i in range(self.stages.end):
             value, multiplier = self.set.values[i], self.set.multipliers[i]
             excess = larger(value - high[i], low[i] - value)
             if multiplier != 0.0:

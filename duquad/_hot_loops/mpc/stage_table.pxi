@@ -66,6 +66,7 @@ cdef class StageTable:
             if flags[i]:
                 self.live[self.count] = <int>i
                 self.count += 1
+                stages.live_end = (i // stages.rows + 1) * stages.rows
 
     cdef inline void forget(self) noexcept nogil:
         self.accuracy, self.age = 0.0, 0
@@ -162,7 +163,7 @@ cdef class StageTable:
             return False
         copy(self.sums, self.base, self.count)
         add_rows(self.columns, self.stride, self.count, self.index, self.weight, needed, self.sums)
-        clear(free, self.stages.size)
+        clear(free, self.stages.end)
         for i in range(self.count):
             free[self.live[i]] = self.sums[i]
         return True

@@ -15,6 +15,9 @@ cdef class Stages:
     cdef Py_ssize_t width  # of a stage's signals, which end with the offsets and a one
     cdef Py_ssize_t drifting, offsets  # how many of the last signals move the state; the rows
     cdef Py_ssize_t rows, size  # in a stage, and in all
+    # After `live_end` come only held stages with the inputs' own rows. The loops over rows stop at
+    # `end`, which is there unless one of those rows is violated by holding the input.
+    cdef Py_ssize_t live_end, end
     cdef Stack drift, pull, last_pull, D, bias
     cdef Arena arena
     cdef cnp.ndarray given_low, given_high
@@ -43,6 +46,7 @@ cdef class Stages:
         if not (rows >= riccati.m and 0 <= offsets < drifting <= width):
             raise ValueError("expected a row for each input, and signals that end with a one")
         self.riccati, self.rows, self.size = riccati, rows, size
+        self.live_end = self.end = size
         self.width, self.drifting, self.offsets = width, drifting, offsets
         cdef Arena arena = Arena(
             7 * length + 2 * size + 3 * (rows + riccati.pair) + width
@@ -90,6 +94,10 @@ cdef class Stages:
                 riccati.pinned[k * m + i] = pinned
                 self.has_pinned |= pinned
                 self.start[(k + 1) * riccati.pair + i] = least[at] if pinned else 0.0
+        self.end = self.live_end
+        for at in range(self.live_end, self.size):
+            if not least[at] <= 0.0 <= most[at]:
+                self.end = self.size
         clear(self.units, self.rows)
         for k in range(N):
             for i in range(self.rows):
@@ -151,7 +159,7 @@ cdef class Stages:
         cdef Py_ssize_t rows = self.rows, k, i
         copy(self.origin + self.riccati.m, state, self.riccati.n)
         copy(self.origin + self.riccati.pair + self.riccati.m, state, self.riccati.n)
-        for k in range(self.riccati.horizon):
+        for k in range(self.end // rows):
             if k == 0 or self.D.step:
                 clear(self.shift, rows)
                 self.D.add_product(k, self.origin, self.shift)
