@@ -62,18 +62,21 @@ FEATURES = {
 }
 
 
-@pytest.mark.parametrize("form", ["condensed", "sparse"])
 @pytest.mark.parametrize("feature", FEATURES)
-def test_plans(feature, form):
-    mpc = MPC(A, B, Q, R, N, form=form, eps=1e-9, eps_rel=1e-9, **FEATURES[feature])
+def test_plans(feature):
+    controllers = {
+        form: MPC(A, B, Q, R, N, form=form, eps=1e-9, eps_rel=1e-9, **FEATURES[feature])
+        for form in ("condensed", "sparse")
+    }
     state, previous = START, np.zeros(2)
     for _ in range(3):
         inputs, states = written_out(state, previous, **FEATURES[feature])
-        previous = mpc.step(state)
-        assert mpc.result.success and mpc.form == form
-        assert_array_equal(previous, mpc.plan.inputs[0])
-        assert_allclose(mpc.plan.inputs, inputs, atol=2e-5)
-        assert_allclose(mpc.plan.states, states, atol=2e-5)
+        for form, mpc in controllers.items():
+            previous = mpc.step(state)
+            assert mpc.result.success and mpc.form == form
+            assert_array_equal(previous, mpc.plan.inputs[0])
+            assert_allclose(mpc.plan.inputs, inputs, atol=2e-5)
+            assert_allclose(mpc.plan.states, states, atol=2e-5)
         state = A @ state + B @ previous
 
 
