@@ -215,12 +215,14 @@ class MPC:
                 rate_penalty, price, the limits, constraints and the soft prices. None leaves a
                 value as it is; an infinite limit, or `constraints=()`, removes one.
         """
-        _keywords.require_changeable(changes, _KEYWORDS)
-        self._change({name: value for name, value in changes.items() if value is not None})
-
-    def _change(self, changes: dict[str, Any]) -> None:
+        given = {}
+        for name, value in changes.items():
+            if name not in _keywords.CHANGEABLE_NAMES:
+                _keywords.refuse_change(name, _KEYWORDS)
+            if value is not None:
+                given[name] = value
         with self._guard:
-            self._solving.change(changes)
+            self._solving.change(given)
 
     def track(
         self, reference: ArrayLike | None, input_reference: ArrayLike | str | None = None

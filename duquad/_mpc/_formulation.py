@@ -98,7 +98,7 @@ class Formulation:
             new.filter, names = Filter(model, self.filter.noise), names | _FILTERED
         elif self.filter is not None and not names.isdisjoint(_PLANT):
             new.filter = self.filter.pushed(model)
-        moved, weighed = not names.isdisjoint(_PLANT), not names.isdisjoint(_WEIGHTS)
+        moved, weighed = not _PLANT.isdisjoint(names), not _WEIGHTS.isdisjoint(names)
         if moved:
             new.dynamics = new._dynamics()
             weighed |= isinstance(model.terminal, str) and ("A" in names or "B" in names)
@@ -114,7 +114,7 @@ class Formulation:
         ):
             new.takes_reference = new.has_target or not new._is_steady(True)
             new.pull = new._pull(new.has_target)
-        if not names.isdisjoint(ROW_DATA):
+        if not ROW_DATA.isdisjoint(names):
             new.rows, new.limits = stage_rows(model, new._on_output, self.rows, names)
         return new
 

@@ -11,7 +11,7 @@ from .._problem.options import Options
 from ._model import CHANGEABLE, Constraints
 
 SOLVER_OPTIONS = tuple(field.name for field in fields(Options))
-_CHANGEABLE = frozenset(CHANGEABLE)
+CHANGEABLE_NAMES = frozenset(CHANGEABLE)
 _TRACKED = ("reference", "input_reference")
 
 
@@ -24,14 +24,12 @@ def refuse_unknown(names: Iterable[str], known: tuple[str, ...]) -> None:
             raise TypeError(f"unknown option {name!r}; {hint}")
 
 
-def require_changeable(changes: dict[str, Any], keywords: tuple[str, ...]) -> None:
-    if not changes.keys() <= _CHANGEABLE:
-        for name in changes.keys() - _CHANGEABLE:
-            if name in _TRACKED:
-                raise TypeError(f"{name} is set by track")
-            if name in keywords or name in SOLVER_OPTIONS:
-                raise TypeError(_is_fixed(name))
-        refuse_unknown(changes, CHANGEABLE)
+def refuse_change(name: str, keywords: tuple[str, ...]) -> None:
+    if name in _TRACKED:
+        raise TypeError(f"{name} is set by track")
+    if name in keywords or name in SOLVER_OPTIONS:
+        raise TypeError(_is_fixed(name))
+    refuse_unknown([name], CHANGEABLE)
 
 
 def _is_fixed(name: str) -> str:
@@ -51,7 +49,7 @@ def _attribute(name: str) -> property:
             part = getattr(controller._solving.formulation.signals, name)
             is_given = name == "reference" or controller._solving.aim.has_input_reference
             return _shown(controller._signals[:, part]) if is_given else "auto"
-        if name not in _CHANGEABLE:
+        if name not in CHANGEABLE_NAMES:
             raise AttributeError(f"a controller does not show its {name}")
         value = getattr(controller._model, name)
         if isinstance(value, Constraints):
@@ -59,8 +57,9 @@ def _attribute(name: str) -> property:
         return _shown(value) if isinstance(value, np.ndarray) else value
 
     def write(controller: Any, value: Any) -> None:
-        if name in _CHANGEABLE:
-            controller._change({name: value})
+        if name in CHANGEABLE_NAMES:
+            with controller._guard:
+                controller._solving.change({name: value})
         elif name == "reference":
             controller.track(0.0 if value is None else value)
         elif name == "input_reference":
@@ -68,7 +67,7 @@ def _attribute(name: str) -> property:
         else:
             raise AttributeError(_is_fixed(name))
 
-    is_free = name in _CHANGEABLE or name in _TRACKED
+    is_free = name in CHANGEABLE_NAMES or name in _TRACKED
     return property(read, write, doc="It can be read and set." if is_free else "It cannot be set.")
 
 

@@ -118,26 +118,28 @@ class Model:
         )
 
     def _take(self, changes: dict[str, Any]) -> None:
-        held, shapes = self.__dict__, self._full_shapes
+        held, shapes, limits = self.__dict__, self._full_shapes, []
         for name, value in changes.items():
+            if name in _PAIRS:
+                held[name] = self._limit(name, value)
+                limits.append(name)
+                continue
             array = _kernels.finite_array(value, _checks.QUICK_ENTRIES) if name in shapes else None
-            if array is not None and array.shape == shapes[name][1:]:
-                array = array[None]
-            elif array is None or array.shape != shapes[name]:
+            if array is None:
                 array = self._checked(name, value)
+            elif array.shape != shapes[name]:
+                is_single = array.shape == shapes[name][1:]
+                array = array[None] if is_single else self._checked(name, value)
             held[name] = array
         if "constraints" in changes and "soft_constraints" not in changes:
             self.soft_constraints = self._prices_for_new_rows()
-        for name in changes:
-            if name in _PAIRS:
-                low, high = _PAIRS[name]
-                _checks.require_ordered(held[low], held[high], low, high)
-                self.limits_last_state |= low == "terminal_min" and changes[name] is not None
+        for name in limits:
+            low, high = _PAIRS[name]
+            _checks.require_ordered(held[low], held[high], low, high)
+            self.limits_last_state |= low == "terminal_min" and changes[name] is not None
 
     def _checked(self, name: str, value: Any) -> Any:
         N, n, m = self.horizon, self.n, self.m
-        if name in _PAIRS:
-            return self._limit(name, value)
         if name in ("A", "B", "E", "C"):
             old = getattr(self, name)
             if old is None or not old.size:

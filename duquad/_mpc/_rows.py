@@ -39,7 +39,7 @@ def stage_rows(
         (model.du_min, model.du_max),
     )
     low, high, picked = _kernels.gather_limits(pairs, model.horizon)
-    if old is None or old.picked != picked or not changed.isdisjoint(_MATRICES):
+    if old is None or old.picked != picked or not _MATRICES.isdisjoint(changed):
         old = _picked_rows(model, on_output, [least.shape[1] for least, _ in pairs], picked)
     return old, Limits(low, high)
 

@@ -64,7 +64,7 @@ class Stagewise:
     def _load(self, new: Formulation, old: Formulation | None) -> None:
         """Hand over the parts that differ."""
         riccati, stale = self._riccati, old is None
-        if old is None or new.rows.names != old.rows.names:
+        if old is None or (new.rows is not old.rows and new.rows.names != old.rows.names):
             self._make_room(new, old)
             old = None
         stages = self._stages
