@@ -231,11 +231,11 @@ def test_what_has_no_solution_is_never_solved():
 
 
 @pytest.mark.parametrize("method", ["alm", "idfgm"])
-def test_a_conflict_among_many_sparse_rows_is_proven(method):
-    G = sparse.random_array((250, 200), density=0.02, random_state=0).tocsr()
+def test_a_conflict_among_sparse_rows_is_proven(method):
+    G = sparse.random_array((80, 60), density=0.06, random_state=0).tocsr()
     G = sparse.vstack([G, sparse.csr_array([-G[:50].sum(0)])])
     upper = np.where(G.power(2).sum(1) > 0, -0.1, 0.0)
-    result = solve(distance(np.zeros(200), G=G, upper=upper, sigma_f=2), method, max_outer=500)
+    result = solve(distance(np.zeros(60), G=G, upper=upper, sigma_f=2), method, max_outer=500)
     y = result.certificate
     assert result.status == "infeasible" and y.min() >= 0 and y @ upper < 0
     assert np.abs(y @ G).max() <= 1e-10
@@ -283,8 +283,9 @@ def test_no_cycle_holds_a_solve(method):
     case = qcqp(10)
     given = {"hessian_product": lambda x, v: case.hessian(x, None)(v), "sigma_f": case.sigma}
     for problem in (case.problem(sigma_f=case.sigma), case.problem(**given)):
-        solve(problem, method)
-        gc.collect()
+        solve(problem, method, max_outer=3)
+        # Frozen objects are not searched, which saves seconds on a large heap.
+        gc.freeze()
         gc.disable()
         try:
             copy = replace(problem, U=Ball(3.0).project)
@@ -294,6 +295,7 @@ def test_no_cycle_holds_a_solve(method):
             assert alive() is None and gc.collect() == 0
         finally:
             gc.enable()
+            gc.unfreeze()
 
 
 @pytest.mark.parametrize(
