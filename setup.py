@@ -11,6 +11,7 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
 OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
+PLAIN_PROBE = "int main(void) { return 0; }\n"
 
 EMBEDDED = Path("duquad", "_hot_loops", "embedded")
 
@@ -20,25 +21,27 @@ class BuildKernels(build_ext):
 
     def build_extensions(self) -> None:
         if self.compiler.compiler_type != "msvc":
-            openmp = ["-fopenmp"] if self.has_openmp() else []
+            openmp = self.accepted("-fopenmp", OPENMP_PROBE)
+            # On Skylake and its heirs, a short loop is slow if its jump crosses such a boundary.
+            aligned = self.accepted("-Wa,-mbranches-within-32B-boundaries", PLAIN_PROBE)
             for extension in self.extensions:
                 # -g1 keeps the line tables that py-spy needs to name the kernels.
-                extension.extra_compile_args += ["-O3", "-g1", *openmp]
+                extension.extra_compile_args += ["-O3", "-g1", *openmp, *aligned]
                 extension.extra_compile_args += ["-fno-math-errno", "-fno-trapping-math"]
                 extension.extra_link_args += openmp
         super().build_extensions()
 
-    def has_openmp(self) -> bool:
+    def accepted(self, flag: str, probe: str) -> list[str]:
+        """The flag, or nothing if this program does not build with it."""
         with tempfile.TemporaryDirectory() as folder:
             source = Path(folder, "probe.c")
-            source.write_text(OPENMP_PROBE)
-            flag = ["-fopenmp"]
+            source.write_text(probe)
             try:
-                objects = self.compiler.compile([str(source)], folder, extra_postargs=flag)
-                self.compiler.link_executable(objects, "probe", folder, extra_postargs=flag)
+                objects = self.compiler.compile([str(source)], folder, extra_postargs=[flag])
+                self.compiler.link_executable(objects, "probe", folder, extra_postargs=[flag])
             except (CompileError, LinkError):
-                return False
-        return True
+                return []
+        return [flag]
 
 
 def embedded(pattern: str) -> list[str]:

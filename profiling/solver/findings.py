@@ -62,6 +62,7 @@ class Findings:
     rows: list[Row] = field(default_factory=list)
     times: dict[str, dict[str, Time]] = field(default_factory=dict)  # by work, then by solver
     profile: dict[str, list[float]] = field(default_factory=dict)  # by solver, a time a problem
+    speedups: dict[str, dict[str, float]] = field(default_factory=dict)  # by chart, then by work
     notes: list[str] = field(default_factory=list)
     raw: dict[str, Any] = field(default_factory=dict)
 

@@ -1,5 +1,6 @@
 """The groups on whole families of models: against the peers, against hindsight, and at scale."""
 
+import math
 import sys
 import tracemalloc
 from collections.abc import Collection, Iterator, Mapping
@@ -33,11 +34,13 @@ def _cases(sizes: Mapping[Family, tuple[int, int]]) -> Iterator[Case]:
 
 
 def race(name: str, sizes: Mapping[Family, tuple[int, int]], solvers: Collection[str]) -> Findings:
-    findings, ratios = Findings(), []
+    findings, ratios = Findings(), {}
     for case in _cases(sizes):
         outcomes = contest(trials.cold(case), entrants_for(case, solvers), 0.5, _SHORTEST_CAP)
-        ratios.append(against_fastest(findings, case.name, outcomes, target=_WORST))
-    add_mean(findings, name, ratios, _MEAN)
+        ratios[case.name] = against_fastest(findings, case.name, outcomes, target=_WORST)
+    add_mean(findings, name, list(ratios.values()), _MEAN)
+    if speedups := {work: 1 / ratio for work, ratio in ratios.items() if ratio < math.inf}:
+        findings.speedups[name] = speedups
     return findings
 
 

@@ -92,10 +92,31 @@ def _plot_profile(profile: dict[str, list[float]], path: Path) -> None:
     axes.figure.savefig(path, dpi=130)
 
 
+def _plot_speedups(speedups: dict[str, float], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    works = sorted(speedups, key=lambda work: -speedups[work])
+    heights = np.array([speedups[work] for work in works])
+    axes = Figure(figsize=(9, 3), layout="constrained").subplots()
+    bars = axes.bar(works, heights - 1, bottom=1, color=np.where(heights < 1, "C3", "C0"))
+    axes.bar_label(bars, [f"{height:.2g}×" for height in heights], fontsize=8, padding=1)
+    axes.axhline(1, color="black", linewidth=0.8)
+    axes.set(yscale="log", ylim=(min(heights.min(), 1) / 1.4, 1.4 * max(heights.max(), 1)))
+    axes.set_xticks(range(len(works)), works, rotation=40, ha="right", rotation_mode="anchor")
+    axes.set_yticks([], [])
+    axes.minorticks_off()
+    axes.margins(x=0.01)
+    axes.spines[["left", "top", "right"]].set_visible(False)
+    axes.set_title("How many times as fast duquad is as the fastest of seven peers on each model")
+    axes.figure.savefig(path, dpi=110)
+
+
 def plot(groups: Sequence[Findings], folder: Path) -> None:
     times = _times(groups)
     if any(solver != OURS for by_solver in times.values() for solver in by_solver):
         _plot_times(times, folder / "race.png")
     for found in groups:
+        for name, speedups in found.speedups.items():
+            _plot_speedups(speedups, folder / f"{name}.png")
         if found.profile:
             _plot_profile(found.profile, folder / "profile.png")

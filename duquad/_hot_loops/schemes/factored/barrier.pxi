@@ -275,8 +275,6 @@ cdef class BarrierSteps(FactoredWorkspace):
 
     cdef void move(self, double primal, double dual) noexcept nogil:
         cdef Py_ssize_t n = self.n, p = self.p, i, k
-        cdef const double* weight = self.kkt.weight
-        cdef double primal_move = 0.0, dual_move = 0.0
         clear(self.multiplier_change, p + n)
         for k in range(self.count):
             self.slack[k] += primal * self.slack_change[k]
@@ -284,7 +282,25 @@ cdef class BarrierSteps(FactoredWorkspace):
             self.multiplier_change[self.row[k]] += self.sign[k] * self.dual_change[k]
         for i in range(p, p + n):
             self.values[i] += primal * self.change[i]
-            primal_move += self.change[i] * self.change[i] * weight[i]
-        for i in range(p + n):
-            dual_move += self.multiplier_change[i] ** 2 * self.kkt.inverse_weight[i]
-        self.primal_move, self.dual_move = sqrt(primal_move), dual * sqrt(dual_move)
+        self.primal_move = weighted_norm(self.change + p, self.kkt.weight + p, n)
+        self.dual_move = dual * weighted_norm(
+            self.multiplier_change, self.kkt.inverse_weight, p + n
+        )
+
+
+cdef inline double weighted_norm(
+    const double* v, const double* weight, Py_ssize_t size
+) noexcept nogil:
+    # Four sums, which do not wait for each other.
+    cdef double s0 = 0.0, s1 = 0.0, s2 = 0.0, s3 = 0.0
+    cdef Py_ssize_t i = 0
+    while i + 4 <= size:
+        s0 += v[i] * v[i] * weight[i]
+        s1 += v[i + 1] * v[i + 1] * weight[i + 1]
+        s2 += v[i + 2] * v[i + 2] * weight[i + 2]
+        s3 += v[i + 3] * v[i + 3] * weight[i + 3]
+        i += 4
+    while i < size:
+        s0 += v[i] * v[i] * weight[i]
+        i += 1
+    return sqrt((s0 + s2) + (s1 + s3))
