@@ -135,7 +135,12 @@ class Descent:
         before = self.sample
         if not self.models_rows:
             self.y = rows.multipliers(before.values) if rows.y.size else rows.y
-        model, step = self._minimize_model(rows)
+        try:
+            model, step = self._minimize_model(rows)
+        except Indefinite:
+            # Old pairs that are far stiffer than the new ones can cancel the model away.
+            self.forget()
+            model, step = self._minimize_model(rows)
         d, bend = step.d, model.B.multiply(step.d)
         energy, level = float(d.dot(bend)), rows.value(before.values)
         decrease = -float(model.gradient.dot(d)) - 0.5 * energy

@@ -262,6 +262,17 @@ def test_a_chain_whose_rows_are_flat_at_the_start():
     assert result.x[k:] == pytest.approx(heights, abs=1e-5)
 
 
+@pytest.mark.parametrize("factorize", ["auto", False])
+def test_curvature_that_falls_by_thirty_decades(factorize):
+    rng = np.random.default_rng(0)
+    a, b, w = 10 ** rng.uniform(2, 6, 6), 10 ** rng.uniform(-2, 1, 6), rng.uniform(1, 5, 6)
+    room = 0.3 * w @ np.sqrt(a / b)
+    f, gradient = lambda x: a @ (1 / x) + b @ x, lambda x: b - a / x**2
+    result = solve(ConvexProblem(f, gradient, G=w, upper=room, U=Box(1e-9)), factorize=factorize)
+    price = optimize.brentq(lambda y: w @ np.sqrt(a / (b + y * w)) - room, 0, 1e6)
+    assert result.success and result.x == pytest.approx(np.sqrt(a / (b + price * w)), rel=1e-4)
+
+
 def test_a_limit_within_the_first_inner_solve_keeps_the_progress(monkeypatch):
     case, clock = badly_scaled(logistic(30)), [0.0]
     for module in ("_solver.driver", "_solver.plan", "_convex._tuned", "_convex._systems"):
