@@ -53,7 +53,7 @@ class Pass:
 
     def pull_back(self, dx: Array) -> Adjoint:
         """An instance whose `dx` is not finite gets NaN, as in any other layer."""
-        is_finite = np.isfinite(dx).all(axis=1, keepdims=True)
+        is_finite: Any = np.isfinite(dx).all(axis=1, keepdims=True)
         dx = np.where(is_finite, dx, 0.0)
         if isinstance(self._problem, Stack):
             adjoint = pull_back_stack(self._problem, self.batch, dx, self._threads, self._options)

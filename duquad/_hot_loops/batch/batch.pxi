@@ -73,7 +73,9 @@ cdef class BatchActiveSet:
             self.instance.clip_to_box()
             rows.store_point(first + i, steps)
 
-    cdef void measure_block(self, BatchRows rows, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+    cdef void measure_block(
+        self, BatchRows rows, Py_ssize_t first, Py_ssize_t count
+    ) noexcept nogil:
         cdef Py_ssize_t n = self.gram.n, p = self.gram.p, i
         cdef const double* G = self.gram.dense_G
         cdef const double* x = rows.x + first * n

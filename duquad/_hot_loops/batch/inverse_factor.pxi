@@ -60,7 +60,9 @@ cdef bint invert_factor(double* a, Py_ssize_t stride, Py_ssize_t n, double* work
         return False
     for i in range(tail):
         copy(work + i * head, below + i * stride, head)
-    matrix_product(False, tail, head, tail, -1.0, below + head, stride, work, head, 0.0, below, stride)
+    matrix_product(
+        False, tail, head, tail, -1.0, below + head, stride, work, head, 0.0, below, stride
+    )
     for i in range(head):
         clear(a + i * stride + head, tail)
     return True

@@ -126,7 +126,8 @@ cdef class StackActiveSet:
         copy(Q, source, n * n)
         for i in range(n):
             for j in range(i, n):
-                W[i * stride + j] = Q[i * n + j] = Q[j * n + i] = 0.5 * (Q[i * n + j] + Q[j * n + i])
+                W[i * stride + j] = 0.5 * (Q[i * n + j] + Q[j * n + i])
+                Q[i * n + j] = Q[j * n + i] = W[i * stride + j]
         self.instance.Q.write_diagonal(self.instance.curvature)
         if not invert_factor(W, stride, n, inverse):
             return False
