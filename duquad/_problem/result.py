@@ -42,7 +42,10 @@ MESSAGES = {
 # The inner solvers of a `ConvexProblem`, and the statuses in which a wrong derivative ends.
 _ON_FUNCTIONS = ("/quasi-newton", "/hessian")
 _STALLS = (Status.numerical_error, Status.max_iterations, Status.time_limit)
-_CHECK_DERIVATIVES = " A wrong derivative also stalls a solve: try problem.check_derivatives()."
+_CHECK_DERIVATIVES = (
+    " The problem may have no feasible point or no minimum."
+    " A wrong derivative also stalls a solve: try problem.check_derivatives()."
+)
 
 
 @dataclass(slots=True, eq=False)
