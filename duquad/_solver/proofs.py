@@ -181,7 +181,7 @@ def _cleaned(ray: Array, scale: Array | float) -> Iterator[Array]:
     kept = 0
     for noise in _NOISE_LEVELS:
         candidate = _without_noise(ray, scale, noise)
-        kept, before = np.count_nonzero(candidate), kept
+        kept, before = int(np.count_nonzero(candidate)), kept
         if kept > before:
             yield candidate
 

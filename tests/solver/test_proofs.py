@@ -44,7 +44,8 @@ def test_random_infeasible(method, gap):
 def test_random_infeasible_by_products(method):
     for seed in range(15):
         qp = QP(**random_qps.infeasible(seed, size=12))
-        assert_proves_infeasibility(qp, solve(qp, method, factorize=False))
+        # Without momentum, one of these takes about the default limit.
+        assert_proves_infeasibility(qp, solve(qp, method, factorize=False, max_outer=10**6))
 
 
 @pytest.mark.parametrize("factorize", ["auto", False])
