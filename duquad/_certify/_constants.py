@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .._linalg import convexity, spectrum
+from .._linalg import spectrum
 from .._linalg.spectrum import ROUNDING
 from .._problem import matrices
 from .._problem.qp import QP
@@ -31,7 +31,7 @@ def completed(steps: Generator[None, None, T]) -> T:
 def hessian_constants(qp: QP) -> tuple[Constant, Constant]:
     """σ_f and L_f. If the first is not positive, no proof was found."""
     Q = qp._kernel_Q.array
-    if convexity.is_diagonal(qp._kernel_Q):
+    if qp._kernel_Q.is_diagonal():
         diagonal, source = Q.diagonal(), "the diagonal of Q"
         return Constant(float(diagonal.min()), source), Constant(float(diagonal.max()), source)
     if qp.n <= _DENSE_SIZE or not sparse.issparse(Q):

@@ -79,7 +79,8 @@ def diagnose(
     if result.status is Status.unbounded:
         return Diagnosis(result.status, runaway=find_runaway(stack, result.certificate, effort))
     conflict, is_irreducible = find_conflict(stack, result.certificate, irreducible, effort)
-    shifts = least_shifts(stack, weights, effort) if relax else None
+    has_time = perf_counter() < deadline
+    shifts = least_shifts(stack, weights, effort) if relax and has_time else None
     if shifts is None:
         return Diagnosis(result.status, conflict, is_irreducible)
     largest_first = np.argsort(-np.abs(shifts), kind="stable")[: np.count_nonzero(shifts)]

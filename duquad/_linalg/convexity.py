@@ -35,10 +35,6 @@ def floored_diagonal(Q: Matrix) -> Array:
     return np.maximum(diagonal, 1e-6 * diagonal.max() or 1.0)
 
 
-def is_diagonal(Q: Matrix) -> bool:
-    return Q.is_diagonal()
-
-
 def extreme_eigenvalues(
     Q: Matrix, diagonal: Array, max_steps: int
 ) -> Generator[None, None, tuple[float, float]]:

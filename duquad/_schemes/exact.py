@@ -13,6 +13,7 @@ from .._problem.types import Array
 _OPTIMAL, _RAY, _CROWDED, _DESCENT = map(
     int, (Outcome.OPTIMAL, Outcome.RAY, Outcome.CROWDED, Outcome.DESCENT)
 )
+_SINGULAR = convexity.SINGULAR
 GRADIENT_BLOCK = 8
 # Corrections of a point that fails the test: of rounding alone, and with proximal steps.
 _REFINEMENTS, _PROXIMAL_STEPS = 3, 25
@@ -42,31 +43,31 @@ class ExactDual(QPScheme):
     """
 
     _ascent: _kernels.ExactAscent | None = None
-    _descends = False
+    _descends = _is_shifted = False
+    _ascends, _corrections = True, _REFINEMENTS
 
     def __init__(
         self, instance: Instance, options: Options, method: str, singular_method: str | None
     ) -> None:
         QPScheme.__init__(self, instance, options)
         self._method, self._singular_method = method, singular_method
-        self.name = method + "/exact"
-        n, p = instance.n, instance.p
-        # Having spent what the barrier would, it hands over.
-        self._patience = _BARRIER_PER_FLOP * n * n * (n / 6 + p / 2) + _BARRIER_FIXED
-        self._patience += _BARRIER_PER_ENTRY * (instance.Q.entries + instance.G.entries)
-        self._block = int(min(BLOCK_WORK, self._patience / 2)) // ((n + p) * n) + 1
         # The active-set method lets a row be this far outside its bounds.
         self.slack = 1e-10 if options.eps > 1e-7 else 1e-3 * options.eps
         self.gram = Gram(instance)
         self.active_set = ActiveSet(self.gram, instance, self.slack)
-        self._expect_definite()
+        n = instance.n
+        step = (n + instance.p) * n
+        # A block is about half the patience, which is quicker to bound than to find.
+        work = _BARRIER_FIXED // 2 + n * step // 3
+        self._block = (work if work < BLOCK_WORK else BLOCK_WORK) // step + 1
 
-    def _expect_definite(self) -> None:
-        n = self.instance.n
-        self._first_repairs, self._crowd, self._corrections = 40 + n // 2, 24 + n // 4, _REFINEMENTS
-        self._is_shifted, self._ascends = False, True
-        if self.instance.p > _TALL * n:
-            self._forgo_ascent(n <= _TALL_VARIABLES)
+    @property
+    def _patience(self) -> float:
+        """Having spent what the barrier would, it hands over."""
+        instance = self.instance
+        n, entries = instance.n, instance.Q.entries + instance.G.entries
+        factor = n * n * (n / 6 + instance.p / 2)
+        return _BARRIER_PER_FLOP * factor + _BARRIER_PER_ENTRY * entries + _BARRIER_FIXED
 
     def _forgo_ascent(self, takes_crowds: bool) -> None:
         size = self.instance.n + self.instance.p
@@ -75,25 +76,27 @@ class ExactDual(QPScheme):
             self._crowd = size
 
     def prepare(self) -> Iterable[None]:
-        self._invert()
-        is_tall = self.instance.p > _TALL * self.instance.n
+        n = self.instance.n
+        is_tall = self.instance.p > _TALL * n
+        self.name, self._first_repairs = self._method + "/exact", 40 + n // 2
+        self._crowd = 24 + n // 4
+        if is_tall:
+            self._forgo_ascent(n <= _TALL_VARIABLES)
+        condition = self.gram.invert()
+        if not condition * _SINGULAR <= 1.0:
+            self._invert_with_shift()
+        elif condition > _STIFF and n > _STIFF_VARIABLES:
+            self._forgo_ascent(False)
         return self._fill() if self.gram.is_large and not is_tall else ()
 
     def reload(self) -> None:
         """Take the instance's new matrices, and keep the working set. Raises as `prepare` does."""
         if self._is_shifted:
             self.gram.shift_by_rounding(0.0)
-            self.name = self._method + "/exact"
-            self._expect_definite()
+        self._is_shifted, self._ascends, self._corrections = False, True, _REFINEMENTS
         self._ascent, self.active_set.is_stale = None, True
-        self._invert()
-
-    def _invert(self) -> None:
-        condition = self.gram.invert()
-        if not condition * convexity.SINGULAR <= 1.0:
-            self._invert_with_shift()
-        elif condition > _STIFF and self.instance.n > _STIFF_VARIABLES:
-            self._forgo_ascent(False)
+        # The rows of T are left until they are wanted.
+        self.prepare()
 
     def _invert_with_shift(self) -> None:
         gram, Q = self.gram, self.instance.Q

@@ -72,6 +72,8 @@ class Plan:
 
         None if there is none, or if time ran out first.
         """
+        if not first and (scheme := self.schemes.get(0)) is not None:
+            return 0, scheme
         for position in range(first, len(self._stages)):
             if is_cold and self._stages[position] in _FOR_GUESSES:
                 continue
@@ -169,11 +171,15 @@ def _is_dense(instance: Instance) -> bool:
 
 def _exact_scheme(plan: Plan, takes_singular: bool) -> Scheme | None:
     method, options = plan.method, plan.options
-    is_augmented = method in ("alm", "falm")
-    if options.rho is not None or (is_augmented and options.factorize is True):
+    if options.rho is not None:
         return None
-    singular = plan.augmented_method if takes_singular and method[0] != "i" else None
-    return ExactDual(plan.instance, options, method if is_augmented else plan.dual_method, singular)
+    if method == "auto":
+        return ExactDual(plan.instance, options, "idfgm", "alm" if takes_singular else None)
+    if method in ("idgm", "idfgm"):
+        return ExactDual(plan.instance, options, method, None)
+    if options.factorize is True:
+        return None
+    return ExactDual(plan.instance, options, method, method if takes_singular else None)
 
 
 def _exact(plan: Plan) -> Scheme | None:
