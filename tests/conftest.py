@@ -1,6 +1,11 @@
+import os
+
 import pytest
 
 from duquad import _kernels
+
+# For the workers of `-n`, whose BLAS pools would contend for the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(params=_kernels.INSTRUCTION_SETS)
