@@ -89,13 +89,19 @@ os.wait()""")
 
 @on_linux
 def test_ulimit_counts_before_any_copy():
-    assert "ulimit allows" in run_script("""
-import resource, numpy as np, duquad
+    printed = run_script("""
+import resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
+if resource.getrlimit(resource.RLIMIT_AS)[0] != 4 << 30:
+    sys.exit(print("ignored"))
+import numpy as np, duquad
 try:
     duquad.QP(np.broadcast_to(1.0, (30_000, 30_000)), None)
 except ValueError as error:
     print(error)""")
+    if "ignored" in printed:
+        pytest.skip("qemu-user ignores limits on memory")
+    assert "ulimit allows" in printed
 
 
 def test_one_thread_means_one_and_the_users_setting_comes_back():
