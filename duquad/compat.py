@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ._adapters import foreign as _foreign
+from ._problem import foreign as _foreign
 from ._problem import inputs as _inputs
 from ._problem import options as _options
 from ._problem.qp import QP

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._adapters import foreign as _foreign
 from ._extras import import_extra
+from ._problem import foreign as _foreign
 from ._problem import inputs as _inputs
 from ._problem import split_rows as _split_rows
 from ._problem.qp import QP

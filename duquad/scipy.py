@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from ._convex import ConvexProblem
-from ._convex._differences import differences
-from ._convex._functions import NotConvex
-from ._convex._scipy_rows import NEAR, Constraints, wrong_bends
+from ._convex.functions.calls import NotConvex
+from ._convex.functions.differences import differences
+from ._convex.functions.scipy_rows import NEAR, Constraints, wrong_bends
 from ._problem import inputs as _inputs
 from ._problem.options import Options
 from ._problem.result import Progress, Status

@@ -9,12 +9,15 @@ from .._problem import options as _options
 from .._problem.qp import QP
 from .._problem.types import Array
 from .._schemes.embedded.parametric import Family
-from . import _affine, _general, _quadratic, _region
-from ._active_set import ActiveSetCertificate
-from ._certificate import Certificate
-from ._domain import Domain
-from ._rates import Rates
-from ._worst_case import CertifiedLoop, Effort
+from . import affine as _affine
+from .active_set.certificate import ActiveSetCertificate
+from .active_set.worst_case import CertifiedLoop, Effort
+from .first_order import general as _general
+from .first_order import quadratic as _quadratic
+from .first_order.certificate import Certificate
+from .first_order.rates import Rates
+from .regions import region as _region
+from .regions.domain import Domain
 
 __all__ = ["Certificate", "certify", "certify_family"]
 

@@ -1,5 +1,5 @@
 """Smooth, strongly convex problems given by functions. The loops call Python, so are Python."""
 
-from ._problem import ConvexProblem
+from .problem import ConvexProblem
 
 __all__ = ["ConvexProblem"]

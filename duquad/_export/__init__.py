@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from .._certify import Certificate
-from .._certify._active_set import ActiveSetCertificate
+from .._certify.active_set.certificate import ActiveSetCertificate
 from .._files.storage import replacing
 from .._mpc import MPC
 from .._problem import options as _options

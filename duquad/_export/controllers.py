@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._mpc import MPC
-from .._mpc._family import family_of, held, staged
+from .._mpc.forms.family import family_of, held, staged
 from .._problem.types import Array
 from .._schemes.embedded.checked import checked_program
 from .._schemes.embedded.parametric import LeastDistance

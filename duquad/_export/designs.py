@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._certify import Certificate
-from .._certify._active_set import ActiveSetCertificate
-from .._certify._domain import Domain
+from .._certify.active_set.certificate import ActiveSetCertificate
+from .._certify.regions.domain import Domain
 from .._problem.qp import QP, VECTOR_NAMES
 from .._problem.types import Array
 from .._schemes.embedded.checked import checked_program

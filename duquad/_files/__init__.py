@@ -12,7 +12,12 @@ import numpy as np
 
 from .._problem import options as _options
 from .._problem.qp import QP
-from . import lp_reader, lp_writer, mat, matpower, npz, qps_reader, qps_writer
+from .arrays import mat, npz
+from .lp import reader as lp_reader
+from .lp import writer as lp_writer
+from .matpower import case as matpower
+from .qps import reader as qps_reader
+from .qps import writer as qps_writer
 from .reading import MAX_BYTES, Reading
 from .storage import contents, replacing
 

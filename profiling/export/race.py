@@ -12,7 +12,7 @@ import numpy as np
 
 from duquad import export_c
 from duquad._export.literals import declarations
-from duquad._mpc._family import family_of, held, staged
+from duquad._mpc.forms.family import family_of, held, staged
 
 from . import daqp_c
 from .cortex import output, program_size

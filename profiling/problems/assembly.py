@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.random import Generator
 
-from .families import Case
+from .case import Case
 
 
 def scattered(rng: Generator, rows: int, columns: int, fill: float) -> sp.csr_array:

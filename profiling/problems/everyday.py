@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from numpy.random import Generator
 
 from .assembly import Model, differences, scattered
-from .families import Case
+from .case import Case
 
 _FILL = 0.15
 _SAMPLES_PER_FEATURE = 100

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.io
@@ -13,63 +12,9 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from . import public
-
-if TYPE_CHECKING:
-    from duquad import QP
+from .case import Case, Matrix, canonical
 
 DATA = public.DATA
-
-Matrix = Any  # a C-contiguous float64 array or a canonical csr_array
-
-
-@dataclass(frozen=True, eq=False)
-class Case:
-    """min x'Qx/2 + q'x + constant  s.t.  lower <= Gx <= upper, lb <= x <= ub.
-
-    An absent part is None, an open bound is infinite, and `optimum` includes the constant.
-    """
-
-    name: str
-    Q: Matrix
-    q: np.ndarray
-    G: Matrix | None = None
-    lower: np.ndarray | None = None
-    upper: np.ndarray | None = None
-    lb: np.ndarray | None = None
-    ub: np.ndarray | None = None
-    constant: float = 0.0
-    optimum: float | None = None
-
-    def qp(self) -> QP:
-        from duquad import QP
-
-        return QP(
-            self.Q,
-            self.q,
-            self.G,
-            lower=self.lower,
-            upper=self.upper,
-            lb=self.lb,
-            ub=self.ub,
-            constant=self.constant,
-        )
-
-    def as_sparse(self) -> Case:
-        return self._with_matrices(_csr)
-
-    def as_dense(self) -> Case:
-        return self._with_matrices(lambda M: M.toarray() if sp.issparse(M) else M)
-
-    def _with_matrices(self, convert: Callable[[Matrix], Matrix]) -> Case:
-        return replace(self, Q=convert(self.Q), G=None if self.G is None else convert(self.G))
-
-
-def _csr(matrix: Any) -> Matrix:
-    matrix = sp.csr_array(matrix, dtype=np.float64)
-    matrix.sum_duplicates()
-    matrix.indices = matrix.indices.astype(np.int32, copy=False)
-    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
-    return matrix
 
 
 def _random_case(name: str, Q: Matrix, G: Matrix, rng: np.random.Generator) -> Case:
@@ -95,10 +40,12 @@ def sparse(n: int, seed: int = 0) -> Case:
         count = rows * per_row
         columns = rng.integers(n, size=count, dtype=np.int32)
         starts = np.arange(0, count + 1, per_row, dtype=np.int32)
-        return _csr(sp.csr_array((rng.standard_normal(count), columns, starts), shape=(rows, n)))
+        return canonical(
+            sp.csr_array((rng.standard_normal(count), columns, starts), shape=(rows, n))
+        )
 
     M = scattered(n, 3)
-    Q = _csr(M.T @ M / 3 + 0.1 * sp.eye_array(n, format="csr"))
+    Q = canonical(M.T @ M / 3 + 0.1 * sp.eye_array(n, format="csr"))
     return _random_case(f"sparse {n}", Q, scattered(3 * n // 2, 5), rng)
 
 
@@ -135,8 +82,12 @@ def maros_meszaros(name: str) -> Case:
     # Infinity is stored as 1e20, give or take rounding.
     low[low < -9e19], high[high > 9e19] = -np.inf, np.inf
     p = low.size - q.size
-    G, lower, upper = (_csr(_csr(file["A"])[:p]), low[:p], high[:p]) if p else (None, None, None)
-    case = Case(name, _csr(file["P"]), q, G, lower, upper, low[p:], high[p:], float(constant[0]))
+    G, lower, upper = (
+        (canonical(canonical(file["A"])[:p]), low[:p], high[:p]) if p else (None, None, None)
+    )
+    case = Case(
+        name, canonical(file["P"]), q, G, lower, upper, low[p:], high[p:], float(constant[0])
+    )
     return replace(case, optimum=public.optimum("maros_meszaros", case))
 
 

@@ -8,12 +8,10 @@ import os
 import sys
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import scipy.sparse as sp
 
-if TYPE_CHECKING:
-    from .families import Case
+from .case import Case
 
 _CHECKOUT = Path(__file__).resolve().parents[2]
 DATA = _CHECKOUT.parent / "shared" / "data"
@@ -59,7 +57,9 @@ def _listed(table: Path) -> dict[tuple[str, str], float]:
     if not table.exists():
         return {}
     with open(table, newline="") as file:
-        return {(row["set"], row["name"]): float(row["objective"]) for row in csv.DictReader(file)}
+        # A row is the set, the name, any further columns and the value. Netlib's have no set.
+        rows = [row if len(row) > 2 else ["netlib", *row] for row in csv.reader(file)]
+    return {(row[0], row[1]): float(row[-1]) for row in rows if row[-1] != "objective"}
 
 
 def _by_piqp(case: Case) -> float:

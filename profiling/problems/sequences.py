@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 import duquad
 
 from . import plants
-from .families import Case
+from .case import Case
 
 INF = np.inf
 

@@ -9,7 +9,7 @@ from statistics import median
 from typing import Any
 
 from ..problems import families
-from ..problems.families import Case
+from ..problems.case import Case
 from .contest import LADDER, WANTED_ERROR
 from .findings import Findings, Row, verdict
 from .isolation import CUT_OFF, deadline, isolated

@@ -11,8 +11,8 @@ from typing import Any
 import scipy.sparse as sp
 
 from ..problems import assorted, everyday
+from ..problems.case import Case
 from ..problems.everyday import Family
-from ..problems.families import Case
 from . import trials
 from .contest import contest
 from .findings import Findings, Row, Time

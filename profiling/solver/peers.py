@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..problems.families import Case, Vectors
+from ..problems.case import Case
+from ..problems.families import Vectors
 from .check import broken_promises
 
 OURS = "duquad"

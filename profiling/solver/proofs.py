@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..problems import assorted, everyday, families
-from ..problems.families import Case
+from ..problems.case import Case
 from .contest import in_turns
 from .findings import Findings, Time, compare
 from .peers import CLARABEL, DUQUAD

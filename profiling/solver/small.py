@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..problems import sequences
-from ..problems.families import Case, Vectors
+from ..problems.case import Case
+from ..problems.families import Vectors
 from . import trials
 from .contest import contest
 from .findings import Findings

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..problems import families
-from ..problems.families import Case, CondensedMPC, Vectors
+from ..problems.case import Case
+from ..problems.families import CondensedMPC, Vectors
 from . import trials
 from .contest import INACCURATE, REFERENCE_TOLERANCE, Outcome, contest
 from .findings import NOT_RUN, Findings, Row, Time, compare, verdict

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..problems.families import Case, Vectors
+from ..problems.case import Case
+from ..problems.families import Vectors
 from .peers import Entrant
 
 

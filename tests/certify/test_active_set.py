@@ -13,7 +13,8 @@ from compiled import Compiled, needs_counter
 from numpy.testing import assert_allclose
 
 from duquad import MPC, QP, MPCError, certify
-from duquad._certify import _partition, _slice
+from duquad._certify.active_set import partition as _partition
+from duquad._certify.active_set import slice as _slice
 from duquad._mpc import robot
 from profiling.solver.check import broken_promises
 

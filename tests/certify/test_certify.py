@@ -10,8 +10,10 @@ from paper_reference import objective, peer_solution, random_qp, violation
 from scipy import sparse
 
 from duquad import QP, certify, solve
-from duquad._certify import _constants, _rates, certify_family
-from duquad._certify._enclosure import enclosed_radius
+from duquad._certify import certify_family
+from duquad._certify.first_order import constants as _constants
+from duquad._certify.first_order import rates as _rates
+from duquad._certify.first_order.enclosure import enclosed_radius
 from profiling.problems import families
 
 PAIRS = list(itertools.product(["idgm", "idfgm"], ["last", "average"]))

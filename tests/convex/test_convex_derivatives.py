@@ -37,7 +37,7 @@ def test_the_textbook_passes():
 
 @pytest.mark.parametrize("n", [10, 60])
 def test_a_wrong_entry_is_named(n, monkeypatch):
-    monkeypatch.setattr("duquad._convex._derivatives._GROUPS", 10)
+    monkeypatch.setattr("duquad._convex.functions.derivatives._GROUPS", 10)
     problem, slip = qcqp(n).problem(), np.where(np.arange(n) == 7, 1.01, 1.0)
     report = replace(problem, gradient=lambda x: slip * problem.gradient(x)).check_derivatives()
     assert not report and list(report.faults) == ["gradient"]

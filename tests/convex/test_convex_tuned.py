@@ -11,7 +11,7 @@ from scipy import optimize, sparse, special
 from scipy.sparse.linalg import LinearOperator
 
 from duquad import ALM, FALM, IDFGM, QP, ConvexProblem, _kernels, certify, solve
-from duquad._convex._curvature import Curvature, LowRank
+from duquad._convex.steps.curvature import Curvature, LowRank
 from duquad.sets import Ball, Box, Simplex
 from profiling.problems.convex import FAMILIES, badly_scaled, entropy, logistic, qcqp
 from profiling.problems.convex_textbook import HOCK_SCHITTKOWSKI
@@ -275,7 +275,12 @@ def test_curvature_that_falls_by_thirty_decades(factorize):
 
 def test_a_limit_within_the_first_inner_solve_keeps_the_progress(monkeypatch):
     case, clock = badly_scaled(logistic(30)), [0.0]
-    for module in ("_solver.driver", "_solver.plan", "_convex._tuned", "_convex._systems"):
+    for module in (
+        "_solver.driver",
+        "_solver.plan",
+        "_convex.schemes.tuned",
+        "_convex.steps.systems",
+    ):
         monkeypatch.setattr(f"duquad.{module}.perf_counter", lambda: clock[0])
 
     def gradient(x):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, signal
 
 from duquad import MPC
-from duquad._mpc._riccati import stabilising_solution
+from duquad._mpc.stages.riccati import stabilising_solution
 from profiling.problems import plants
 
 CART = np.array([[1, 0.1], [0, 1]]), np.array([[0.005], [0.1]])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._files.matpower import EXTENSIONS
+from ..._files.matpower.case import EXTENSIONS
 from ..._problem import inputs as _inputs
 from ..._problem.types import Array
 

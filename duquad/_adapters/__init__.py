@@ -1,1 +1,0 @@
-"""What the public adapters `cvxpy`, `qpsolvers` and `compat` share."""

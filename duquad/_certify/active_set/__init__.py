@@ -1,0 +1,1 @@
+"""Certificates of the active-set loop, from a partition of the region."""

@@ -1,0 +1,137 @@
+"""A certificate for the active-set loop that `export_c` writes, and the runs that it covers."""
+
+from functools import cached_property
+from threading import Lock
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._problem.qp import QP
+from ..._problem.result import Result, Status
+from ..._problem.types import Array
+from ..._schemes.embedded.program import Run
+from . import slice as _slice
+from .worst_case import CertifiedLoop, Effort, worst_case
+
+# A run's arrays are filled, solved on and read in turn.
+_RUNNING = Lock()
+
+
+class ActiveSetCertificate:
+    """From a cold start, the active-set loop takes at most `outer_iterations` and `flops` anywhere
+    in a region. It ends with the solution, or with a proof that there is none.
+
+    Attributes:
+        eps, method: As given to `certify`, which makes the certificate.
+        outer_iterations, flops: The bounds. The flops are those of the exported C in double.
+        worst_state: The point of the region with the most iterations that was found.
+        attained: Whether the loop takes all `outer_iterations` there.
+        feasible: Whether every point of the region has a solution.
+        infeasible_state: A point that has none, or None.
+        doubtful_state: Usually None. Otherwise the active rows are nearly dependent at this point.
+            In such parts the loop may end without a solution or a proof. `flops` allows for that.
+        worst_case, infeasible_case, doubtful_case: The same points, as keywords for `solve`.
+        regions: Into how many parts the analysis cut the region.
+        merged: Whether it merged parts on the way, which makes `flops` looser.
+    """
+
+    method = "active-set"
+
+    def __init__(self, loop: CertifiedLoop, effort: Effort) -> None:
+        self._loop, found = loop, worst_case(loop, effort)
+        self.eps, self.outer_iterations, self.flops = loop.eps, found.iterations, found.flops
+        self.regions, self.merged, self._centres = found.regions, found.merged, found.centres
+        self.attained, self.feasible = found.attained == found.iterations, found.infeasible is None
+        self.worst_case, self.worst_state = self._case(found.worst)
+        self.infeasible_case, self.infeasible_state = self._case(found.infeasible)
+        self.doubtful_case, self.doubtful_state = self._case(found.doubtful)
+
+    def _case(self, parameters: Array | None) -> tuple[Any, Any]:
+        if parameters is None:
+            return None, None
+        named = self._loop.domain.named(parameters)
+        return {name: v for name, v in named.items() if v.size}, next(iter(named.values()))
+
+    @cached_property
+    def _run(self) -> Run:
+        return Run(self._loop.program("double", self.outer_iterations))
+
+    def problem_at(self, parameters: ArrayLike | None = None) -> QP:
+        """Return the QP at a point. Raises ValueError if the certificate does not cover it.
+
+        Args:
+            parameters: The point. Default None, for a certificate of one QP.
+        """
+        return self._loop.form.family.at(self._loop.domain.checked({"parameters": parameters}))
+
+    def solve(self, parameters: ArrayLike | None = None) -> Result:
+        """Run the certified loop, which is the exported C compiled in. Returns a `Result`.
+
+        Args:
+            parameters: A point of the region. Default None, for a certificate of one QP.
+        """
+        return self._solve(self._loop.domain.checked({"parameters": parameters}))
+
+    def _count(self, parameters: Array) -> tuple[str, int]:
+        with _RUNNING:
+            return self._loop.solve(self._run, parameters), self._run.iterations
+
+    def _solve(self, parameters: Array) -> Result:
+        began, run, form = perf_counter(), self._run, self._loop.form
+        with _RUNNING:
+            status, iterations = Status(self._loop.solve(run, parameters)), run.iterations
+            x, y, z, move, objective = (run[k].copy() for k in ("x", "y", "z", "move", "objective"))
+            ray = form.conflict(run) if status is Status.infeasible else None
+        seconds, value = perf_counter() - began, float(objective[0])
+        residuals = np.nan, np.nan, np.nan
+        if status is Status.solved:
+            residuals = form.residuals(parameters, move, x, y, z)
+        else:
+            x[:] = y[:] = z[:] = value = np.nan
+        name = "active-set/certified"
+        return Result(
+            x, y, z, value, status, *residuals, iterations, 0, 0.0, seconds, name, None, ray
+        )
+
+    def plot(
+        self, axes: tuple[int, int] = (0, 1), at: ArrayLike | None = None, ax: Any = None
+    ) -> Any:
+        """Draw the iterations over a slice of the region, and return the Matplotlib axes.
+
+        Args:
+            axes: The two entries that vary. A controller's are those of the state, then of the
+                previous input and the reference if they have ranges. Default (0, 1).
+            at: The point that gives the other entries. Default None, which is the worst case.
+            ax: The axes to draw on. Default None, which makes a figure.
+        """
+        worst = np.concatenate([np.empty(0), *self.worst_case.values()])
+        return _slice.draw(self._count, self._loop.domain, worst, axes, at, ax)
+
+    def __repr__(self) -> str:
+        return (
+            f"Certificate(eps={self.eps:g}, method={self.method!r}, outer_iterations="
+            f"{self.outer_iterations}, flops={self.flops}, feasible={self.feasible})"
+        )
+
+    def __str__(self) -> str:
+        def words(case: dict[str, Array]) -> str:
+            return ", ".join(
+                f"{name} = {np.array2string(v, precision=6)}" for name, v in case.items()
+            )
+
+        found = "attained" if self.attained else "not attained; the most were found"
+        where = f"{found} at {words(self.worst_case)}" if self.worst_case else ""
+        feasible = "throughout" if self.feasible else f"no, as at {words(self.infeasible_case)}"
+        lines = [
+            f"Active set from a cold start, eps = {self.eps:g}",
+            f"{'outer_iterations':<18}{self.outer_iterations:>10,}   {where}".rstrip(),
+            f"{'flops':<18}{self.flops:>10,}",
+            f"{'regions':<18}{self.regions:>10,}" + ("   some merged" if self.merged else ""),
+            f"{'feasible':<18}{feasible.removesuffix(', as at '):>10}",
+        ]
+        if self.doubtful_case is not None:
+            where = f", as at {words(self.doubtful_case)}" * bool(self.doubtful_case)
+            lines.append(f"Rounding may cost the answer where rows are nearly dependent{where}")
+        return "\n".join(lines)

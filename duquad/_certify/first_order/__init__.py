@@ -1,0 +1,1 @@
+"""Certificates of IDGM and IDFGM, from their rates."""

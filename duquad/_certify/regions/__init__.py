@@ -1,0 +1,1 @@
+"""The states and parameters that a certificate covers."""

@@ -1,0 +1,1 @@
+"""The user's functions: calling them, and checking or replacing their derivatives."""

@@ -1,0 +1,1 @@
+"""The outer methods on a ConvexProblem."""

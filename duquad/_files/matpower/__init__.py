@@ -1,0 +1,1 @@
+"""MATPOWER cases, and as much of MATLAB's language as they use."""

@@ -1,0 +1,1 @@
+"""The stages written out as one QP: for the general solver, exported code and certificates."""

@@ -1,0 +1,229 @@
+"""A controller's problem as stages: the one formulation behind every way to solve or export it.
+
+Stage k sees the window w = (u_(k-1), x_k, u_k, x_(k+1)) and the parameters t = (x_0, its signals).
+With e_k = x_k - x_0, and half the controller's cost as the objective, it has
+
+    the dynamics  x_(k+1) = F (x_k, u_k) + drift (forecast, offsets, 1),
+    the cost      (u'Ru + Δu'SΔu + e'Qe) / 2 + (u, e)' pull t,  at u_k and e_(k+1),
+    the rows      low <= D w + bias offsets <= high, of which the first are the inputs.
+"""
+
+from collections.abc import Set
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ... import _kernels
+from ..._problem.types import Array
+from ..plant.model import Limits, Model
+from .filter import Filter
+from .riccati import stabilising_solution
+from .rows import ROW_DATA, Rows, stage_rows
+from .steady import Steady, steady
+
+_PLANT = frozenset({"A", "B", "c", "E"})
+_WEIGHTS = frozenset({"C", "Q", "R", "terminal", "rate_penalty"})
+_FILTERED = frozenset({"A", "B", "C"})
+
+
+class Signals(NamedTuple):
+    """The columns of the table of what a step is told, which has a row for each stage."""
+
+    reference: slice
+    input_reference: slice
+    forecast: slice
+    offsets: slice
+    # The last column holds ones.
+    width: int
+
+
+class Aim(NamedTuple):
+    """Which references the user has given."""
+
+    has_reference: bool
+    has_input_reference: bool
+
+
+class Dynamics(NamedTuple):
+    F: Array
+    drift: Array
+
+
+class Weights(NamedTuple):
+    Q: Array
+    R: Array
+    S: Array
+    # In the place of the last Q.
+    terminal: Array
+
+
+class Pull(NamedTuple):
+    stages: Array
+    # In the place of the last of them.
+    last: Array
+
+
+class Formulation:
+    """Never changed once it is made. Its successors share the parts that stay the same."""
+
+    dynamics: Dynamics
+    weights: Weights
+    pull: Pull
+    # The pull is right for a reference, though none may have been given yet.
+    takes_reference: bool
+    rows: Rows
+    limits: Limits
+
+    def __init__(self, model: Model, aim: Aim, offset_free: bool, noise: Any) -> None:
+        self.model, self.aim = model, aim
+        self.filter = Filter(model, noise) if offset_free else None
+        ends = list(accumulate([0, model.outputs, model.m, model.disturbances]))
+        ends.append(ends[-1] + offset_free * model.outputs)
+        reference, input_reference, forecast, offsets = map(slice, ends, ends[1:])
+        self.signals = Signals(reference, input_reference, forecast, offsets, ends[-1] + 1)
+        self._steady: Steady | None = None
+        # What others derive from it when first needed.
+        self.derived: dict[str, Any] = {}
+        self.dynamics, self.weights = self._dynamics(), self._weights()
+        self.pull = self._first_pull()
+        self.rows, self.limits = stage_rows(model, self._on_output, None, ROW_DATA)
+
+    def changed(self, model: Model, aim: Aim, names: Set[str]) -> "Formulation":
+        """For a model that differs in the attributes `names`."""
+        new = object.__new__(Formulation)
+        new.__dict__ = self.__dict__.copy()
+        new.model, new.aim, new.derived = model, aim, {}
+        if self.filter is not None and not names.isdisjoint(_FILTERED):
+            new.filter, names = Filter(model, self.filter.noise), names | _FILTERED
+        elif self.filter is not None and not names.isdisjoint(_PLANT):
+            new.filter = self.filter.pushed(model)
+        moved, weighed = not _PLANT.isdisjoint(names), not _WEIGHTS.isdisjoint(names)
+        if moved:
+            new.dynamics = new._dynamics()
+            weighed |= isinstance(model.terminal, str) and ("A" in names or "B" in names)
+        if weighed:
+            new.weights = new._weights()
+        if moved or weighed:
+            new._steady = None
+        if (
+            weighed
+            or aim != self.aim
+            or "price" in names
+            or (moved and self._is_steady(self.takes_reference))
+        ):
+            new.takes_reference = new.has_target or not new._is_steady(True)
+            new.pull = new._pull(new.has_target)
+        if not ROW_DATA.isdisjoint(names):
+            new.rows, new.limits = stage_rows(model, new._on_output, self.rows, names)
+        return new
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"derived": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Version 0.1.0 pickled another record under this name, which `MPC` then discards.
+        vars(self).update(state)
+        if "aim" in state:
+            # The kernels take these only if aligned, which unpickled arrays need not be.
+            self.rows, self.limits = stage_rows(self.model, self._on_output, None, ROW_DATA)
+
+    @property
+    def _on_output(self) -> Array:
+        return np.zeros((self.model.outputs, 0)) if self.filter is None else self.filter.on_output
+
+    @property
+    def has_target(self) -> bool:
+        """Without a reference or a disturbance to make up for, the plant is steered to zero."""
+        return self.aim.has_reference or self.signals.forecast.start < self.signals.offsets.stop
+
+    def _is_steady(self, has_target: bool) -> bool:
+        """Whether the pull depends on the steady state."""
+        ends_there = self.model.C is not None and isinstance(self.model.terminal, str)
+        return has_target and (ends_there or not self.aim.has_input_reference)
+
+    def _dynamics(self) -> Dynamics:
+        model = self.model
+        drift = model.c[..., None]
+        if self.filter is not None:
+            drift = _kernels.side_by_side(self.filter.on_state[None], drift)
+        if model.disturbances:
+            drift = _kernels.side_by_side(model.E, drift)
+        return Dynamics(_kernels.side_by_side(model.A, model.B), drift)
+
+    def _weights(self) -> Weights:
+        model, C = self.model, self.model.C
+        Q = model.Q if C is None else _symmetric(C.swapaxes(1, 2) @ model.Q @ C)
+        if model.terminal is None:
+            terminal = Q[-1:]
+        elif isinstance(model.terminal, str):
+            found = stabilising_solution(model.A[-1], model.B[-1], Q[-1], model.R[-1])
+            if found is None:
+                raise ValueError(
+                    "the Riccati equation has no stabilising solution: (A, B) is not stabilisable, "
+                    "or Q gives no weight to a mode on the unit circle. Give terminal a matrix, "
+                    "or None"
+                )
+            terminal = found[None]
+        else:
+            terminal = model.terminal
+            terminal = terminal if C is None else _symmetric(C[-1].T @ terminal @ C[-1])
+        return Weights(Q, model.R, model.rate_penalty, terminal)
+
+    def _columns(self, part: slice, matrix: Array) -> Array:
+        """The map from the parameters that applies `matrix` to the signals from `part` on."""
+        n = self.model.n
+        found = np.zeros((*matrix.shape[:-1], n + self.signals.width))
+        found[..., n + part.start : n + part.start + matrix.shape[-1]] = matrix
+        return found
+
+    def _aim(self) -> Array:
+        """To what Cx should be."""
+        aim = self._columns(self.signals.reference, np.eye(self.model.outputs))
+        return aim - self._columns(self.signals.offsets, self._on_output)
+
+    def _steady_maps(self) -> Steady:
+        if self._steady is None:
+            drift = self._columns(self.signals.forecast, self.dynamics.drift)
+            self._steady = steady(self.model, self._aim(), drift)
+        return self._steady
+
+    def _first_pull(self) -> Pull:
+        """If it can, one that serves a later reference too, whose first step would be slow."""
+        self.takes_reference = self.has_target or not self._is_steady(True)
+        if not (self.takes_reference or self.model.is_time_varying or self.model.c.any()):
+            maps = self._steady_maps()
+            self.takes_reference = not any(each[..., : self.model.n].any() for each in maps)
+        return self._pull(self.takes_reference)
+
+    def _pull(self, has_target: bool) -> Pull:
+        model, n, C = self.model, self.model.n, self.model.output_matrix
+        inputs = self._columns(slice(self.signals.width - 1, None), model.price[..., None] / 2)
+        if self.aim.has_input_reference:
+            inputs = inputs - self._columns(self.signals.input_reference, model.R)
+        elif has_target and model.R.any():
+            inputs = inputs - model.R @ self._steady_maps().input
+        present = np.eye(n, n + self.signals.width)
+        error = C @ present - self._aim()
+        states = C.swapaxes(1, 2) @ model.Q @ error
+        if model.terminal is None:
+            last = states[-1:]
+        elif model.C is None or not isinstance(model.terminal, str):
+            weight = self.weights.terminal if model.C is None else model.terminal
+            last = C[-1].T @ weight @ error[-1]
+        else:
+            target = self._steady_maps().state[-1] if has_target else 0.0
+            last = self.weights.terminal @ (present - target)
+        return Pull(_stacked(inputs, states), _stacked(inputs[-1:], last))
+
+
+def _stacked(first: Array, second: Array) -> Array:
+    if len(first) < len(second):
+        first = first.repeat(len(second), axis=0)
+    elif len(second) < len(first):
+        second = second.repeat(len(first), axis=0)
+    return np.concatenate((first, second), axis=1)
+
+
+def _symmetric(stack: Array) -> Array:
+    return (stack + stack.swapaxes(1, 2)) / 2
