@@ -1,41 +1,71 @@
-"""Builds the one extension. Everything else is in pyproject.toml."""
+"""Builds the extensions. Everything else is in pyproject.toml."""
 
+import copy
+import gc
+import hashlib
 import os
+import shutil
+import sysconfig
 import tempfile
+import threading
 from pathlib import Path
 
+import Cython
 import numpy
 from Cython.Build import cythonize
+from Cython.Build.Dependencies import create_dependency_tree
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
 OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
 PLAIN_PROBE = "int main(void) { return 0; }\n"
-
-EMBEDDED = Path("duquad", "_hot_loops", "embedded")
+DIRECTIVES = {
+    "language_level": 3,
+    "boundscheck": False,
+    "wraparound": False,
+    "cdivision": True,
+    "initializedcheck": False,
+    "auto_pickle": False,
+    "binding": False,
+}
+PACKAGE = Path("duquad")
+BASE = PACKAGE / "_hot_loops" / "base"
+# pip builds in a new folder each time, so each module's last build is kept here.
+KEPT = Path("build", "kernels")
 
 
 class BuildKernels(build_ext):
-    """Adds the compiler's flags. Never -march=native or -ffast-math: see docs/kernels.md."""
+    """Builds the modules side by side, and only those whose sources have changed."""
+
+    # Cython takes one module at a time, while the C compiler works on the others.
+    translating = threading.Lock()
 
     def build_extensions(self) -> None:
-        if self.compiler.compiler_type != "msvc":
-            openmp = self.accepted("-fopenmp", OPENMP_PROBE)
-            # On Skylake and its heirs, a short loop is slow if its jump crosses such a boundary.
-            aligned = self.accepted("-Wa,-mbranches-within-32B-boundaries", PLAIN_PROBE)
-            for extension in self.extensions:
-                # -g1 keeps the line tables that py-spy needs to name the kernels.
-                extension.extra_compile_args += ["-O3", "-g1", *openmp, *aligned]
-                extension.extra_compile_args += ["-fno-math-errno", "-fno-trapping-math"]
-                extension.extra_link_args += openmp
+        self.parallel = self.parallel or (os.cpu_count() or 1) + 1
+        # Cython would spend nearly half of its time in the collector.
+        gc.disable()
+        compiling, linking = self.flags()
+        for extension in self.extensions:
+            extension.extra_compile_args += compiling
+            extension.extra_link_args += linking
         super().build_extensions()
+
+    def flags(self) -> tuple[list[str], list[str]]:
+        """Never -march=native or -ffast-math: see docs/kernels.md."""
+        if self.compiler.compiler_type == "msvc":
+            return [], []
+        openmp = self.accepted("-fopenmp", OPENMP_PROBE)
+        # On Skylake and its heirs, a short loop is slow if its jump crosses such a boundary.
+        aligned = self.accepted("-Wa,-mbranches-within-32B-boundaries", PLAIN_PROBE)
+        # -g1 keeps the line tables that py-spy needs to name the kernels.
+        return ["-O3", "-g1", "-fno-math-errno", "-fno-trapping-math", *openmp, *aligned], openmp
 
     def accepted(self, flag: str, probe: str) -> list[str]:
         """The flag, or nothing if this program does not build with it."""
         with tempfile.TemporaryDirectory() as folder:
             source = Path(folder, "probe.c")
-            source.write_text(probe)
+            source.write_text(probe, encoding="ascii")
             try:
                 objects = self.compiler.compile([str(source)], folder, extra_postargs=[flag])
                 self.compiler.link_executable(objects, "probe", folder, extra_postargs=[flag])
@@ -43,17 +73,54 @@ class BuildKernels(build_ext):
                 return []
         return [flag]
 
+    def build_extension(self, extension: Extension) -> None:
+        target = Path(self.get_ext_fullpath(extension.name))
+        kept = KEPT / f"{extension.name}-{self.fingerprint(extension)}"
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.unlink(missing_ok=True)
+        if kept.exists() and not self.force:
+            shutil.copy(kept, target)
+            return
+        with self.translating:
+            [in_c] = cythonize(extension, compiler_directives=DIRECTIVES, force=True, quiet=True)
+        translated = copy.copy(extension)
+        translated.sources = in_c.sources
+        super().build_extension(translated)
+        KEPT.mkdir(parents=True, exist_ok=True)
+        for stale in KEPT.glob(f"{extension.name}-*"):
+            stale.unlink()
+        shutil.copy(target, f"{kept}.part")
+        os.replace(f"{kept}.part", kept)
 
-def embedded(pattern: str) -> list[str]:
-    return sorted(path.as_posix() for path in EMBEDDED.glob(pattern))
+    def fingerprint(self, extension: Extension) -> str:
+        tools = [getattr(self.compiler, name, None) for name in ("compiler_so", "linker_so", "cc")]
+        versions = Cython.__version__, numpy.__version__, sysconfig.get_config_var("EXT_SUFFIX")
+        digest = hashlib.sha256(repr((tools, versions, extension.extra_compile_args)).encode())
+        for path in sorted({__file__, *extension.sources, *extension.depends}, key=os.path.abspath):
+            digest.update(Path(path).read_bytes())
+        return digest.hexdigest()[:16]
 
 
-kernels = Extension(
-    "duquad._kernels",
-    # The solver that export_c writes is compiled in too, once for each precision.
-    ["duquad/_kernels.pyx", *embedded("*.c")],
-    include_dirs=[numpy.get_include(), os.path.join("duquad", "_hot_loops", "base")],
-    define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
-    depends=["duquad/_hot_loops/base/simd.h", *embedded("*.h")],
-)
-setup(ext_modules=cythonize([kernels]), cmdclass={"build_ext": BuildKernels})
+def extension(source: Path) -> Extension:
+    """Any C beside a module belongs to it, as the solver that export_c writes does."""
+    used = [
+        Path(path).absolute() for path in create_dependency_tree().all_dependencies(str(source))
+    ]
+    own = [path.relative_to(Path.cwd()) for path in used if path.is_relative_to(PACKAGE.absolute())]
+    headers = [*BASE.glob("*.h"), *source.parent.glob("*.h")]
+    return Extension(
+        ".".join(source.with_suffix("").parts),
+        [path.as_posix() for path in (source, *sorted(source.parent.glob(f"{source.stem}_*.c")))],
+        include_dirs=[numpy.get_include(), str(BASE)],
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
+        depends=sorted({path.as_posix() for path in (*own, *headers)}),
+    )
+
+
+def size(module: Extension) -> int:
+    return sum(os.path.getsize(path) for path in module.depends if not path.endswith(".pxd"))
+
+
+# The largest go first, so that no core is left with one at the end.
+modules = sorted(map(extension, PACKAGE.rglob("*.pyx")), key=size, reverse=True)
+setup(ext_modules=modules, cmdclass={"build_ext": BuildKernels})

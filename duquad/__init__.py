@@ -5,34 +5,7 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
-try:
-    _kernels = importlib.import_module("duquad._kernels")
-except ModuleNotFoundError as error:
-    if error.name != "duquad._kernels":
-        raise
-    raise ImportError(
-        "duquad's compiled kernels are not built. In the checkout, run: pip install -e ."
-    ) from None
-
-from ._problem import threads as _threads
-from ._problem.qp import QP
-from ._problem.result import Progress, Result, Status
-from ._solver.methods import ALM, FALM, IDFGM, IDGM, solve
-
-if TYPE_CHECKING:
-    from ._batch.solve import BatchResult, solve_batch
-    from ._certify import Certificate, certify
-    from ._convex import ConvexProblem
-    from ._diagnosis import Diagnosis, diagnose
-    from ._export import export_c
-    from ._files import read, write
-    from ._gradient import gradient
-    from ._mpc import MPC, MPCError
-    from ._plot import plot_convergence
-    from ._problem.operators.low_rank import LowRank
-    from ._solver.least_squares import least_squares
-
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ALM",
     "FALM",
@@ -60,6 +33,35 @@ __all__ = [
     "solve_batch",
     "write",
 ]
+
+try:
+    from ._hot_loops.base.runtime import use_instruction_set as _use_instruction_set
+except ModuleNotFoundError as error:
+    if error.name != "duquad._hot_loops.base.runtime":
+        raise
+    raise ImportError(
+        "duquad's compiled kernels are not built. In the checkout, run: pip install -e ."
+    ) from None
+
+from ._pickles import FormerModules as _FormerModules
+from ._pickles import record as _record  # noqa: F401
+from ._problem import threads as _threads
+from ._problem.qp import QP
+from ._problem.result import Progress, Result, Status
+from ._solver.methods import ALM, FALM, IDFGM, IDGM, solve
+
+if TYPE_CHECKING:
+    from ._batch.solve import BatchResult, solve_batch
+    from ._certify import Certificate, certify
+    from ._convex import ConvexProblem
+    from ._diagnosis import Diagnosis, diagnose
+    from ._export import export_c
+    from ._files import read, write
+    from ._gradient import gradient
+    from ._mpc import MPC, MPCError
+    from ._plot import plot_convergence
+    from ._problem.operators.low_rank import LowRank
+    from ._solver.least_squares import least_squares
 
 # What sits above the solver is imported on first use.
 _HOMES = {
@@ -96,14 +98,7 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-# Pickles of version 0.1.0 name their classes' modules as they were then.
-for _old, _new in (
-    ("_result", "_problem.result"),
-    ("_solvers", "_solver.methods"),
-    ("_driver", "_solver.driver"),
-):
-    sys.modules[f"{__name__}.{_old}"] = sys.modules[f"{__name__}.{_new}"]
-
+sys.meta_path.append(_FormerModules())
 _threads.connect()
 if os.environ.get("DUQUAD_KERNELS"):
-    _kernels.use_instruction_set(os.environ["DUQUAD_KERNELS"])
+    _use_instruction_set(os.environ["DUQUAD_KERNELS"])

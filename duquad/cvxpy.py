@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._extras import import_extra
-from ._kernels import checked_matrix
+from ._hot_loops.problem.inputs import checked_matrix
 from ._problem import foreign as _foreign
 from ._problem import split_rows as _split_rows
 from ._problem.qp import QP

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _kernels
+from ._hot_loops.problem.inputs import INFINITE_BOUND
 from ._problem import inputs as _inputs
 from ._problem import options as _options
 from ._problem.types import Array
@@ -63,8 +63,8 @@ class Box(SimpleSet):
             low = _inputs.as_vector(low, self.size, "lb", "variable")
             high = _inputs.as_vector(high, self.size, "ub", "variable")
         _inputs.require_ordered(low, high, "lb", "ub")
-        self.lb = np.where(low > -_kernels.INFINITE_BOUND, low, -np.inf)
-        self.ub = np.where(high < _kernels.INFINITE_BOUND, high, np.inf)
+        self.lb = np.where(low > -INFINITE_BOUND, low, -np.inf)
+        self.ub = np.where(high < INFINITE_BOUND, high, np.inf)
 
     def project(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lb), self.ub)

@@ -1,7 +1,7 @@
 """Draw a flame graph with py-spy in which the kernels appear by name, among the Python frames.
 
-Profiles the checkout's own extension, as built by `pip install -e .`. py-spy reads the generated
-duquad/_kernels.c to find each kernel's .pxi file. Needs Linux and the `profiling` extra.
+Profiles the checkout's own extensions, as built by `pip install -e .`. py-spy reads the generated
+C files to find each kernel's source. Needs Linux and the `profiling` extra.
 """
 
 import argparse
@@ -73,7 +73,7 @@ def main() -> None:
     if not shares:
         sys.exit(
             "No kernel appears by name. Rebuild with `pip install -e .`, which leaves "
-            "duquad/_kernels.c in place, and do not strip the extension."
+            "the generated C files in place, and do not strip the extension."
         )
     print(f"{WORKLOADS[arguments.workload].title}: {output}")
     for frame, share in sorted(shares.items(), key=lambda item: -item[1])[:_LISTED]:

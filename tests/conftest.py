@@ -2,15 +2,15 @@ import os
 
 import pytest
 
-from duquad import _kernels
+from duquad._hot_loops.base import runtime
 
 # For the workers of `-n`, whose BLAS pools would contend for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-@pytest.fixture(params=_kernels.INSTRUCTION_SETS)
+@pytest.fixture(params=runtime.INSTRUCTION_SETS)
 def instruction_set(request):
-    before = _kernels.instruction_set()
-    _kernels.use_instruction_set(request.param)
+    before = runtime.instruction_set()
+    runtime.use_instruction_set(request.param)
     yield request.param
-    _kernels.use_instruction_set(before)
+    runtime.use_instruction_set(before)

@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .._kernels import INFINITE_BOUND, Matrix, Measures, NetworkAscent, NetworkInstance
+from .._hot_loops.applications.network import NetworkAscent, NetworkInstance
+from .._hot_loops.problem.inputs import INFINITE_BOUND
+from .._kernels import Matrix, Measures
 from .._problem import inputs as _inputs
 from .._problem import matrices
 from .._problem.options import Options

@@ -6,10 +6,12 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
+from .._pickles import pickled
 from .._problem.result import Result, Status
 from .._problem.types import Array
 
 
+@pickled()
 @dataclass(eq=False, repr=False)
 class BatchResult:
     """The fields of `Result`, stacked with an instance a row. `batch[i]` is one `Result`.

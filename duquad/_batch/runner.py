@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels import CLEARLY_SOLVED, BatchActiveSet, StackActiveSet
+from .._hot_loops.batch.batch import BatchActiveSet, StackActiveSet
+from .._hot_loops.problem.judge import CLEARLY_SOLVED
 from .._problem.qp import QP, VECTOR_NAMES
 from .._problem.result import Result, Status
 from .._problem.types import Array

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _kernels
+from .._hot_loops.batch.batch import StackActiveSet, kept_size
 from .._problem import limits, matrices
 from .._problem.qp import QP, VECTOR_NAMES
 from .._problem.types import AnyMatrix, Array
@@ -79,7 +79,7 @@ def solve_stack(
         exact = None
     batch = unsolved_batch(len(stack), n, p, exact)
     if exact is not None and keeps_factors:
-        shape = len(stack), _kernels.kept_size(n)
+        shape = len(stack), kept_size(n)
         limits.require_memory(8 * math.prod(shape), f"the batch of {len(stack):,} instances")
         stack.factors = np.empty(shape)
 
@@ -88,7 +88,7 @@ def solve_stack(
         if exact is not None:
             tolerances = exact.eps, exact.eps_rel
             kept = None if stack.factors is None else stack.factors[rows]
-            kernel = _kernels.StackActiveSet(
+            kernel = StackActiveSet(
                 *stack.kernel_matrices(rows), stack.shared._vectors, exact.slack, tolerances, kept
             )
             left = left[~(run_kernel(kernel, exact, stack.vectors, batch, rows) <= 1.0)]

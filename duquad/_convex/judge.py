@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .._kernels import Measures, box_normal, max_norm, row_residuals, variable_residuals
+from .._hot_loops.convex.steps import box_normal, max_norm, row_residuals, variable_residuals
+from .._kernels import Measures
 from .._problem.types import Array
 from ..sets import Box
 from .functions.calls import NotFinite

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._kernels import INFINITE_BOUND
+from .._hot_loops.problem.inputs import INFINITE_BOUND
+from .._pickles import pickled
 from .._problem import inputs as _inputs
 from .._problem import matrices
 from .._problem import options as _options
@@ -27,6 +28,7 @@ _FUNCTIONS = (
 )  # fmt: skip
 
 
+@pickled()
 @dataclass(frozen=True, eq=False, repr=False)
 class ConvexProblem:
     """min f(x)  subject to  g(x) <= 0,  lower <= Gx <= upper,  x in U.

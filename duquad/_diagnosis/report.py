@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from .._pickles import pickled
 from .._problem.names import printable
 from .._problem.qp import QP
 from .._problem.result import MESSAGES, Status
@@ -13,6 +14,7 @@ _SHOWN = 20
 _SIGNS = {"lower": ">=", "upper": "<=", "equal": "="}
 
 
+@pickled()
 class Limit(NamedTuple):
     """A bound on a row or a variable. Bounds that coincide are one limit, with side "equal"."""
 
@@ -27,6 +29,7 @@ class Limit(NamedTuple):
         return f"{subject} {_SIGNS[self.side]} {self.value:.10g}"
 
 
+@pickled()
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
     """Why a problem has no solution. `print` gives it in words.

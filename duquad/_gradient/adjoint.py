@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _kernels
 from .._batch.results import BatchResult
 from .._batch.solve import solve_rows
 from .._batch.stack import Stack
+from .._hot_loops.batch.batch import StackAdjoint
+from .._kernels import Matrix
 from .._problem import matrices
 from .._problem.qp import QP
 from .._problem.types import Array
@@ -44,7 +45,7 @@ def pull_back_stack(
     def pull_back_slice(rows: slice) -> None:
         left = solved[rows].copy()
         if stack.factors is not None:
-            kernel = _kernels.StackAdjoint(*stack.kernel_matrices(rows))
+            kernel = StackAdjoint(*stack.kernel_matrices(rows))
             left &= kernel.run(stack.factors[rows], dx[rows], u[rows], w[rows]) == 0.0
         for index in rows.start + np.flatnonzero(left):
             one = pull_back(Solutions(stack.problem(index), batch[index]), dx[[index]], options)
@@ -66,7 +67,7 @@ def _solve(
         cost = stiffness
     elif qp._kernel_Q.operator is None:
         scaled = matrices.owned_matrix(qp._kernel_Q.array / stiffness, "Q")
-        system, cost = system._with_cost(_kernels.Matrix(scaled)), stiffness
+        system, cost = system._with_cost(Matrix(scaled)), stiffness
     size = np.abs(dx).max(axis=1, keepdims=True)
     size = np.where(size > 0.0, size, 1.0) / stiffness
     q, reach = np.divide(dx, -size * cost, order="C"), np.where(held, 0.0, np.inf)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .._pickles import pickled
 from .._problem.qp import QP
 from .._problem.types import AnyMatrix, Array
 
@@ -13,6 +14,7 @@ from .._problem.types import AnyMatrix, Array
 _GATHERED = 1 << 20
 
 
+@pickled()
 @dataclass
 class Adjoint:
     """With an instance a row, which is zero if it is unsolved.
@@ -68,6 +70,7 @@ class Adjoint:
         return values
 
 
+@pickled()
 class Gradient:
     """A loss's gradient in the fields Q, q, G, g, lower, upper, lb and ub of a QP or a batch."""
 

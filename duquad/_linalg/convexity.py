@@ -6,7 +6,8 @@ from collections.abc import Generator
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from .._kernels import Matrix, inner_product, is_dominant
+from .._hot_loops.linalg.sparse import is_dominant
+from .._kernels import Matrix, inner_product
 from .._problem.scheme import Unsuitable
 from .._problem.types import Array
 

@@ -13,8 +13,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .. import _kernels
-from .._kernels import Matrix, Ordering
+from .._hot_loops.linalg.sparse import INACTIVE, KKT, Ordering, assemble_kkt, is_dominant
+from .._hot_loops.problem.inputs import zero_matrix
+from .._kernels import Matrix
 from .._problem import limits, matrices
 from .._problem.scheme import BLOCK_WORK, Unsuitable
 from . import convexity
@@ -40,7 +41,7 @@ class TooLarge(Unsuitable):
 class KKTSystem:
     """Shared by the schemes of a plan. Nothing is computed until one of them asks."""
 
-    kernel: _kernels.KKT
+    kernel: KKT
 
     def __init__(self, Q: Matrix, G: Matrix, is_convex: bool = False) -> None:
         self._Q, self._G, self._is_convex = Q, G, is_convex
@@ -71,7 +72,7 @@ class KKTSystem:
                 self._corner_is_done = not corner.remaining
             if self._corner_time > time:
                 return False
-            self._triangle = yield from self.run(_kernels.assemble_kkt, Q, G)
+            self._triangle = yield from self.run(assemble_kkt, Q, G)
             self._ordering = yield from self.run(Ordering, *self._triangle[1:])
         ordering = self._ordering
         yield from _advance(ordering, time)
@@ -97,8 +98,8 @@ class KKTSystem:
             raise TooLarge(str(error)) from None
         self.is_long |= self.time > _LONG_WORK
         Q, G = self._Q, self._G
-        self.kernel = yield from self.run(_kernels.KKT, Q, G, self._triangle, self._ordering)
-        if not (self._is_convex or _kernels.is_dominant(Q)):
+        self.kernel = yield from self.run(KKT, Q, G, self._triangle, self._ordering)
+        if not (self._is_convex or is_dominant(Q)):
             yield from self._require_convex()
         self.is_ready = True
 
@@ -106,7 +107,7 @@ class KKTSystem:
         """With no row taking part, the pivots are those of Q after a shift at rounding's level."""
         diagonal, factorize = convexity.floored_diagonal(self._Q), self.kernel.factorize
         shift = convexity.NEGATIVE_ROUNDING * diagonal
-        softness = np.full(self._G.rows, _kernels.INACTIVE)
+        softness = np.full(self._G.rows, INACTIVE)
         if (yield from self.run(factorize, shift, softness, 1.0)):
             # Rounding is relative to the largest eigenvalue, which the rows' sums bound.
             scale = diagonal**-0.5
@@ -122,7 +123,7 @@ def _corner_ordering(Q: Matrix, G: Matrix) -> Ordering:
         Matrix(matrices.owned_matrix(block, "a corner"))
         for block in (Q.array[:n, :n], G.array[:p, :n])
     )
-    return Ordering(*_kernels.assemble_kkt(*corners)[1:])
+    return Ordering(*assemble_kkt(*corners)[1:])
 
 
 def _advance(ordering: Ordering, time: float) -> Generator[None, None, None]:
@@ -133,5 +134,5 @@ def _advance(ordering: Ordering, time: float) -> Generator[None, None, None]:
 
 def require_convex(Q: Matrix) -> None:
     """Refuse a Q that cannot be factored after a shift at the level of rounding."""
-    if not _kernels.is_dominant(Q):
-        completed(KKTSystem(Q, _kernels.zero_matrix(0, Q.rows)).prepare())
+    if not is_dominant(Q):
+        completed(KKTSystem(Q, zero_matrix(0, Q.rows)).prepare())

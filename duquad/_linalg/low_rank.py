@@ -9,7 +9,9 @@ from collections.abc import Generator, Iterator
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .._kernels import BlasThreads, Instance, LowRankOperator, Matrix
+from .._hot_loops.base.runtime import BlasThreads
+from .._hot_loops.problem.low_rank import LowRankOperator
+from .._kernels import Instance, Matrix
 from .._problem.matrices import dense
 from .._problem.types import AnyMatrix, Array
 

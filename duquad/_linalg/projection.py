@@ -5,8 +5,8 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from .. import _kernels
-from .._kernels import INACTIVE, Instance, Matrix
+from .._hot_loops.linalg.sparse import INACTIVE
+from .._kernels import Instance, Matrix, weighted_squares
 from .._problem.operators.probing import Product
 from .._problem.scheme import BLOCK_WORK
 from .._problem.types import AnyMatrix, Array
@@ -46,7 +46,7 @@ class FactoredProjection:
         G = self._G
         y = first = y / np.abs(y).max()
         squares = y * y
-        terms = _kernels.weighted_squares(G, squares, np.ones(G.columns))[1]
+        terms = weighted_squares(G, squares, np.ones(G.columns))[1]
         shift = _softness(terms, G.multiply_transposed(y), columns, self._signed_columns)
         self._factorize(shift, 1.0 / np.maximum(squares, 1.0 / INACTIVE), 0.0)
         right = np.zeros(G.columns + G.rows)
@@ -59,7 +59,7 @@ class FactoredProjection:
         Q, G = self._Q, self._G
         d = first = d / np.abs(d).max()
         squares = d * d
-        terms = _kernels.weighted_squares(G, np.ones(G.rows), squares)[0]
+        terms = weighted_squares(G, np.ones(G.rows), squares)[0]
         softness = _softness(terms, G.multiply(d), rows, self._signed_rows)
         # Q is semidefinite, so a large multiple of d'Qd serves for the equations Qd = 0.
         weight = 1.0 / (_SOFT * (Q.diagonal() * squares).max() or 1.0)

@@ -4,8 +4,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from .. import _kernels
-from .._kernels import Instance, Matrix
+from .._kernels import Instance, Matrix, weighted_maxima, weighted_squares
 from .._problem.types import Array
 
 
@@ -16,7 +15,7 @@ def equilibrate(
     G, rows, variables = instance.G, counted.copy(), np.ones(instance.n)
     for _ in range(rounds):
         if G.operator is None:
-            by_row, by_variable = _kernels.weighted_maxima(G, rows, variables)
+            by_row, by_variable = weighted_maxima(G, rows, variables)
         else:
             by_row, by_variable = G.operator.maxima(rows, variables)
         rows /= np.sqrt(ones_for_zeros(by_row))
@@ -29,14 +28,14 @@ def row_squares(G: Matrix, column_weight: Array) -> Array:
     """G**2 @ column_weight; for an operator, an estimate."""
     if G.operator is not None:
         return G.operator.squares(None, column_weight)[0]
-    return _kernels.weighted_squares(G, np.zeros(G.rows), column_weight)[0]
+    return weighted_squares(G, np.zeros(G.rows), column_weight)[0]
 
 
 def column_squares(G: Matrix, row_weight: Array) -> Array:
     """row_weight @ G**2; for an operator, an estimate."""
     if G.operator is not None:
         return G.operator.squares(row_weight, None)[1]
-    return _kernels.weighted_squares(G, row_weight, np.zeros(G.columns))[1]
+    return weighted_squares(G, row_weight, np.zeros(G.columns))[1]
 
 
 def typical_for_zeros(sizes: Array) -> Array:

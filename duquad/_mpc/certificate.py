@@ -15,6 +15,7 @@ from .._certify.active_set.worst_case import CertifiedLoop, Effort
 from .._certify.first_order.slater import Infeasible
 from .._certify.regions import region as _region
 from .._certify.regions.domain import Domain
+from .._pickles import pickled
 from .._problem.qp import QP
 from .._problem.result import Result
 from .._problem.types import Array
@@ -26,6 +27,7 @@ from .simulation import MPCError
 _COLUMNS = {"state": "state", "previous_input": "previous", "reference": "reference"}
 
 
+@pickled()
 @dataclass(frozen=True, eq=False)
 class Coverage:
     # A copy of the `MPC`, which keeps the model and the reference that were certified.
@@ -63,6 +65,7 @@ class Coverage:
         return result.x[: self.controller._model.m].copy()
 
 
+@pickled()
 @dataclass(frozen=True, eq=False, repr=False)
 class MPCCertificate(Certificate):
     """A `Certificate` whose counts suffice at every state of a region. Made by `MPC.certify`."""
@@ -88,6 +91,7 @@ class MPCCertificate(Certificate):
         return self._coverage.first_input(self.solve(state, previous_input))
 
 
+@pickled()
 class MPCActiveSetCertificate(ActiveSetCertificate):
     """The worst case of a controller's active-set loop over a region. Made by `MPC.certify`.
 

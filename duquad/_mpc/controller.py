@@ -8,7 +8,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _kernels
+from .._hot_loops.base.runtime import Guard
+from .._pickles import pickled
 from .._problem import options as _options
 from .._problem.qp import QP
 from .._problem.result import Result
@@ -29,6 +30,7 @@ from .stages.filter import Filter
 from .stages.formulation import Aim, Formulation
 
 
+@pickled()
 class Plan(NamedTuple):
     """The inputs u_0..u_{N-1} and the states x_0..x_N that they lead to, one a row."""
 
@@ -36,6 +38,7 @@ class Plan(NamedTuple):
     states: Array
 
 
+@pickled()
 class MPC:
     """Model predictive control of x⁺ = Ax + Bu + Ed + c with the outputs y = Cx. Each step
     minimises, over `horizon` stages,
@@ -131,7 +134,7 @@ class MPC:
         formulation = Formulation(model, aim, bool(offset_free), noise)
         self._signals = _signals.blank(formulation)
         self._solving = Solving(formulation, form, method, accept_unfinished, options)
-        self._guard = _kernels.Guard()
+        self._guard = Guard()
         self.track(reference, input_reference)
         self.reset()
 
@@ -401,7 +404,7 @@ class MPC:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_solving" in state:
-            vars(self).update(state, _guard=_kernels.Guard(), _solving=copy.copy(state["_solving"]))
+            vars(self).update(state, _guard=Guard(), _solving=copy.copy(state["_solving"]))
             self._signals, self._previous = self._signals.copy(), self._previous.copy()
             self._observer = copy.copy(self._observer)
         else:

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _kernels
+from .._hot_loops.mpc.condensing import with_columns
+from .._pickles import pickled
 from .._problem.types import Array
 from .forms.written import overflow
 from .stages.filter import Filter
 from .stages.formulation import Formulation
 
 
+@pickled()
 class Estimate(NamedTuple):
     """What the filter makes of the measurements: the model's state, and an offset per output."""
 
@@ -18,6 +20,7 @@ class Estimate(NamedTuple):
     offsets: Array
 
 
+@pickled()
 class Observer:
     """From a reset on. `start` is the state then, if it is known."""
 
@@ -48,7 +51,7 @@ class Observer:
                 estimate = used.following(estimate, previous, acted, output)
             else:
                 estimate = present.corrected(used.predicted(estimate, previous, acted), output)
-        signals = _kernels.with_columns(signals, columns.offsets.start, output.size, estimate[n:])
+        signals = with_columns(signals, columns.offsets.start, output.size, estimate[n:])
         if signals is None:
             raise overflow()
         self._last = estimate, present, forecast

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._extras import import_extra
+from .._pickles import pickled
 from .._problem import options as _options
 from .._problem.limits import require_memory
 from .._problem.result import Result, Status
@@ -15,6 +16,7 @@ from .plant.model import Model
 from .stages.conflict import Conflict
 
 
+@pickled()
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
     """`inputs[k]` takes `states[k]` to `states[k + 1]`, and `results[k]` is the solve behind it."""
@@ -70,6 +72,7 @@ class Trajectory:
         return f"Trajectory(steps={len(self.inputs)}, last state={self.states[-1]})"
 
 
+@pickled()
 class MPCError(RuntimeError):
     """A step has no input to give.
 

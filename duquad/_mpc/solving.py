@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._pickles import pickled
 from .._problem import options as _options
 from .._problem.qp import QP
 from .._problem.result import Result, Status
@@ -20,6 +21,7 @@ _SOLVED = Status.solved
 _UNFINISHED = (Status.max_iterations, Status.time_limit, Status.stopped)
 
 
+@pickled()
 class Solving:
     """It keeps the last step, and makes its plan, result and QP when they are asked for."""
 
@@ -159,6 +161,7 @@ class Solving:
 _KEPT = "aim", "last", "_result", "_solved_by"
 
 
+@pickled()
 class _Kept:
     """Stands for the method behind a copied step."""
 

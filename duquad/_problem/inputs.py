@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .. import _kernels
+from .._hot_loops.problem.inputs import INFINITE_BOUND
 from . import limits
 from .types import Array
 
@@ -92,7 +92,7 @@ def not_finite(name: str, index: tuple, value: Any) -> ValueError:
 def require_ordered(low: Array, high: Array, low_name: str, high_name: str) -> None:
     """Bounds may be infinite on their own side, but not NaN or crossed."""
     for bound, name, side in ((low, low_name, 1.0), (high, high_name, -1.0)):
-        faulty = ~(side * bound < _kernels.INFINITE_BOUND)
+        faulty = ~(side * bound < INFINITE_BOUND)
         if faulty.any():
             index = np.unravel_index(faulty.argmax(), bound.shape)
             cause = (

@@ -5,12 +5,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .. import _kernels
+from .._hot_loops.problem.inputs import (
+    ASYMMETRY,
+    COMPRESSED_DENSITY,
+    COMPRESSED_SIZE,
+    canonical_csr,
+    compress_dense,
+    copy_dense,
+    symmetrize_dense,
+    transpose_csr,
+)
+from .._kernels import Matrix
 from . import inputs as _inputs
 from .limits import refuse_oversize
 from .types import AnyMatrix, Array
 
-ASYMMETRY = _kernels.ASYMMETRY
 _NOISE = 1e-12
 
 
@@ -23,11 +32,11 @@ def owned_matrix(value: Any, name: str, compress: bool = False) -> AnyMatrix:
     if array.ndim > 2:
         raise ValueError(f"{name} has shape {array.shape}, but must be a matrix")
     array = np.atleast_2d(array)
-    if compress and array.size >= _kernels.COMPRESSED_SIZE:
-        parts = _kernels.compress_dense(array, int(_kernels.COMPRESSED_DENSITY * array.size))
+    if compress and array.size >= COMPRESSED_SIZE:
+        parts = compress_dense(array, int(COMPRESSED_DENSITY * array.size))
         if parts is not None and np.isfinite(parts[0]).all():
             return frozen_csr(*parts, array.shape)
-    copy = _kernels.copy_dense(array)
+    copy = copy_dense(array)
     if copy is None:
         _inputs.require_finite(array, name)
     return copy
@@ -56,7 +65,7 @@ def _owned_csr(value: AnyMatrix, name: str, in_place: bool = False) -> AnyMatrix
         value = value.reshape(1, -1)
     # The kernel sorts the rows by transposing twice.
     is_quick = value.format in ("csr", "csc") and not in_place
-    parts = _kernels.canonical_csr(value) if is_quick else None
+    parts = canonical_csr(value) if is_quick else None
     if parts is not None:
         return frozen_csr(*parts, value.shape)
     try:
@@ -116,7 +125,7 @@ def owned_hessian(value: Any) -> AnyMatrix:
         raise ValueError(f"Q has shape {Q.shape}, but must be square and not empty{hint}")
     is_sparse = sparse.issparse(Q)
     if not is_sparse:
-        if _kernels.symmetrize_dense(Q, ASYMMETRY):
+        if symmetrize_dense(Q, ASYMMETRY):
             return Q
         Q = np.atleast_2d(_inputs.as_floats(value, "Q"))
     largest = np.abs(Q.data if is_sparse else Q).max(initial=0.0)
@@ -127,9 +136,7 @@ def owned_hessian(value: Any) -> AnyMatrix:
             f"Q is indefinite: Q[{at}, {at}] = {diagonal[at]:g} is negative, "
             "so the problem is not convex"
         )
-    if is_sparse and all(
-        map(np.array_equal, parts_of(Q), _kernels.transpose_csr(*parts_of(Q), columns))
-    ):
+    if is_sparse and all(map(np.array_equal, parts_of(Q), transpose_csr(*parts_of(Q), columns))):
         return Q
     _refuse_asymmetry(Q, np.sqrt(np.abs(diagonal)), largest)
     return owned_matrix(0.5 * Q + 0.5 * Q.T, "Q")
@@ -149,7 +156,7 @@ def _refuse_asymmetry(Q: AnyMatrix, root: Array, largest: float) -> None:
         )
 
 
-def identity(n: int) -> _kernels.Matrix:
-    if n * n < _kernels.COMPRESSED_SIZE:
-        return _kernels.Matrix(np.eye(n))
-    return _kernels.Matrix(frozen_csr(np.ones(n), np.arange(n), np.arange(n + 1), (n, n)))
+def identity(n: int) -> Matrix:
+    if n * n < COMPRESSED_SIZE:
+        return Matrix(np.eye(n))
+    return Matrix(frozen_csr(np.ones(n), np.arange(n), np.arange(n + 1), (n, n)))

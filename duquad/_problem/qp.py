@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .. import _kernels
+from .._hot_loops.problem.inputs import checked_matrix, pack_vectors, zero_matrix
+from .._kernels import Instance, Matrix
+from .._pickles import pickled
 from . import inputs as _inputs
 from . import matrices, names
 from .operators import kinds
@@ -17,6 +19,7 @@ from .types import AnyMatrix, Array
 VECTOR_NAMES = ("q", "g", "lower", "upper", "lb", "ub")
 
 
+@pickled()
 class QP:
     """min x'Qx/2 + q'x + constant  subject to  lower <= Gx + g <= upper,  lb <= x <= ub.
 
@@ -58,8 +61,8 @@ class QP:
     ) -> None:
         if Q_diagonal is not None and not kinds.is_operator(Q):
             raise ValueError("Q_diagonal is only for a Q that is an operator")
-        self._kernel_Q = _kernels.checked_matrix(Q, True) or _hessian(Q, q, Q_diagonal)
-        rows = _kernels.checked_matrix(G, False)
+        self._kernel_Q = checked_matrix(Q, True) or _hessian(Q, q, Q_diagonal)
+        rows = checked_matrix(G, False)
         if rows is None or rows.columns != self._kernel_Q.rows:
             rows = _rows(G, self._kernel_Q.rows)
         self._kernel_G = rows
@@ -70,12 +73,12 @@ class QP:
             for name, value in (("g", g), ("lower", lower), ("upper", upper)):
                 if value is not None and np.size(value):
                     raise ValueError(f"{name} is given without G; bounds on x are lb and ub")
-        vectors = _kernels.pack_vectors(n, p, q, g, lower, upper, lb, ub)
+        vectors = pack_vectors(n, p, q, g, lower, upper, lb, ub)
         if vectors is None:
             held = {"lower": np.full(p, -np.inf), "upper": np.full(p, np.inf)}
             held |= {"lb": np.full(n, -np.inf), "ub": np.full(n, np.inf)}
             named = dict(zip(VECTOR_NAMES, (q, g, lower, upper, lb, ub), strict=True))
-            vectors = _kernels.pack_vectors(n, p, *_inputs.checked_vectors(n, p, named, held))
+            vectors = pack_vectors(n, p, *_inputs.checked_vectors(n, p, named, held))
             assert vectors is not None
         self._vectors = vectors
         if type(constant) is not float or not math.isfinite(constant):
@@ -191,7 +194,7 @@ class QP:
         other._vectors.flags.writeable = False
         return other
 
-    def _with_cost(self, Q: _kernels.Matrix) -> "QP":
+    def _with_cost(self, Q: Matrix) -> "QP":
         """The same constraints with the objective x'Qx/2."""
         vectors = self._vectors.copy()
         vectors[: self.n] = 0.0
@@ -199,7 +202,7 @@ class QP:
         other._kernel_Q, other._Q, other._constant = Q, None, 0.0
         return other
 
-    def _as_in(self, instance: _kernels.Instance) -> "QP":
+    def _as_in(self, instance: Instance) -> "QP":
         """With the data that a solver's instance of it holds now."""
         other = self._with_vectors(instance.vectors)
         if instance.Q is not self._kernel_Q:
@@ -209,11 +212,11 @@ class QP:
         other._constant = instance.constant
         return other
 
-    def _instance(self, threads: int) -> _kernels.Instance:
+    def _instance(self, threads: int) -> Instance:
         Q, G = self._kernel_Q, self._kernel_G
         if threads > 1:
             Q, G = Q.with_threads(threads), G.with_threads(threads)
-        return _kernels.Instance(Q, G, self._vectors, self._constant)
+        return Instance(Q, G, self._vectors, self._constant)
 
     def __getstate__(self) -> dict[str, Any]:
         return self._arguments()
@@ -234,7 +237,7 @@ class QP:
         )
 
 
-def _as_given(matrix: _kernels.Matrix) -> AnyMatrix:
+def _as_given(matrix: Matrix) -> AnyMatrix:
     if matrix.operator is not None:
         return matrix.operator.read_back(matrix)
     if not matrix.was_dense:
@@ -246,14 +249,14 @@ def _as_given(matrix: _kernels.Matrix) -> AnyMatrix:
     return array
 
 
-def _held(checked: AnyMatrix, given: AnyMatrix) -> _kernels.Matrix:
-    matrix = _kernels.Matrix(checked)
+def _held(checked: AnyMatrix, given: AnyMatrix) -> Matrix:
+    matrix = Matrix(checked)
     matrix.was_dense = not sparse.issparse(given)
     return matrix
 
 
-def _hessian(Q: AnyMatrix, q: ArrayLike | None, diagonal: ArrayLike | None) -> _kernels.Matrix:
-    if isinstance(Q, _kernels.Matrix):
+def _hessian(Q: AnyMatrix, q: ArrayLike | None, diagonal: ArrayLike | None) -> Matrix:
+    if isinstance(Q, Matrix):
         return Q
     if kinds.is_operator(Q):
         # It brings in SciPy's operators, which take a while to import.
@@ -267,11 +270,11 @@ def _hessian(Q: AnyMatrix, q: ArrayLike | None, diagonal: ArrayLike | None) -> _
     n = _inputs.as_floats(q, "q").size
     if not n:
         raise ValueError("q is empty, but there must be a variable")
-    return _kernels.zero_matrix(n, n)
+    return zero_matrix(n, n)
 
 
-def _rows(value: AnyMatrix, n: int) -> _kernels.Matrix:
-    if isinstance(value, _kernels.Matrix):
+def _rows(value: AnyMatrix, n: int) -> Matrix:
+    if isinstance(value, Matrix):
         held, shape = value, (value.rows, value.columns)
     elif kinds.is_operator(value):
         held = kinds.held_rows(value)
@@ -280,7 +283,7 @@ def _rows(value: AnyMatrix, n: int) -> _kernels.Matrix:
         G = matrices.owned_matrix(value, "G", compress=True)
         held, shape = _held(G, value), G.shape
     if value is None or shape in ((0, 0), (1, 0)):
-        return _kernels.zero_matrix(0, n)
+        return zero_matrix(0, n)
     if shape[1] != n:
         raise ValueError(f"G has shape {shape}, but must have {n} columns, one per variable")
     return held

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+from .._pickles import pickled
 from .types import Array
 
 
+@pickled()
 class Status(StrEnum):
     """How a solve ended. A status equals its name as a string; `Result.message` explains it."""
 
@@ -48,6 +50,7 @@ _CHECK_DERIVATIVES = (
 )
 
 
+@pickled()
 @dataclass(slots=True, eq=False)
 class Progress:
     """The state after an outer iteration.
@@ -69,6 +72,7 @@ class Progress:
     y: Array | None = None
 
 
+@pickled()
 @dataclass(slots=True, eq=False, repr=False)
 class Result:
     """What a solve gives back: the solution, or else the best point so far.

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from .._hot_loops.problem.judge import judge
 from .._kernels import Instance, Measures
 from .options import Options
 from .types import Array
@@ -82,5 +83,5 @@ class QPScheme(Scheme):
     instance: Instance
 
     def assess(self) -> tuple[float, Measures]:
-        measures = self.instance.judge(self.sets_z, self.eps, self.eps_rel)
+        measures = judge(self.instance, self.sets_z, self.eps, self.eps_rel)
         return measures.worst_error, measures

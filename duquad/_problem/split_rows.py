@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._kernels import canonical_csr
+from .._hot_loops.problem.inputs import canonical_csr
 from . import inputs as _inputs
 from . import matrices
 from .types import AnyMatrix, Array

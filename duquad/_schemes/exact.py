@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterable, Iterator
 
-from .. import _kernels
-from .._kernels import ActiveSet, Gram, Instance, Outcome
+from .._hot_loops.linalg.sparse import is_dominant
+from .._hot_loops.schemes.exact import ActiveSet, ExactAscent, Gram, Outcome
+from .._kernels import Instance
 from .._linalg import convexity, kkt
 from .._problem.options import Options
 from .._problem.scheme import BLOCK_WORK, QPScheme
@@ -42,7 +43,7 @@ class ExactDual(QPScheme):
     names a method that takes one, is shifted and solved for by proximal steps.
     """
 
-    _ascent: _kernels.ExactAscent | None = None
+    _ascent: ExactAscent | None = None
     _descends = _is_shifted = False
     _ascends, _corrections = True, _REFINEMENTS
 
@@ -102,7 +103,7 @@ class ExactDual(QPScheme):
         gram, Q = self.gram, self.instance.Q
         if self._singular_method is None:
             raise convexity.Semidefinite
-        if not _kernels.is_dominant(Q):
+        if not is_dominant(Q):
             gram.shift_by_rounding(convexity.NEGATIVE_ROUNDING)
             if not gram.invert() < math.inf:
                 kkt.require_convex(Q)
@@ -127,10 +128,10 @@ class ExactDual(QPScheme):
             for _ in self._fill():
                 pass
 
-    def ascent(self) -> _kernels.ExactAscent:
+    def ascent(self) -> ExactAscent:
         if self._ascent is None:
             self.complete_oracle()
-            self._ascent = _kernels.ExactAscent(self.gram, self.instance, self._method != "idgm")
+            self._ascent = ExactAscent(self.gram, self.instance, self._method != "idgm")
         return self._ascent
 
     def start(self, warm: bool) -> None:

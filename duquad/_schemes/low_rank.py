@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import _kernels
+from .._hot_loops.problem.low_rank import clipped_line_search
 from .._kernels import Instance, inner_product
 from .._linalg.low_rank import LowRankSystem
 from .._linalg.scaling import ones_for_zeros, row_squares, typical_for_zeros
@@ -121,7 +121,7 @@ class LowRankNewton(QPScheme):
             return True
         direction = self._force(step)
         direction /= -self._curvature
-        length, crossings = _kernels.clipped_line_search(
+        length, crossings = clipped_line_search(
             self._unclipped, direction, self._curvature, instance.low, instance.high,
             slope, inner_product(self._softness * step, step),
         )  # fmt: skip

@@ -6,8 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .. import _kernels
-from .._kernels import Measures
+from .._kernels import Instance, Measures, PaperAscent
 from .._linalg import spectrum
 from .._problem.options import Options
 from .._problem.scheme import BLOCK_WORK, Scheme
@@ -21,7 +20,7 @@ _FIRST_RAY = 8
 
 
 class Ascent(Protocol):
-    """Steps 1-3 on some kind of problem. See `_kernels.PaperAscent`."""
+    """Steps 1-3 on some kind of problem. See `PaperAscent`."""
 
     @property
     def inner_iterations(self) -> int: ...
@@ -40,13 +39,13 @@ class Ascent(Protocol):
     def recover(self, delta: float, max_inner: int) -> bool: ...
 
 
-def qp_ascent(instance: _kernels.Instance, L_f: float, sigma_f: float, L_d: float) -> Ascent:
+def qp_ascent(instance: Instance, L_f: float, sigma_f: float, L_d: float) -> Ascent:
     norms = spectrum.row_norms(instance.G.array)
     inverse_norms = np.divide(1.0, norms, out=np.zeros(instance.p), where=norms > 0.0)
     # At worst every inner iteration is an outer one too.
     work = instance.Q.entries + 2 * instance.G.entries + 20 * (instance.n + instance.p) + 100
     budget = max(1, BLOCK_WORK // work)
-    return _kernels.PaperAscent(instance, L_f, sigma_f, L_d, inverse_norms, budget)
+    return PaperAscent(instance, L_f, sigma_f, L_d, inverse_norms, budget)
 
 
 class Idfom(Scheme):

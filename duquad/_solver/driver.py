@@ -9,7 +9,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._kernels import CLEARLY_SOLVED, Guard, Instance, Measures, checked_matrix
+from .._hot_loops.base.runtime import Guard
+from .._hot_loops.problem.inputs import checked_matrix
+from .._hot_loops.problem.judge import CLEARLY_SOLVED
+from .._kernels import Instance, Measures
+from .._pickles import pickled
 from .._problem import inputs as _inputs
 from .._problem import options as _options
 from .._problem.options import checked, remembered
@@ -33,6 +37,7 @@ _SWAPPED_VARIABLES = 400
 _FAR = 100.0
 
 
+@pickled()
 class Solver:
     """Subclasses name the method."""
 

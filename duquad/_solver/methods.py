@@ -2,30 +2,35 @@
 
 from typing import Any
 
+from .._pickles import pickled
 from .._problem import options as _options
 from .._problem.protocols import Problem
 from .._problem.result import Result
 from .driver import Solver
 
 
+@pickled()
 class IDGM(Solver):
     """The inexact dual gradient method, for strictly convex problems."""
 
     _method = "idgm"
 
 
+@pickled()
 class IDFGM(Solver):
     """The inexact dual fast gradient method, for strictly convex problems."""
 
     _method = "idfgm"
 
 
+@pickled()
 class ALM(Solver):
     """The proximal augmented Lagrangian method, for any convex QP."""
 
     _method = "alm"
 
 
+@pickled()
 class FALM(Solver):
     """The proximal augmented Lagrangian method with momentum on the multipliers."""
 

@@ -1,18 +1,17 @@
-"""Runs a workload under glibc's gprof runtime, aimed at the extension. As a program: NAME SECONDS.
+"""Runs a workload under glibc's gprof runtime, aimed at one extension.
 
-A program linked with -pg samples only its own executable. Calling `monstartup` on the address
+As a program it takes the workload, the seconds and the module. A program linked with -pg samples only its own executable. Calling `monstartup` on the address
 range of the extension instead needs no special interpreter and no libpython.
 """
 
 import ctypes
+import importlib
 import json
 import os
 import struct
 import sys
 from pathlib import Path
 from time import process_time
-
-from duquad import _kernels
 
 from .workloads import WORKLOADS
 
@@ -47,20 +46,21 @@ def _rebase(path: Path) -> None:
     path.write_bytes(data)
 
 
-def main(name: str, seconds: float) -> None:
+def main(name: str, seconds: float, module: str) -> None:
+    library = importlib.import_module(module).__file__ or ""
     repeat = WORKLOADS[name].prepare()
     repeat(0.0)  # late imports
     libc = ctypes.CDLL(None)
     os.environ.pop("GMON_OUT_PREFIX", None)
-    libc.monstartup(*map(ctypes.c_ulong, _address_range(_kernels.__file__)))
+    libc.monstartup(*map(ctypes.c_ulong, _address_range(library)))
     began = process_time()
     solves = repeat(seconds)
     ended = process_time()
     libc._mcleanup()
     _rebase(Path("gmon.out"))
     facts = {"solves": solves, "seconds": ended - began, "start_up": began}
-    print(json.dumps(facts | {"library": _kernels.__file__}))
+    print(json.dumps(facts | {"library": library}))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], float(sys.argv[2]))
+    main(sys.argv[1], float(sys.argv[2]), sys.argv[3])

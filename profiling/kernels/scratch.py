@@ -12,8 +12,8 @@ _BUILD_FILES = ("setup.py", "pyproject.toml", "README.md", "LICENSE")
 
 
 def copy_sources(folder: Path) -> None:
-    """Modification times are kept, so an earlier build in `folder` is redone only if stale."""
-    products = shutil.ignore_patterns("__pycache__", "*.so", "*.pyd", "_kernels.c")
+    """Of an earlier build in `folder`, only the modules that have changed are built again."""
+    products = shutil.ignore_patterns("__pycache__", "*.so", "*.pyd")
     for package in ("duquad", "profiling"):
         shutil.copytree(ROOT / package, folder / package, ignore=products, dirs_exist_ok=True)
     for name in _BUILD_FILES:

@@ -2,7 +2,15 @@
 
 import re
 
-_MANGLED = re.compile(r"(?:__pyx_fuse_\d+)*__pyx_(?:f|pf|pw)_6duquad_8_kernels_(.*)")
+_MANGLED = re.compile(r"(?:__pyx_fuse_\d+)*__pyx_(?:f|pf|pw)_(6duquad_.*)")
+
+
+def _without_module(name: str) -> str:
+    """Each part of a module's name is its length, itself and "_". Most modules have four."""
+    for _ in range(2 if name.startswith("6duquad_8_kernels_") else 4):
+        if length := re.match(r"\d+", name):
+            name = name[length.end() + int(length[0]) + 1 :]
+    return name
 
 
 def readable(symbol: str) -> str:
@@ -12,7 +20,7 @@ def readable(symbol: str) -> str:
         return symbol.removeprefix("duquad_")
     if not (mangled := _MANGLED.fullmatch(symbol)):
         return "(Cython's glue)" if "pyx" in symbol.lower() else symbol
-    rest, scopes = mangled[1], []
+    rest, scopes = _without_module(mangled[1]), []
     # A scope is its length, its name and "_". A def function has a serial number in front.
     while number := re.match(r"\d+", rest):
         length, rest = int(number[0]), rest[number.end() :]
@@ -29,5 +37,7 @@ def readable_frame(frame: str) -> str:
     """The same for a frame of py-spy's, "symbol (file)", whose symbol is partly cut already."""
     if not re.search(r"\.(pxi|pyx)\b", frame):
         return frame
-    frame = re.sub(r"^(\S*6duquad_8_kernels_\d*|_kernels_|duquad_)", "", frame)
+    if whole := re.match(r"\S*?(6duquad_.*)", frame):
+        frame = _without_module(whole[1]).lstrip("0123456789")
+    frame = re.sub(r"^(_kernels_|_hot_loops_[a-z]+_(low_rank|[a-z]+)_|duquad_)", "", frame)
     return re.sub(r"^([A-Z][A-Za-z]*)_", r"\1.", frame)

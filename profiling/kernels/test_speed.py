@@ -5,7 +5,8 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import duquad
-from duquad import _kernels
+from duquad._hot_loops.base import runtime
+from duquad._kernels import Matrix
 from duquad.network import maximize_utility
 
 from ..network import traffic
@@ -22,16 +23,16 @@ def one_thread():
         yield
 
 
-@pytest.fixture(params=_kernels.INSTRUCTION_SETS)
+@pytest.fixture(params=runtime.INSTRUCTION_SETS)
 def instruction_set(request):
-    usual = _kernels.instruction_set()
-    _kernels.use_instruction_set(request.param)
+    usual = runtime.instruction_set()
+    runtime.use_instruction_set(request.param)
     yield
-    _kernels.use_instruction_set(usual)
+    runtime.use_instruction_set(usual)
 
 
 def time_product(benchmark, array, transposed):
-    matrix = _kernels.Matrix(array)
+    matrix = Matrix(array)
     multiply = matrix.multiply_transposed if transposed else matrix.multiply
     operator = array.T if transposed else array
     x, out = np.random.default_rng(0).normal(size=operator.shape[1]), np.empty(operator.shape[0])

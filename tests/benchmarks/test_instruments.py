@@ -20,6 +20,8 @@ KERNELS = "6duquad_8_kernels_"
         (f"__pyx_pw_{KERNELS}4blas_multiply", "blas_multiply"),
         (f"__pyx_pw_{KERNELS}6Matrix_4rows_1__get__", "Matrix.rows"),
         (f"__pyx_fuse_0__pyx_f_{KERNELS}add_rows_loop", "add_rows_loop"),
+        ("__pyx_f_6duquad_10_hot_loops_6linalg_6sparse_3LDL_factor", "LDL.factor"),
+        ("__pyx_f_6duquad_10_hot_loops_7problem_8low_rank_add_normal", "add_normal"),
         ("duquad_dense_product_avx2", "dense_product_avx2"),
         ("__Pyx_PyObject_Call", "(Cython's glue)"),
     ],

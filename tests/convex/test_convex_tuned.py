@@ -10,8 +10,9 @@ import pytest
 from scipy import optimize, sparse, special
 from scipy.sparse.linalg import LinearOperator
 
-from duquad import ALM, FALM, IDFGM, QP, ConvexProblem, _kernels, certify, solve
+from duquad import ALM, FALM, IDFGM, QP, ConvexProblem, certify, solve
 from duquad._convex.steps.curvature import Curvature, LowRank
+from duquad._hot_loops.convex.steps import FaceSearch, dense_bfgs, keep_pair
 from duquad.sets import Ball, Box, Simplex
 from profiling.problems.convex import FAMILIES, badly_scaled, entropy, logistic, qcqp
 from profiling.problems.convex_textbook import HOCK_SCHITTKOWSKI
@@ -356,8 +357,8 @@ def test_both_models_are_bfgs():
         inverse = V.T @ inverse @ V + np.outer(s, s)
     ring = np.empty((7, 10))
     for arrived, k in enumerate([3, 1, 4, *range(7)]):
-        _kernels.keep_pair(ring, arrived, steps[k], changes[k], roots[k, 0] ** 2)
-    matrix = _kernels.dense_bfgs(diagonal, ring, 10)
+        keep_pair(ring, arrived, steps[k], changes[k], roots[k, 0] ** 2)
+    matrix = dense_bfgs(diagonal, ring, 10)
     np.testing.assert_allclose(matrix @ inverse, np.eye(5), atol=1e-12)
     compact = Curvature(diagonal, None, LowRank(diagonal, ring, (np.arange(7) - 10) % 7))
     np.testing.assert_allclose([compact.multiply(unit) for unit in np.eye(5)], matrix, atol=1e-12)
@@ -369,7 +370,7 @@ def test_the_dense_search_ends_at_the_models_minimum(seed):
     M, J = rng.standard_normal((n, n)), rng.standard_normal((m, n))
     gradient, values, weights = 5 * rng.standard_normal(n), rng.standard_normal(m), np.full(m, 1e3)
     low, high, lb, ub = np.full(m, -0.5), np.full(m, 0.2), np.full(n, -0.4), np.full(n, 1.0)
-    search = _kernels.FaceSearch(rng.integers(-1, 2, n + m) * 1.0, low, high, lb, ub)
+    search = FaceSearch(rng.integers(-1, 2, n + m) * 1.0, low, high, lb, ub)
     d, y = search.solve_dense(M.T @ M, np.ones(n), gradient, J, values, weights, 500)
     moved = values + J @ d
     np.testing.assert_allclose(y, weights * (moved - np.clip(moved, low, high)), atol=1e-9)

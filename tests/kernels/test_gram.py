@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from duquad import IDFGM, QP, _kernels
+from duquad import IDFGM, QP
+from duquad._hot_loops.schemes.exact import Gram
 
 
 @pytest.mark.parametrize("n", [5, 64, 65, 170, 530])
@@ -13,7 +14,7 @@ def test_the_inverse_gives_numpys_condition_and_solution(n, instruction_set):
     root = rng.standard_normal((n + 3, n)) * 10.0 ** rng.uniform(-4, 4, n)
     Q, x = root.T @ root, rng.standard_normal(n) / np.linalg.norm(root, axis=0)
     qp = QP(Q, -Q @ x)
-    condition = _kernels.Gram(qp._instance(1)).invert()
+    condition = Gram(qp._instance(1)).invert()
     assert condition == pytest.approx((Q.diagonal() * np.linalg.inv(Q).diagonal()).max(), 1e-6)
     np.testing.assert_allclose(IDFGM(qp).solve().x, x, rtol=1e-5)
 
@@ -22,7 +23,7 @@ def test_the_inverse_gives_numpys_condition_and_solution(n, instruction_set):
 def test_no_inverse_of_a_singular_or_an_indefinite_matrix(n):
     root = np.random.default_rng(0).standard_normal((n - 1, n))
     for Q in (root.T @ root, root.T @ root - 0.1 * np.eye(n)):
-        assert _kernels.Gram(QP(Q, None)._instance(1)).invert() > 1e13
+        assert Gram(QP(Q, None)._instance(1)).invert() > 1e13
 
 
 @pytest.mark.parametrize(("n", "p"), [(20, 90), (90, 40), (90, 200)])

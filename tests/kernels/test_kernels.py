@@ -8,8 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from duquad import IDFGM, QP, _kernels, solve
-from duquad._kernels import Matrix
+from duquad import IDFGM, QP, solve
+from duquad._hot_loops.base.runtime import use_instruction_set
+from duquad._hot_loops.schemes.factored import exact_line_search
+from duquad._kernels import AugmentedDescent, InexactAscent, Matrix
 from duquad._problem import matrices
 from duquad._schemes.products import base
 from profiling.problems import families
@@ -55,7 +57,7 @@ def test_a_vector_of_the_wrong_size_is_refused():
     with pytest.raises(ValueError, match="3 entries"):
         Matrix(np.ones((2, 3))).multiply(np.ones(2))
     with pytest.raises(ValueError, match="this processor"):
-        _kernels.use_instruction_set("vax")
+        use_instruction_set("vax")
 
 
 @pytest.mark.parametrize("n", [1, 3, 9, 67])
@@ -64,7 +66,7 @@ def test_inner_gradient_and_dual_step_follow_numpy(instruction_set, n, accelerat
     qp = families.dense(n).qp()
     Q, G, metric, condition = qp.Q, qp.G, np.full(n, 6.0), 60.0
     instance, weight = qp._instance(1), np.full(qp.p, 1e-3)
-    kernel = _kernels.InexactAscent(instance, None, weight, metric, condition, accelerated)
+    kernel = InexactAscent(instance, None, weight, metric, condition, accelerated)
     kernel.start(qp.lb.copy(), qp.ub.copy())
     kernel.advance(1, 100, 5, 0.0, 0.0)
     x = old = np.zeros(n)
@@ -81,7 +83,7 @@ def test_inner_gradient_and_dual_step_follow_numpy(instruction_set, n, accelerat
 def test_augmented_descent_minimises_its_function(instruction_set, n):
     qp, rho, mu = families.dense(n).qp(), 3.0, 0.5
     instance, rows = qp._instance(1), np.arange(qp.p, dtype=np.int32)
-    kernel = _kernels.AugmentedDescent(instance, instance.G, None, rows, np.ones(qp.p), np.ones(n))
+    kernel = AugmentedDescent(instance, instance.G, None, rows, np.ones(qp.p), np.ones(n))
     kernel.start(qp.lb.copy(), qp.ub.copy())
     kernel.set_weights(rho, mu, qp.Q.diagonal().copy(), (qp.G**2).sum(axis=0))
     kernel.minimize(2000, 1e-12)
@@ -106,7 +108,7 @@ def test_every_instruction_set_solves(instruction_set, n, method, factorize):
 def test_iterating_allocates_nothing():
     qp = families.dense(60).qp()
     instance = qp._instance(1)
-    kernel = _kernels.InexactAscent(instance, None, np.ones(qp.p), np.full(60, 6.0), 60.0, True)
+    kernel = InexactAscent(instance, None, np.ones(qp.p), np.full(60, 6.0), 60.0, True)
     kernel.start(qp.lb.copy(), qp.ub.copy())
     tracemalloc.start()
     _, inner, _ = kernel.advance(200, 10_000, 10, 0.0, 0.0)
@@ -121,7 +123,7 @@ def test_line_search_finds_the_minimum():
     for _ in range(50):
         above, change, penalty = rng.standard_normal(40), rng.standard_normal(40), rng.random(40)
         below = above + rng.random(40) * (rng.random(40) < 0.8)
-        t, _ = _kernels.exact_line_search(above, below, change, penalty, -5.0, 0.1)
+        t, _ = exact_line_search(above, below, change, penalty, -5.0, 0.1)
         start, end = (
             np.maximum(above + s * penalty * change, 0)
             + np.minimum(below + s * penalty * change, 0)
@@ -148,4 +150,4 @@ def test_a_matrix_too_large_to_slice(threads):
     array = matrices.frozen_csr(*entries, (200_003, 5000))
     x = rng.standard_normal(5000)
     assert array.nnz > 2_000_000
-    assert_allclose(_kernels.Matrix(array, threads).multiply(x), array @ x, atol=1e-12)
+    assert_allclose(Matrix(array, threads).multiply(x), array @ x, atol=1e-12)

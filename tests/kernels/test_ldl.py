@@ -5,7 +5,8 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from duquad import QP, _kernels
+from duquad import QP
+from duquad._hot_loops.linalg.sparse import LDL, Ordering, assemble_kkt
 
 
 def scattered(rng, rows, columns, density):
@@ -63,8 +64,8 @@ def separate(rng):
 
 def ordered(Q, G):
     qp = QP(sparse.csr_array(Q), None, sparse.csr_array(G))
-    triangle = _kernels.assemble_kkt(qp._kernel_Q, qp._kernel_G)
-    ordering = _kernels.Ordering(*triangle[1:])
+    triangle = assemble_kkt(qp._kernel_Q, qp._kernel_G)
+    ordering = Ordering(*triangle[1:])
     ordering.run(np.inf, 10**15)
     return triangle, ordering
 
@@ -82,7 +83,7 @@ def test_solves_as_scipy_does(instruction_set, shape):
         rng = np.random.default_rng(seed)
         Q, G = shape(rng)
         (p, n), (triangle, ordering) = G.shape, ordered(Q, G)
-        factor = _kernels.LDL(*triangle, ordering, n)
+        factor = LDL(*triangle, ordering, n)
         for _ in range(2):
             diagonal = 10 ** rng.uniform(-2, 2, n + p) * np.repeat([1, -1], [n, p])
             assert factor.factorize(diagonal) == 0
@@ -98,23 +99,23 @@ def test_fill_is_near_superlus_and_the_estimate(shape):
         (p, n), (triangle, ordering) = G.shape, ordered(Q, G)
         matrix = whole(Q, G, np.repeat([1.0, -1.0], [n, p]))
         theirs = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).L.nnz
-        stored = _kernels.LDL(*triangle, ordering, n).shape.entries
+        stored = LDL(*triangle, ordering, n).shape.entries
         assert stored < 2.2 * theirs
         assert 0.4 * stored < ordering.entries + n + p < 2.5 * stored
 
 
 def test_a_pivot_of_zero_or_the_wrong_sign_is_reported():
     triangle, ordering = ordered(np.ones((2, 2)), np.empty((0, 2)))
-    factor = _kernels.LDL(*triangle, ordering, 2)
+    factor = LDL(*triangle, ordering, 2)
     assert [factor.factorize(np.full(2, shift)) for shift in (0.1, 0.0, -0.1)] == [0, 1, 1]
 
 
 def test_the_ordering_stops_at_its_budget_and_goes_on():
     triangle, finished = ordered(*grid(np.random.default_rng(0)))
-    ordering = _kernels.Ordering(*triangle[1:])
+    ordering = Ordering(*triangle[1:])
     ordering.run(finished.time / 2, 10**15)
     assert ordering.remaining and ordering.projected_time > finished.time / 2
     with pytest.raises(ValueError, match="not finished"):
-        _kernels.LDL(*triangle, ordering, 1)
+        LDL(*triangle, ordering, 1)
     ordering.run(np.inf, 10**15)
     assert (ordering.remaining, ordering.entries) == (0, finished.entries)

@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from duquad import ALM, QP, LowRank, least_squares, solve
-from duquad._kernels import clipped_line_search
+from duquad._hot_loops.problem.low_rank import clipped_line_search
 from profiling.solver.check import broken_promises
 
 FORMS = [np.array, np.asfortranarray, sparse.csr_array, sparse.csc_matrix, aslinearoperator]

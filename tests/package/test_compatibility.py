@@ -1,6 +1,6 @@
 """What version 0.1.0 wrote still opens, and what it offered is still there.
 
-The files in data/v0.1.0 were written by that release, commit cb2118d. Never write them again.
+The files in data/v0.1.0 were written by commit cb2118d. Never write them again.
 """
 
 import inspect

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 import threadpoolctl
 
-from duquad import MPC, QP, _kernels, solve
+from duquad import MPC, QP, solve
+from duquad._hot_loops.base.runtime import BlasThreads
 from profiling.problems import families
 
 ROUTES = {
@@ -111,6 +112,6 @@ def test_one_thread_means_one_and_the_users_setting_comes_back():
 
     with threadpoolctl.threadpool_limits(2, "blas"):
         before = counts()
-        with _kernels.BlasThreads(1):
+        with BlasThreads(1):
             assert 1 in counts()
         assert solve(families.dense(150).qp()).success and counts() == before

@@ -117,12 +117,12 @@ def test_sparse_by_the_dual_method_alone():
 
 
 def test_products_alone_factorize_nothing(monkeypatch):
-    from duquad import _kernels
+    from duquad._linalg import kkt
     from duquad._schemes import exact
 
     monkeypatch.delattr(exact, "Gram")
-    monkeypatch.delattr(_kernels, "KKT")
-    monkeypatch.delattr(_kernels, "assemble_kkt")
+    monkeypatch.delattr(kkt, "KKT")
+    monkeypatch.delattr(kkt, "assemble_kkt")
     for method in ("auto", "idfgm", "falm"):
         assert_solved(families.dense(30).qp(), method=method, factorize=False)
 

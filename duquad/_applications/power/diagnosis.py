@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._diagnosis import Limit, diagnose
 from ..._diagnosis.report import listed
+from ..._pickles import pickled
 from ..._problem.result import Result
 from .model import Model
 
@@ -18,6 +19,7 @@ _LAST_RESORT = 1000.0
 _UNITS = {"ANGMIN": "degrees", "ANGMAX": "degrees", "VA": "degrees"}
 
 
+@pickled()
 class Entry(NamedTuple):
     """An entry of a case's table. `buses` has the numbers of those that its row belongs to."""
 
@@ -35,6 +37,7 @@ class Entry(NamedTuple):
         )
 
 
+@pickled()
 @dataclass(frozen=True)
 class GridDiagnosis:
     conflict: tuple[Entry, ...]

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._pickles import pickled
 from ..._problem.result import Result, Status
 from ..._problem.types import Array
 from ..outcome import Outcome
@@ -14,6 +15,7 @@ from .model import Model
 ARRAYS = ("dispatch", "flows", "prices", "congestion_prices", "angles")
 
 
+@pickled()
 @dataclass(frozen=True, eq=False)
 class PowerFlow(Outcome):
     """Arrays in the order of the case's rows. A case with no solution gives NaN throughout.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._pickles import pickled
 from ..._problem.qp import QP
 from ..._problem.result import Result, Status
 from ..._problem.types import Array
@@ -19,6 +20,7 @@ from .worst_case import CertifiedLoop, Effort, worst_case
 _RUNNING = Lock()
 
 
+@pickled()
 class ActiveSetCertificate:
     """From a cold start, the active-set loop takes at most `outer_iterations` and `flops` anywhere
     in a region. It ends with the solution, or with a proof that there is none.

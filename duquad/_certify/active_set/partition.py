@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import _kernels
+from ..._hot_loops.certify.partition import Partition
 from ..._problem.limits import require_memory
 from ..._problem.types import Array
 
@@ -61,7 +61,7 @@ def _shaped(problem: dict[str, Any], found: tuple[Array, Array, Array]) -> tuple
 
 def _expand(problem: dict[str, Any], nodes: Nodes, merge: bool) -> tuple[Nodes, Array]:
     starts, groups = nodes.table[:, _START].copy(), nodes.table[:, _KEY if merge else _START].copy()
-    return _shaped(problem, _kernels.Partition(problem).expand(nodes.records, starts, groups))
+    return _shaped(problem, Partition(problem).expand(nodes.records, starts, groups))
 
 
 @dataclass
@@ -106,7 +106,7 @@ class Outcome:
 
 
 class Search:
-    """`problem` is as `_kernels.Partition` reads it."""
+    """`problem` is as `Partition` reads it."""
 
     def __init__(
         self, problem: dict[str, Any], pool: Executor | None, deadline: float, verbose: bool
@@ -120,7 +120,7 @@ class Search:
         """Follow every path; or, merging nothing, only those through the `allowed` keys of each
         count. None if that takes more than `budget` nodes."""
         problem = self._problem
-        kernel = _kernels.Partition(problem)
+        kernel = Partition(problem)
         nodes, ends = _shaped(problem, kernel.start(problem["cuts"], problem["flops"]))
         outcome, waiting = Outcome(ends[:0], kernel.dearest), defaultdict(list, {1: [nodes]})
         outcome.absorb(ends)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._pickles import pickled
 from ..._problem import options as _options
 from ..._problem.result import Status
 from ..._problem.types import Array
@@ -66,6 +67,7 @@ class WorstCase(NamedTuple):
     doubtful: Array | None
 
 
+@pickled()
 class CertifiedLoop:
     """The loop as it is certified: from a cold start, with one threshold for all rows."""
 

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._linalg.spectrum import ROUNDING
+from ..._pickles import pickled
 from ..._problem.types import Array
 from .scaling import Scaling
 
 
+@pickled()
 class Constant(NamedTuple):
     value: float
     source: str
@@ -18,6 +20,7 @@ def given_radius(dual_radius: float) -> Constant:
     return Constant(dual_radius, "given as dual_radius")
 
 
+@pickled()
 class Sizes(NamedTuple):
     """Rough norms near the solution. They place the level of rounding, and enter no bound."""
 
@@ -26,6 +29,7 @@ class Sizes(NamedTuple):
     rows: float
 
 
+@pickled()
 class Costs(NamedTuple):
     """The dimensions and stored entries of a QP."""
 
@@ -47,6 +51,7 @@ class Costs(NamedTuple):
         return self.preparation + ends + outer * (inner_solve + dual_step) + primal_point
 
 
+@pickled()
 @dataclass(frozen=True, eq=False)
 class Assumptions:
     """For a QP these describe the scaled problem, whose violation is never below the user's."""

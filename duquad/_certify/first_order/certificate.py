@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+from ..._pickles import pickled
 from ..._problem import options as _options
 from ..._problem.result import Progress, Result
 from ..._problem.types import Array
@@ -19,6 +20,7 @@ from .run import CertifiedProblem
 _HUGE_FLOPS = 10**7
 
 
+@pickled()
 class Printed(NamedTuple):
     """The paper's closed forms as printed, at a certificate's constants. Not a guarantee."""
 
@@ -28,6 +30,7 @@ class Printed(NamedTuple):
     projections: int
 
 
+@pickled()
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
     """`outer_iterations` steps of IDFOM, with `inner_iterations` each, give an `eps`-optimal point.

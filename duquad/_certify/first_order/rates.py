@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..._pickles import pickled
+
 # The part of ε given to the outer method. The rest pays for inexact inner solves, whose cost
 # grows only with the logarithm.
 OUTER_SHARE = 0.95
@@ -15,6 +17,7 @@ OUTER_SHARE = 0.95
 EXACT_SHARE = 0.999
 
 
+@pickled()
 class Bounds(NamedTuple):
     """violation >= the 2-norm violation;  -below <= f(x) - f* <= above;  dual_gap >= f* - d(y)."""
 
@@ -29,6 +32,7 @@ class Bounds(NamedTuple):
         return max(self.violation, self.below, self.above)
 
 
+@pickled()
 @dataclass(frozen=True)
 class Rates:
     accelerated: bool

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ..._pickles import pickled
 from ..._problem.qp import QP
 from ..._problem.types import AnyMatrix, Array
 
@@ -17,6 +18,7 @@ def scaled_matrix(matrix: AnyMatrix, rows: Array, columns: Array) -> AnyMatrix:
     return result
 
 
+@pickled()
 @dataclass(frozen=True, eq=False)
 class Scaling:
     """x = columns * u, and row kept[i] is multiplied by rows[i].

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._pickles import pickled
 from ..._problem import inputs as _inputs
 from ..._problem.types import Array
 from .region import NOTHING, Region
@@ -14,6 +15,7 @@ from .region import NOTHING, Region
 _MOST_VERTICES = 4096
 
 
+@pickled()
 @dataclass(frozen=True, eq=False)
 class Domain:
     """Only the first region may be a polytope. The parameters are the groups, end to end."""

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import ConvexHull, QhullError
 
+from ..._pickles import pickled
 from ..._problem import inputs as _inputs
 from ..._problem.qp import QP
 from ..._problem.types import Array
@@ -20,6 +21,7 @@ _MOST_FACETS = 1_000_000
 _BOUNDARY = 1e-10
 
 
+@pickled()
 @dataclass(frozen=True, eq=False)
 class Region:
     """`low` and `high` are the box, or the least box round the hull of `points`."""

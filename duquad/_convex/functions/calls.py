@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg.blas import dasum
 from scipy.sparse.linalg import LinearOperator
 
-from ..._kernels import moderate_copy
+from ..._hot_loops.convex.steps import moderate_copy
 from ..._linalg import spectrum
 from ..._problem import inputs as _inputs
 from ..._problem.scheme import Scheme

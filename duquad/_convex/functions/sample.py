@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._kernels import row_compliance
+from ..._hot_loops.convex.steps import row_compliance
 from ..._problem import matrices
 from ..._problem.types import AnyMatrix, Array
 from .calls import MOST_PROBED_ROWS, Functions

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._kernels import max_norm
+from ..._hot_loops.convex.steps import max_norm
 from ..._problem.options import Options
 from ..._problem.types import Array
 from ..._schemes.momentum import Momentum

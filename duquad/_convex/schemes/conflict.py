@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._kernels import INFINITE_BOUND
+from ..._hot_loops.problem.inputs import INFINITE_BOUND
 from ..._problem.matrices import identity
 from ..._problem.options import Options
 from ..._problem.qp import QP

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels import Measures, max_norm, priced_relief
+from ..._hot_loops.convex.steps import max_norm, priced_relief
+from ..._kernels import Measures
 from ..._problem.options import Options
 from ..._problem.scheme import Scheme
 from ..._problem.types import Array

@@ -5,7 +5,13 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from ... import _kernels
+from ..._hot_loops.convex.steps import (
+    dense_bfgs,
+    keep_pair,
+    learn_diagonal,
+    learn_secants,
+    pooled_diagonal,
+)
 from ..._problem.types import AnyMatrix, Array
 
 # Up to this many variables the model is formed as a dense matrix.
@@ -92,9 +98,7 @@ class Diagonal:
     def learn(self, step: Array, change: Array, product: float, expected: float = 0.0) -> None:
         """From a pair and its product. The more was `expected`, the staler are the sums."""
         kept = _FORGETTING * product / max(expected, product)
-        _kernels.learn_diagonal(
-            self.entries, self._squares, step, change, 1.0 / product, kept, _FLATTENING
-        )
+        learn_diagonal(self.entries, self._squares, step, change, 1.0 / product, kept, _FLATTENING)
 
 
 class QuasiNewton:
@@ -116,9 +120,9 @@ class QuasiNewton:
         """The model, with a diagonal of at least `floor`."""
         if self._is_separable and self._secants is not None:
             return Curvature(np.maximum(self._secants, floor, out=self._secants).copy())
-        diagonal = _kernels.pooled_diagonal(self.diagonal.entries, floor, _DIAGONAL_NOISE)
+        diagonal = pooled_diagonal(self.diagonal.entries, floor, _DIAGONAL_NOISE)
         if diagonal.size <= DENSE_VARIABLES:
-            matrix = _kernels.dense_bfgs(diagonal, self._pairs, self._count)
+            matrix = dense_bfgs(diagonal, self._pairs, self._count)
             return Curvature(_CANCELLATION * diagonal, matrix)
         count = min(self._count, len(self._pairs))
         while count:
@@ -140,12 +144,12 @@ class QuasiNewton:
         if not 1e-290 < product < math.inf:
             return
         secants = self.diagonal.entries.copy() if self._secants is None else self._secants
-        did_better = _kernels.learn_secants(secants, step, change, predicted, _FLATTENING)
+        did_better = learn_secants(secants, step, change, predicted, _FLATTENING)
         if did_better is None:
             self._secants, self._is_separable = None, False
         else:
             self._is_separable |= did_better and self._secants is not None
             self._secants = secants
-        _kernels.keep_pair(self._pairs, self._count, step, change, product)
+        keep_pair(self._pairs, self._count, step, change, product)
         self._count += 1
         self.diagonal.learn(step, change, product, expected)

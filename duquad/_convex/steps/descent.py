@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import _kernels
+from ..._hot_loops.convex.steps import curvature_floor, penalty_value, secant_pair
 from ..._linalg.spectrum import ROUNDING
 from ..._problem.options import Options
 from ..._problem.types import Array
@@ -56,7 +56,7 @@ class Augmented(Lagrangian):
         self.weights, self.shift, self._low, self._high = weights, y / weights, rows.low, rows.high
 
     def value(self, values: Array) -> float:
-        return _kernels.penalty_value(values, self.y, self.weights, self._low, self._high)
+        return penalty_value(values, self.y, self.weights, self._low, self._high)
 
     def multipliers(self, values: Array) -> Array:
         shifted = values + self.shift
@@ -115,7 +115,7 @@ class Descent:
         """The model's, at the present point."""
         if self._B is None:
             sample, y = self.sample, self.y
-            self._floor, guess = _kernels.curvature_floor(
+            self._floor, guess = curvature_floor(
                 sample.gradient, sample.pull(y), sample.x, self._reach, _LEAST_CURVATURE
             )
             self._B = self._source.curvature(sample, y, self._floor, guess)
@@ -234,7 +234,7 @@ class Descent:
     def _secant(self, before: Sample, after: Sample, reach: Array) -> tuple[Array, Array, float]:
         """The step, the change of f's gradient, and their product. It refuses a concave bend."""
         functions = self._rows.functions
-        step, change, product, length, steepness = _kernels.secant_pair(
+        step, change, product, length, steepness = secant_pair(
             before.x, before.gradient, after.x, after.gradient, reach
         )
         self._steepness = max(self._steepness, steepness)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels import FaceSearch
+from ..._hot_loops.convex.steps import FaceSearch
 from ..._problem import matrices
 from ..._problem.types import AnyMatrix, Array
 from .curvature import DENSE_VARIABLES, Curvature

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from ..._kernels import LDL, Ordering
+from ..._hot_loops.linalg.sparse import LDL, Ordering
 from ..._problem import matrices
 from ..._problem.scheme import BLOCK_WORK
 from ..._problem.types import AnyMatrix, Array

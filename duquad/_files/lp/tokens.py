@@ -25,7 +25,7 @@ _TOKEN = re.compile(
 
 class Token(NamedTuple):
     kind: str
-    lines: str
+    text: str
     line: int
     starts_line: bool
     is_indented: bool

@@ -23,7 +23,7 @@ _ROW = re.compile(rf"\s*+((?:[+-]?{_NUMBER}(?:[ \t]++|(?=[;%\n])))++);?\s*+(?:%|
 
 class Token(NamedTuple):
     kind: str
-    lines: str
+    text: str
     line: int
     follows_space: bool
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..._kernels import INFINITE_BOUND
+from ..._hot_loops.problem.inputs import INFINITE_BOUND
 from ..._problem.qp import QP
 from ..._problem.types import AnyMatrix, Array
 from ..reading import Reading, quoted

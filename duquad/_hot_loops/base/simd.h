@@ -1,6 +1,6 @@
 /* The vector types of simd.pxi and the few operations on them that Cython cannot spell.
-   Each loop is written once, in Cython. The prototypes at the end make the compiler build it
-   again for AVX2 and for AVX-512, by inlining it into a function with that target. */
+   Each loop is written once, in Cython. A prototype with DUQUAD_AVX2 or DUQUAD_AVX512 makes the
+   compiler build it again, by inlining it into a function with that target. */
 #ifndef DUQUAD_SIMD_H
 #define DUQUAD_SIMD_H
 
@@ -127,19 +127,5 @@ static inline unsigned duquad_flush_subnormals(void) {
 #define DUQUAD_TARGETS(name, arguments)             \
     DUQUAD_AVX2 static void name##_avx2 arguments;  \
     DUQUAD_AVX512 static void name##_avx512 arguments;
-
-DUQUAD_TARGETS(duquad_dense_product, (const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t,
-                                      const double *, double *))
-DUQUAD_TARGETS(duquad_add_rows, (const double *, Py_ssize_t, Py_ssize_t, const int *,
-                                 const double *, Py_ssize_t, double *))
-DUQUAD_AVX2 static double duquad_sweep_avx2(double *, Py_ssize_t, Py_ssize_t, const double *,
-                                            double *);
-DUQUAD_AVX2 static void duquad_augmented_step_avx2(void *);
-DUQUAD_AVX2 static double duquad_inner_step_avx2(void *);
-DUQUAD_AVX2 static void duquad_inexact_dual_step_avx2(void *);
-
-/* The steps above call these two, which must not be inlined into them. */
-DUQUAD_OUT_OF_LINE static void duquad_product(void *, const double *, double *);
-DUQUAD_OUT_OF_LINE static void duquad_transposed_product(void *, const double *, double *);
 
 #endif

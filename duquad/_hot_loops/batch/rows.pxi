@@ -13,12 +13,6 @@ cdef struct Verdict:
     double error
 
 
-cdef double* rows_data(array, Py_ssize_t rows, Py_ssize_t columns) except NULL:
-    if not is_plain(array, 2) or array.shape != (rows, columns):
-        raise ValueError(f"expected a C-ordered float64 array of shape {(rows, columns)}")
-    return doubles(array)
-
-
 @cython.final
 cdef class BatchRows:
     cdef Instance instance

@@ -8,16 +8,6 @@ cdef enum:
 cdef int[BAND] BAND_ROWS = [0, 1, 2, 3, 4, 5, 6, 7]
 
 
-cdef struct Cholesky:
-    Py_ssize_t size
-    Py_ssize_t stride
-    double* lower
-    double* reciprocal  # of the diagonal
-    double* half_solved
-    double* cosine
-    double* sine
-
-
 cdef void forward_substitute(const Cholesky* factor, double* b) noexcept nogil:
     # b = solve(L, b)
     cdef Py_ssize_t first = 0, rows, i, j

@@ -52,21 +52,6 @@ def assemble_kkt(Matrix Q not None, Matrix G not None):
 
 @cython.final
 cdef class KKT:
-    cdef Matrix Q, G
-    cdef readonly LDL ldl
-    cdef Py_ssize_t n, p
-    cdef Arena arena
-    cdef double cost_weight  # multiplies Q
-    cdef double mean_curvature  # of the scaled Q
-    cdef double* weight  # of the stacked rows (G; I): the squares of the factors that scale them
-    cdef double* inverse_weight
-    cdef double* diagonal  # (shift, -softness)
-    cdef double* norm  # weighs a residual
-    cdef bint has_norm, was_refined
-    cdef double* residual
-    cdef double* refined
-    cdef double* pull
-
     def __cinit__(self, Matrix Q not None, Matrix G not None, tuple triangle, ordering):
         cdef Py_ssize_t n = Q.rows, size = n + G.rows
         self.Q, self.G, self.n, self.p = Q, G, n, G.rows

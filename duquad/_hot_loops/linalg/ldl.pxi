@@ -81,20 +81,6 @@ cdef inline double gathered_dot(
 
 @cython.final
 cdef class LDL:
-    cdef readonly Symbolic shape
-    cdef Py_ssize_t positive, leading_entries, stored, faults
-    cdef cnp.ndarray data
-    cdef const double* entries
-    cdef Arena arena
-    cdef double* values
-    cdef double* pivots
-    cdef double* reciprocals
-    cdef double* work
-    cdef double* product
-    cdef double* scaled
-    cdef int* position  # of each row in the block at hand
-    cdef int* relative
-
     def __cinit__(
         self, data, cnp.ndarray indices, cnp.ndarray indptr, ordering, Py_ssize_t positive
     ):
@@ -174,7 +160,7 @@ cdef class LDL:
                     target += 1
                 values[c] = entry
 
-    cdef inline double take_pivot(self, Py_ssize_t j, double pivot) noexcept nogil:
+    cdef double take_pivot(self, Py_ssize_t j, double pivot) noexcept nogil:
         # Returns its reciprocal.
         cdef double sign = 1.0 if self.shape.order[j] < self.positive else -1.0
         if not sign * pivot > 0.0:
@@ -186,7 +172,7 @@ cdef class LDL:
         self.reciprocals[j] = pivot
         return pivot
 
-    cdef inline void divide(self, Py_ssize_t j, double* column, Py_ssize_t length) noexcept nogil:
+    cdef void divide(self, Py_ssize_t j, double* column, Py_ssize_t length) noexcept nogil:
         cdef double reciprocal = self.take_pivot(j, column[0])
         cdef Py_ssize_t r
         for r in range(1, length):

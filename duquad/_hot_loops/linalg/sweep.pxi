@@ -2,9 +2,11 @@
 # the squares of Cholesky's pivots, and unlike substitutions do not wait for each other. In blocks
 # they take a third of the time of LAPACK's dpotrf and dpotri.
 
-cdef enum:
-    # The most steps that wait for one matrix product. Their own work grows with their number.
-    SWEEP_BLOCK = 48
+cdef extern from *:
+    """
+    DUQUAD_AVX2 static double duquad_sweep_avx2(double *, Py_ssize_t, Py_ssize_t, const double *,
+                                                double *);
+    """
 
 
 cdef inline double sweep_loop(

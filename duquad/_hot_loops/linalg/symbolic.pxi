@@ -30,56 +30,8 @@ cdef double DIAGONAL_DENSITY = 0.33
 cdef double FULL_TAIL = 0.4
 
 
-cdef struct Block:
-    int first  # column
-    int width
-    int head  # the rows that are its own: the width of a supernode, otherwise one
-    int length  # all its rows
-    int rows  # where they are listed
-    int values
-    int updates  # where those that it receives begin
-
-
-cdef struct Update:
-    # `count` rows of the block `source`, from its row `start` on, are columns of the receiver.
-    int source
-    int start
-    int count
-
-
-cdef struct Pattern:
-    # The upper triangle, by columns. If the last nodes of the order meet most of each other, their
-    # part of the factor is full. An entry from each to the first, the `anchor`, says as much, and
-    # the columns that lie wholly inside that tail need no analysis.
-    Py_ssize_t size
-    const int* start
-    const int* index
-    int* tail_rank  # from 1 on; 0 outside the tail
-    int* is_inside
-    int anchor
-
-
-cdef struct Triangle:
-    # The entries left of the diagonal, by rows: their columns, and their places in the matrix.
-    int* start
-    int* column
-    int* entry
-
-
 @cython.final
 cdef class Symbolic:
-    cdef readonly Py_ssize_t size, entries, count
-    cdef Py_ssize_t longest, light
-    cdef list memory
-    cdef int* order  # the matrix's index of each column
-    cdef Block* blocks  # and one more, which ends the last
-    cdef int* rows
-    cdef Update* updates
-    cdef int* place  # of each entry of the matrix among the factor's values
-    cdef int* light_start  # of each light column, among both the rows and the values
-    cdef int* targets  # the places that their updates go to, in order
-    cdef int* pivot_place  # by the matrix's index
-
     def __cinit__(self, cnp.ndarray indices, cnp.ndarray indptr, Ordering ordering not None):
         """The pattern that `ordering` has finished with. Each column ends with its diagonal."""
         if ordering.remaining:

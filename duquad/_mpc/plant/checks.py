@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ... import _kernels
+from ..._hot_loops.mpc.condensing import are_ordered, finite_array, limit_array
 from ..._problem import inputs as _inputs
 from ..._problem import matrices
 from ..._problem import options as _options
@@ -20,10 +20,10 @@ _ROUNDING = 1e-12
 
 def finite(value: Any, name: str) -> Array:
     """A copy."""
-    array = _kernels.finite_array(value, QUICK_ENTRIES)
+    array = finite_array(value, QUICK_ENTRIES)
     if array is None:
         floats = _floats(value, name)
-        array = _kernels.finite_array(floats, floats.size)
+        array = finite_array(floats, floats.size)
         if array is None:
             _inputs.require_finite(floats, name)
     assert array is not None
@@ -45,7 +45,7 @@ def _is_small_integer(value: Any) -> bool:
 
 def point(value: Any, size: int, name: str, per: str) -> Array:
     """A copy of one vector."""
-    array = finite(value, name) if type(value) is list else _kernels.finite_array(value, size)
+    array = finite(value, name) if type(value) is list else finite_array(value, size)
     if array is None or array.shape != (size,):
         array = _inputs.as_finite_vector(value, size, name, per).copy()
     return array
@@ -53,7 +53,7 @@ def point(value: Any, size: int, name: str, per: str) -> Array:
 
 def measurement(value: Any, size: int, name: str, per: str) -> Array:
     """A `point` for which one number cannot stand."""
-    array = _kernels.finite_array(value, size)
+    array = finite_array(value, size)
     if array is not None and array.shape == (size,):
         return array
     if np.isscalar(value) and size > 1:
@@ -158,15 +158,15 @@ def limit(value: Any, horizon: int, size: int, name: str, per: str, side: float)
     """`side` is 1 for an upper limit and -1 for a lower one. None is no limit."""
     if value is None:
         return np.full((1, size), side * np.inf)
-    array = _kernels.limit_array(value, side, QUICK_ENTRIES)
+    array = limit_array(value, side, QUICK_ENTRIES)
     if array is None:
         array = _floats(value, name)
-        array = _kernels.limit_array(array, side, array.size)
+        array = limit_array(array, side, array.size)
     return vectors(array, horizon, size, name, per)
 
 
 def require_ordered(low: Array, high: Array, low_name: str, high_name: str) -> None:
-    if not _kernels.are_ordered(low, high):
+    if not are_ordered(low, high):
         low, high = np.broadcast_arrays(low, high)
         at = 0 if len(low) == 1 else ...
         _inputs.require_ordered(low[at], high[at], low_name, high_name)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import _kernels
+from ..._hot_loops.mpc.condensing import finite_array
+from ..._pickles import pickled
 from ..._problem import options as _options
 from ..._problem.types import Array
 from . import checks
@@ -27,11 +28,13 @@ CHANGEABLE = (
 )  # fmt: skip
 
 
+@pickled()
 class Limits(NamedTuple):
     low: Array
     high: Array
 
 
+@pickled()
 class Constraints(NamedTuple):
     Cx: Array
     Cu: Array
@@ -39,6 +42,7 @@ class Constraints(NamedTuple):
     high: Array
 
 
+@pickled()
 class Model:
     """Never changed once it is made. Its attributes have the names of `MPC`'s arguments."""
 
@@ -124,7 +128,7 @@ class Model:
                 held[name] = self._limit(name, value)
                 limits.append(name)
                 continue
-            array = _kernels.finite_array(value, checks.QUICK_ENTRIES) if name in shapes else None
+            array = finite_array(value, checks.QUICK_ENTRIES) if name in shapes else None
             if array is None:
                 array = self._checked(name, value)
             elif array.shape != shapes[name]:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._pickles import pickled
 from ..._problem.qp import QP
 from ..._problem.result import Result
 from ..._problem.types import Array
@@ -17,6 +18,7 @@ _SECONDS = 2.0
 _SOFTENERS = {"x": "soft=", "y": "soft=", "constraints": "soft_constraints="}
 
 
+@pickled()
 @dataclass(frozen=True, eq=False)
 class Conflict:
     """The step as the general solver saw it. It takes many solves' time to look into."""

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._linalg.scaling import ones_for_zeros
+from ..._pickles import pickled
 from ..._problem.types import Array
 from ..plant import checks
 from ..plant.model import Model
@@ -21,6 +22,7 @@ _NOISE = (1e-6, 1.0, 1.0)
 _MARGINAL = 1e-6
 
 
+@pickled()
 class Filter:
     """Its matrices act on the estimate, which is the state followed by the offsets."""
 

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import _kernels
+from ..._hot_loops.mpc.condensing import side_by_side
+from ..._pickles import pickled
 from ..._problem.types import Array
 from ..plant.model import Limits, Model
 from .filter import Filter
@@ -27,6 +28,7 @@ _WEIGHTS = frozenset({"C", "Q", "R", "terminal", "rate_penalty"})
 _FILTERED = frozenset({"A", "B", "C"})
 
 
+@pickled()
 class Signals(NamedTuple):
     """The columns of the table of what a step is told, which has a row for each stage."""
 
@@ -38,6 +40,7 @@ class Signals(NamedTuple):
     width: int
 
 
+@pickled()
 class Aim(NamedTuple):
     """Which references the user has given."""
 
@@ -45,11 +48,13 @@ class Aim(NamedTuple):
     has_input_reference: bool
 
 
+@pickled()
 class Dynamics(NamedTuple):
     F: Array
     drift: Array
 
 
+@pickled()
 class Weights(NamedTuple):
     Q: Array
     R: Array
@@ -58,12 +63,14 @@ class Weights(NamedTuple):
     terminal: Array
 
 
+@pickled()
 class Pull(NamedTuple):
     stages: Array
     # In the place of the last of them.
     last: Array
 
 
+@pickled()
 class Formulation:
     """Never changed once it is made. Its successors share the parts that stay the same."""
 
@@ -146,10 +153,10 @@ class Formulation:
         model = self.model
         drift = model.c[..., None]
         if self.filter is not None:
-            drift = _kernels.side_by_side(self.filter.on_state[None], drift)
+            drift = side_by_side(self.filter.on_state[None], drift)
         if model.disturbances:
-            drift = _kernels.side_by_side(model.E, drift)
-        return Dynamics(_kernels.side_by_side(model.A, model.B), drift)
+            drift = side_by_side(model.E, drift)
+        return Dynamics(side_by_side(model.A, model.B), drift)
 
     def _weights(self) -> Weights:
         model, C = self.model, self.model.C

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from ... import _kernels
+from ..._hot_loops.mpc.condensing import riccati_by_doubling
 from ..._problem.types import Array
 
 _RESIDUAL = 1e-10
@@ -11,7 +11,7 @@ _RESIDUAL = 1e-10
 
 def stabilising_solution(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
     """P = Q + A'PA - A'PB (R + B'PB)⁻¹ B'PA with a stable closed loop; None if there is none."""
-    P = _kernels.riccati_by_doubling(A, B, Q, R, _RESIDUAL)
+    P = riccati_by_doubling(A, B, Q, R, _RESIDUAL)
     if P is not None:
         return P
     # SciPy's Schur form is slower, and takes a singular R.

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import _kernels
+from ..._hot_loops.mpc.condensing import gather_limits
+from ..._pickles import pickled
 from ..._problem.types import Array
 from ..plant import checks
 from ..plant.model import CHANGEABLE, Limits, Model
@@ -16,6 +17,7 @@ _MATRICES = frozenset({"C", "constraints", "soft", "soft_outputs", "soft_constra
 ROW_DATA = _MATRICES | {name for name in CHANGEABLE if name.endswith(("_min", "_max"))}
 
 
+@pickled()
 class Rows(NamedTuple):
     D: Array
     bias: Array
@@ -38,7 +40,7 @@ def stage_rows(
         model.constraints[2:],
         (model.du_min, model.du_max),
     )
-    low, high, picked = _kernels.gather_limits(pairs, model.horizon)
+    low, high, picked = gather_limits(pairs, model.horizon)
     if old is None or old.picked != picked or not _MATRICES.isdisjoint(changed):
         old = _picked_rows(model, on_output, [least.shape[1] for least, _ in pairs], picked)
     return old, Limits(low, high)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ... import _kernels
+from ..._hot_loops.mpc.condensing import with_columns
 from ..._problem.types import Array
 from ..plant import checks
 from .formulation import Formulation
@@ -20,13 +20,13 @@ def told(formulation: Formulation, table: Array, name: str, value: Any) -> Array
     """The table with new values for the signal of that name."""
     part = getattr(formulation.signals, name)
     size = part.stop - part.start
-    changed = _kernels.with_columns(table, part.start, size, value)
+    changed = with_columns(table, part.start, size, value)
     if changed is None:
         if not size:
             raise ValueError("forecast is given, but the controller was made without E")
         per = {"reference": formulation.model.tracked, "forecast": "disturbance"}
         rows = checks.series(value, len(table), size, name, per.get(name, "input"))
-        changed = _kernels.with_columns(table, part.start, size, rows)
+        changed = with_columns(table, part.start, size, rows)
     return changed
 
 

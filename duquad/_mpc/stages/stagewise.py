@@ -5,7 +5,8 @@ from time import perf_counter
 
 import numpy as np
 
-from ..._kernels import Outcome, Riccati, Stages, StageStep
+from ..._hot_loops.mpc.condensing import Riccati, Stages, StageStep
+from ..._hot_loops.schemes.exact import Outcome
 from ..._problem.options import Options
 from ..._problem.result import Result, Status
 from ..._problem.scheme import BLOCK_WORK

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from ..._pickles import pickled
 from ..._problem.types import Array
 from ..plant.model import Model
 
@@ -14,6 +15,7 @@ _RANK = 1e-12
 _SETTLING_STEPS = 100
 
 
+@pickled()
 class Steady(NamedTuple):
     """Stacks of maps from a stage's parameters."""
 

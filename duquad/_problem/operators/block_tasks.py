@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ... import _kernels
+from ..._hot_loops.problem import low_rank
+from ..._kernels import Matrix, weighted_maxima, weighted_squares
 from .. import matrices
 from ..types import AnyMatrix, Array
 
@@ -65,19 +66,19 @@ def quickened(block: AnyMatrix) -> AnyMatrix:
 
 def product(block: AnyMatrix, x: Array, _: None) -> Halves:
     if _is_plain(block):
-        return _kernels.Matrix(block).multiply(_plain(x)), None
+        return Matrix(block).multiply(_plain(x)), None
     return block @ x, None
 
 
 def transposed_product(block: AnyMatrix, _: None, y: Array) -> Halves:
     if _is_plain(block):
-        return None, _kernels.Matrix(block).multiply_transposed(_plain(y))
+        return None, Matrix(block).multiply_transposed(_plain(y))
     return None, y @ block
 
 
 def normal_product(block: AnyMatrix, x: Array, _: None) -> Halves:
     if _is_plain(block):
-        return None, _kernels.normal_product(_kernels.Matrix(block), _plain(x))
+        return None, low_rank.normal_product(Matrix(block), _plain(x))
     return None, (block @ x) @ block
 
 
@@ -99,11 +100,11 @@ def some_rows(block: AnyMatrix, rows: np.ndarray) -> AnyMatrix:
 
 
 def squares(block: AnyMatrix, column_weight: Array, row_weight: Array) -> Halves:
-    return _kernels.weighted_squares(_held(block), _plain(row_weight), _plain(column_weight))
+    return weighted_squares(_held(block), _plain(row_weight), _plain(column_weight))
 
 
 def maxima(block: AnyMatrix, column_scale: Array, row_scale: Array) -> Halves:
-    return _kernels.weighted_maxima(_held(block), _plain(row_scale), _plain(column_scale))
+    return weighted_maxima(_held(block), _plain(row_scale), _plain(column_scale))
 
 
 def _is_plain(block: AnyMatrix) -> bool:
@@ -115,5 +116,5 @@ def _plain(array: Array) -> Array:
     return np.require(array, np.float64, ("C", "A"))
 
 
-def _held(block: AnyMatrix) -> _kernels.Matrix:
-    return _kernels.Matrix(block if _is_plain(block) else matrices.owned_matrix(block, "a block"))
+def _held(block: AnyMatrix) -> Matrix:
+    return Matrix(block if _is_plain(block) else matrices.owned_matrix(block, "a block"))

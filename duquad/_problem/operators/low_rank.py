@@ -7,14 +7,16 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ... import _kernels
-from ..._kernels import LowRankOperator, Matrix, Operator
+from ..._hot_loops.problem.low_rank import LowRankOperator
+from ..._kernels import Matrix, Operator, weighted_squares
+from ..._pickles import pickled
 from .. import inputs as _inputs
 from .. import matrices
 from ..types import AnyMatrix, Array
 from . import kinds
 
 
+@pickled()
 class LowRank(LinearOperator):
     """The matrix diag(diagonal) + factor @ factor.T as the Q of a `QP`, without forming it.
 
@@ -82,7 +84,7 @@ class _Factored:
 class _Stored(_Factored, LowRankOperator):
     def __init__(self, stored: Matrix, is_transposed: bool, shift: Array) -> None:
         LowRankOperator.__init__(self, stored, is_transposed, shift)
-        squares = _kernels.weighted_squares(stored, np.ones(stored.rows), np.ones(stored.columns))
+        squares = weighted_squares(stored, np.ones(stored.rows), np.ones(stored.columns))
         self.diagonal = self.least_diagonal = shift + squares[is_transposed]
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._linalg.scaling import ones_for_zeros
+from ..._pickles import pickled
 from ..._problem.matrices import dense
 from ..._problem.qp import QP
 from ..._problem.types import Array
@@ -31,6 +32,7 @@ _FAR = 1e18
 _NEGLIGIBLE = 1e-13
 
 
+@pickled()
 @dataclass(frozen=True, eq=False)
 class Family:
     """QPs with (q, g) = vectors @ (parameters, 1), and otherwise `qp`."""
@@ -107,6 +109,7 @@ def _fewest_rows(table: Array) -> Array:
     return (sizes[:, None] * axes * units)[sizes > _NEGLIGIBLE * sizes[0]]
 
 
+@pickled()
 class LeastDistance:
     """A family as min |move|²/2 with low <= offsets @ (parameters, 1) + M @ move <= high.
 

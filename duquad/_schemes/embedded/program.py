@@ -5,7 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ... import _kernels
+from ..._hot_loops.embedded.hosted import run_embedded
+from ..._pickles import pickled
 from ..._problem.types import Array
 
 # By C name. A bool or an int becomes a macro, an integer array `place`s, and all else `real`s.
@@ -29,6 +30,7 @@ MAX_COUNT = 2**31 - 1
 _MAX_ENTRIES = 2_000_000
 
 
+@pickled()
 @dataclass(frozen=True, eq=False)
 class Program:
     front: Front
@@ -62,6 +64,7 @@ def rounded(array: Any, precision: str, name: str) -> np.ndarray:
     return result
 
 
+@pickled()
 class Run:
     """A program's solver in the extension. `run["x"]` is that field, to read or to write."""
 
@@ -97,4 +100,4 @@ class Run:
         if parameters is not None:
             self._arrays["parameters"] = rounded(parameters, program.precision, "parameters")
         single, front = program.precision == "float", _FRONTS.index(program.front)
-        return STATUSES[_kernels.run_embedded(single, front, self._arrays)]
+        return STATUSES[run_embedded(single, front, self._arrays)]

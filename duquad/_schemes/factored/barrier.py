@@ -8,7 +8,8 @@ Mehrotra's predictor and corrector, is taken for each value of the barrier's wei
 import math
 from collections.abc import Iterator
 
-from ..._kernels import BarrierSteps, Instance
+from ..._hot_loops.schemes.factored import BarrierSteps
+from ..._kernels import Instance
 from ..._linalg.kkt import KKTSystem
 from ..._problem.options import Options
 from ..._problem.scheme import BLOCK_WORK

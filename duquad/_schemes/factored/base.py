@@ -3,7 +3,8 @@
 from collections.abc import Generator, Iterator
 from typing import TypeAlias
 
-from ..._kernels import FactoredWorkspace, Instance
+from ..._hot_loops.schemes.factored import FactoredWorkspace
+from ..._kernels import Instance
 from ..._linalg.kkt import KKTSystem
 from ..._problem.options import Options
 from ..._problem.scheme import QPScheme

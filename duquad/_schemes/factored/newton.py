@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from ..._kernels import Instance, NewtonDescent, NewtonOutcome
+from ..._hot_loops.schemes.factored import NewtonDescent, NewtonOutcome
+from ..._kernels import Instance
 from ..._linalg.kkt import KKTSystem
 from ..._problem.options import Options
 from ..momentum import Momentum

@@ -11,8 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ... import _kernels
-from ..._kernels import Instance, Measures
+from ..._kernels import AugmentedDescent, Instance, Measures
 from ..._linalg import convexity, scaling
 from ..._problem.options import Options
 from ..._problem.scheme import Unsuitable
@@ -93,7 +92,7 @@ class AugmentedProducts(ProductScheme):
         transposed = yield from mirrored(G)
         yield
         remote_step = partial(G.operator.step, self.instance.Q) if self._is_remote else None
-        self._kernel = _kernels.AugmentedDescent(
+        self._kernel = AugmentedDescent(
             self.instance, G, transposed, rows, weight, self._variable_weight, remote_step
         )
         self._is_whole = rows.size == self.instance.p

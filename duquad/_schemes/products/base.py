@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ... import _kernels
+from ..._hot_loops.problem.inputs import transpose_csr
 from ..._kernels import Instance, Matrix, Measures
 from ..._linalg.background import Background
 from ..._problem import matrices
@@ -141,7 +141,7 @@ def some_rows(G: Matrix, rows: np.ndarray) -> Matrix:
 
 def transposed(G: Matrix) -> Matrix:
     """A sparse G' in rows of its own, where G'y gathers as Gx does."""
-    parts = _kernels.transpose_csr(*matrices.parts_of(G.array), G.columns)
+    parts = transpose_csr(*matrices.parts_of(G.array), G.columns)
     return Matrix(matrices.frozen_csr(*parts, (G.columns, G.rows)), G.threads)
 
 

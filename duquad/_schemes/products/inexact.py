@@ -3,8 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ... import _kernels
-from ..._kernels import Instance
+from ..._kernels import InexactAscent, Instance
 from ..._linalg import convexity
 from ..._linalg.scaling import ones_for_zeros, row_squares
 from ..._problem.options import Options
@@ -39,7 +38,7 @@ class InexactDual(ProductScheme):
         response = row_squares(instance.G, 1.0 / diagonal)
         # Lanczos's estimate lies below the true norm.
         largest *= 1.0 if least == largest else 1.02
-        self._kernel = _kernels.InexactAscent(
+        self._kernel = InexactAscent(
             instance, transposed, kept / ones_for_zeros(response),
             largest * diagonal, largest / least, self._accelerated,
         )  # fmt: skip

@@ -1,0 +1,1 @@
+"""The compiled modules beside `duquad._kernels`. They use each other through their .pxd files."""

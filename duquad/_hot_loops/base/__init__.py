@@ -1,0 +1,1 @@
+"""What every kernel uses: small inline helpers, and the state that all share."""

@@ -1,0 +1,1 @@
+"""The partition of a region by the active-set loop's paths."""

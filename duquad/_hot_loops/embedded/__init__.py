@@ -1,0 +1,1 @@
+"""The C that `export_c` writes, and the module that runs it here."""

@@ -1,0 +1,3 @@
+import numpy as np
+
+def run_embedded(single: bool, front: int, arrays: dict[str, np.ndarray]) -> int: ...

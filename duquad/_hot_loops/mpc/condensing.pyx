@@ -1,0 +1,37 @@
+# A controller's QP, condensed and solved stage by stage.
+
+cimport cython
+cimport numpy as cnp
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, NAN, fabs, sqrt
+from libc.stdlib cimport free
+from libc.string cimport memmove
+from scipy.linalg.cython_blas cimport dgemm
+
+from duquad._hot_loops.base.arrays cimport (
+    copied, doubles, is_plain, is_vector, new_array, vector_data,
+)
+from duquad._hot_loops.base.blas cimport matrix_product
+from duquad._hot_loops.base.runtime cimport Arena, enter_blas, instructions, leave_blas
+from duquad._hot_loops.base.scalars cimport (
+    all_finite, clear, clip, copy, dot, larger, odd_stride, smaller,
+)
+from duquad._hot_loops.base.simd cimport AVX2, AVX512, lanes, medium, narrow, wide, zero_lanes
+from duquad._hot_loops.base.vectors cimport NO_BOUND, all_ordered
+from duquad._hot_loops.linalg.dense cimport (
+    Candidate, Cholesky, back_substitute, forward_substitute, remove_factor_row, sort_candidates,
+)
+from duquad._hot_loops.schemes.exact cimport CROWDED, OPTIMAL, RAY, UNFINISHED, Outcome
+from duquad._kernels cimport add_rows, add_transposed_product, dense_product
+
+cnp.import_array()
+
+include "tables.pxi"
+include "stack.pxi"
+include "riccati.pxi"
+include "doubling.pxi"
+include "responses.pxi"
+include "stages.pxi"
+include "stage_set.pxi"
+include "stage_table.pxi"
+include "stage_step.pxi"

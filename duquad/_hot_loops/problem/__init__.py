@@ -1,0 +1,1 @@
+"""Checking a problem's data, and judging a point on it."""

@@ -1,0 +1,7 @@
+# What other kernels may use of judge.pyx.
+
+from duquad._kernels cimport Instance, Measures
+
+
+cdef double CLEAR
+cdef void judge_point(Instance instance, double eps, double eps_rel, Measures found) noexcept nogil

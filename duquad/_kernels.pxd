@@ -1,0 +1,161 @@
+# What other kernels may use of _kernels.pyx.
+
+cimport cython
+cimport numpy as cnp
+
+from duquad._hot_loops.base.runtime cimport Arena
+from duquad._hot_loops.base.scalars cimport clip
+from duquad._hot_loops.base.vectors cimport Vectors
+
+
+cdef enum:
+    # Fewer entries than this are multiplied before a second thread has woken.
+    PARALLEL_ENTRIES = 100000
+    # Entries by which a prefetch runs ahead.
+    LOOK_AHEAD = 48
+
+
+cdef class Operator:
+    cdef readonly Py_ssize_t rows, columns
+    # Lower bounds on the largest entry of each row and column, and on the diagonal.
+    cdef double* row_size
+    cdef double* column_size
+    cdef double* least_diagonal
+    cdef tuple bounds
+
+    cdef void product(
+        self, bint transposed, const double* x, double* out, int _threads
+    ) noexcept nogil
+    cdef bint call(
+        self, bint transposed, const double* x, Py_ssize_t size, double* out, Py_ssize_t out_size
+    ) noexcept
+
+    @cython.final
+    cdef void add_magnitudes(
+        self, bint transposed, const double* x, double* out, int threads
+    ) noexcept nogil
+
+
+cdef struct Slices:
+    Py_ssize_t count
+    int* row  # SLICE a slice; short of rows, the last slice repeats its first
+    int* run  # one a slice: its first row if the others follow it, or -1
+    int* start  # one a slice, and the end
+    int* column
+    double* value
+
+
+@cython.final
+cdef class Matrix:
+    cdef object wrapped
+    cdef readonly Py_ssize_t rows, columns, entries
+    cdef readonly bint is_sparse
+    # The user gave it dense, however it is held.
+    cdef public bint was_dense
+    cdef readonly int threads
+    cdef double* value
+    cdef int* start
+    cdef int* column
+    cdef Slices slices
+    cdef tuple buffers
+    # If it is not None, the storage is an empty CSR matrix, and `entries` is a product's cost.
+    cdef readonly Operator operator
+
+    cdef void hold_dense(self, cnp.ndarray array) noexcept
+    cdef int hold_csr(self, tuple parts, Py_ssize_t columns) except -1
+    cpdef bint is_diagonal(self)
+    cdef int cut_slices(self) except -1
+    cdef void product(self, const double* x, double* out) noexcept nogil
+    cdef void partial_product(
+        self, int part, int parts, const double* x, double* out
+    ) noexcept nogil
+    cdef void transposed_product(self, const double* y, double* out) noexcept nogil
+    cdef void add_magnitudes(self, const double* y, double* out) noexcept nogil
+    cdef void write_diagonal(self, double* out) noexcept nogil
+    cdef void write_rows(
+        self, Py_ssize_t first, Py_ssize_t last, double* out, Py_ssize_t stride
+    ) noexcept nogil
+
+    # For the loops outside the iterations: value[k] is the entry (i, column_at(i, k)).
+    cdef inline Py_ssize_t row_start(self, Py_ssize_t i) noexcept nogil:
+        return self.start[i] if self.is_sparse else i * self.columns
+
+    cdef inline Py_ssize_t column_at(self, Py_ssize_t i, Py_ssize_t k) noexcept nogil:
+        return self.column[k] if self.is_sparse else k - i * self.columns
+
+
+@cython.final
+cdef class Measures:
+    cdef public double objective, dual_objective, violation, stationarity, gap
+    cdef public double primal_scale, dual_scale, gap_scale
+    # Set by `judge`: the residuals in tolerances, and the largest of them.
+    cdef readonly double primal_error, dual_error, gap_error, worst_error
+    # The norms passed, so the errors are those of each row and variable too.
+    cdef readonly bint is_entrywise
+
+
+@cython.final
+cdef class Instance:
+    cdef readonly Matrix Q, G
+    cdef readonly Py_ssize_t n, p
+    cdef readonly bint has_operator
+    cdef public double constant
+    # Counts the updates, so that a scheme can tell when to redo what depends on the vectors.
+    cdef readonly Py_ssize_t version
+    cdef Arena arena
+    cdef Vectors data
+    cdef double* _low
+    cdef double* _high
+    cdef double* _values
+    cdef double* _multipliers
+    cdef double* _x
+    cdef double* _y
+    cdef double* _z
+    cdef double* _Qx
+    cdef double* _Gty
+    cdef double* curvature  # diag(Q)
+    # A gap below this is rounding. Least squares sets it, where the constant cancels the rest.
+    cdef public double least_gap
+    # How many of Qx, Gx and G'y a scheme has left with its point. The next measure clears it.
+    cdef int known_products
+    # With an operator: lower bounds on |Q||x|, |G'||y| and |G||x| at a recent point, for the
+    # judge, and the number of times that it has used them.
+    cdef double* probed
+    cdef int probed_uses
+
+    cdef void stack_bounds(self) noexcept nogil
+    cdef void release_open_sides(self) noexcept nogil
+    cdef void residual_norms(self, bint keep_z, Measures found) noexcept nogil
+
+    cdef inline void clip_to_box(self) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.n):
+            self._x[j] = clip(self._x[j], self.data.lb[j], self.data.ub[j])
+
+    cdef inline void take_products(self) noexcept nogil:
+        self.clip_to_box()
+        if self.known_products < 1:
+            self.Q.product(self._x, self._Qx)
+        if self.known_products < 2:
+            self.G.product(self._x, self._values)
+        if self.known_products < 3:
+            self.G.transposed_product(self._y, self._Gty)
+        self.known_products = 0
+
+
+cdef void dense_product(
+    const double* matrix, Py_ssize_t stride, Py_ssize_t rows, Py_ssize_t columns,
+    const double* x, double* out,
+) noexcept nogil
+cdef void add_rows(
+    const double* matrix, Py_ssize_t stride, Py_ssize_t columns,
+    const int* index, const double* weight, Py_ssize_t count, double* out,
+) noexcept nogil
+cdef void add_transposed_product(
+    const double* matrix, Py_ssize_t stride, Py_ssize_t rows, Py_ssize_t columns,
+    const double* y, double factor, double* out,
+) noexcept nogil
+cdef void csr_transposed_product(
+    const int* start, const int* column, const double* value, Py_ssize_t rows,
+    const double* y, double* out,
+) noexcept nogil
