@@ -57,11 +57,11 @@ if TYPE_CHECKING:
     from ._diagnosis import Diagnosis, diagnose
     from ._export import export_c
     from ._files import read, write
+    from ._fits.least_squares import least_squares
     from ._gradient import gradient
     from ._mpc import MPC, MPCError
     from ._plot import plot_convergence
     from ._problem.operators.low_rank import LowRank
-    from ._solver.least_squares import least_squares
 
 # What sits above the solver is imported on first use.
 _HOMES = {
@@ -80,9 +80,19 @@ _HOMES = {
     "MPCError": "_mpc",
     "plot_convergence": "_plot",
     "LowRank": "_problem.operators.low_rank",
-    "least_squares": "_solver.least_squares",
+    "least_squares": "_fits.least_squares",
 }
-_SUBMODULES = ("compat", "cvxpy", "network", "power", "qpsolvers", "scipy", "sets", "torch")
+_SUBMODULES = (
+    "compat",
+    "cvxpy",
+    "linopy",
+    "network",
+    "power",
+    "qpsolvers",
+    "scipy",
+    "sets",
+    "torch",
+)
 
 
 def __getattr__(name: str) -> Any:

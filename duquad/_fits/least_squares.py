@@ -12,7 +12,7 @@ from .._problem.operators.low_rank import LowRank
 from .._problem.qp import QP
 from .._problem.result import Result
 from .._problem.types import AnyMatrix
-from .methods import solve
+from .._solver.methods import solve
 
 # The gap is a difference of sums of the size of ‖b‖², and is not known below this part of them.
 _GAP_ROUNDING = 1e-13
