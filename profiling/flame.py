@@ -14,7 +14,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from .kernels import scratch
-from .kernels.symbols import readable_frame
+from .kernels.symbols import is_kernel, readable_frame
 from .kernels.workloads import WORKLOADS
 
 # One box of py-spy's graph: the tooltip, the rectangle and the label.
@@ -33,7 +33,7 @@ def tidy(svg: str) -> tuple[str, dict[str, float]]:
     def rename(box: re.Match[str]) -> str:
         frame, share = readable_frame(box["frame"]), float(box["share"])
         # A method's wrapper and its body are nested boxes of one name, so shares are not summed.
-        if re.search(r"\.(pxi|pyx)\b", frame) and "__pyx" not in frame.lower():
+        if is_kernel(frame) and "__pyx" not in frame.lower():
             shares[frame] = max(share, shares[frame])
         room = int(share / 100 * _LETTERS_ACROSS)
         # A cut must not split an escape such as &lt;.
@@ -72,8 +72,8 @@ def main() -> None:
     output.write_text(svg, encoding="utf-8")
     if not shares:
         sys.exit(
-            "No kernel appears by name. Rebuild with `pip install -e .`, which leaves "
-            "the generated C files in place, and do not strip the extension."
+            "No kernel appears by name. Run `python setup.py build_ext --inplace --force`, which "
+            "leaves the generated C files in place, and do not strip the extensions."
         )
     print(f"{WORKLOADS[arguments.workload].title}: {output}")
     for frame, share in sorted(shares.items(), key=lambda item: -item[1])[:_LISTED]:

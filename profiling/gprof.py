@@ -1,6 +1,6 @@
 """Profile the kernels with gprof, beside Fig. 3 of Necoara, Patrascu and Nedić.
 
-Builds a copy of the extension with -pg, repeats each cold solve for some seconds and prints a
+Builds a copy of the extensions with -pg, repeats each cold solve for some seconds and prints a
 Markdown table for it. Needs Linux with glibc, GCC, gprof and the `profiling` extra.
 """
 
@@ -93,10 +93,17 @@ def _figure_3() -> str:
 def profile(name: str, seconds: float, folder: Path) -> str:
     command = [sys.executable, "-m", "profiling.kernels.gmon", name, str(seconds)]
     run = json.loads(scratch.output_of(command, folder, PYTHONPATH=str(folder)))
-    record = (folder / "gmon.out").replace(folder / f"{name}.gmon")
-    gprof = ["gprof", "--brief", run["library"], str(record)]
-    (folder / f"{name}.txt").write_text(scratch.output_of(gprof, folder, LC_ALL="C"))
-    costs = parse(scratch.output_of([*gprof, "--flat-profile"], folder, LC_ALL="C"))
+    costs: dict[str, Cost] = {}
+    reports = []
+    for library, record in run["records"].items():
+        module = Path(library).name.partition(".")[0]
+        gprof = ["gprof", "--brief", library, record]
+        flat = scratch.output_of([*gprof, "--flat-profile"], folder, LC_ALL="C")
+        costs |= {f"{module}: {function}": cost for function, cost in parse(flat).items()}
+        graph = ["--graph"] if any(cost.calls for cost in parse(flat).values()) else []
+        report = scratch.output_of([*gprof, "--flat-profile", *graph], folder, LC_ALL="C")
+        reports.append(f"{library}\n\n{report}")
+    (folder / f"{name}.txt").write_text("\n".join(reports), encoding="utf-8")
     seen = sum(cost.seconds for cost in costs.values())
     if not seen or not any(cost.calls for cost in costs.values()):
         sys.exit(f"gprof saw no kernel run in {name!r}; give it more --seconds")

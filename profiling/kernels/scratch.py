@@ -1,4 +1,4 @@
-"""A copy of the package, built apart so that the checkout's own extension stays as it is."""
+"""A copy of the package, built apart so that the checkout's own extensions stay as they are."""
 
 import os
 import shutil

@@ -2,6 +2,10 @@
 
 import re
 
+from .scratch import ROOT
+
+_MODULES = sorted({path.stem for path in (ROOT / "duquad").rglob("*.p[xy][dx]")})
+_KERNEL_FRAME = re.compile(r"(?P<symbol>\S+) \((?:\S*/)?(?P<file>\w+\.(?:pyx|pxd|pxi))\)")
 _MANGLED = re.compile(r"(?:__pyx_fuse_\d+)*__pyx_(?:f|pf|pw)_(6duquad_.*)")
 
 
@@ -33,11 +37,19 @@ def readable(symbol: str) -> str:
     return ".".join([*scopes, rest]).removesuffix(".__get__")
 
 
+def is_kernel(frame: str) -> bool:
+    return _KERNEL_FRAME.fullmatch(frame) is not None
+
+
 def readable_frame(frame: str) -> str:
     """The same for a frame of py-spy's, "symbol (file)", whose symbol is partly cut already."""
-    if not re.search(r"\.(pxi|pyx)\b", frame):
+    if not (parts := _KERNEL_FRAME.fullmatch(frame)):
         return frame
-    if whole := re.match(r"\S*?(6duquad_.*)", frame):
-        frame = _without_module(whole[1]).lstrip("0123456789")
-    frame = re.sub(r"^(_kernels_|_hot_loops_[a-z]+_(low_rank|[a-z]+)_|duquad_)", "", frame)
-    return re.sub(r"^([A-Z][A-Za-z]*)_", r"\1.", frame)
+    name = parts["symbol"]
+    if whole := re.search(r"6duquad_.*", name):
+        name = _without_module(whole[0]).lstrip("0123456789")
+    else:
+        # py-spy leaves the last part of the module's name in front of a `cdef` function.
+        name = re.sub(rf"^({'|'.join(_MODULES)}|duquad)_", "", name)
+    name = re.sub(r"^([A-Z][A-Za-z]*)_", r"\1.", name)
+    return f"{name} ({parts['file']})"

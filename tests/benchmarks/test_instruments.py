@@ -1,11 +1,13 @@
 """The parts of the profiling commands that read a tool's output or judge a time."""
 
 import json
+import struct
 
 import pytest
 
 from profiling import flame, gprof, regression
-from profiling.kernels.symbols import readable
+from profiling.kernels import gmon
+from profiling.kernels.symbols import readable, readable_frame
 
 KERNELS = "6duquad_8_kernels_"
 
@@ -47,6 +49,33 @@ def test_flame_graph_names():
     svg, shares = flame.tidy(box)
     assert shares == {"csr_product (matrix.pxi)": 50.0}
     assert svg.endswith("<text x='1'>csr_product (matrix.pxi)</text>")
+
+
+@pytest.mark.parametrize(
+    ("frame", "name"),
+    [
+        ("dense_mirror_lower (duquad/_hot_loops/linalg/sweep.pxi)", "mirror_lower (sweep.pxi)"),
+        ("duquad_dense_product_avx2 (dense.pxi)", "dense_product_avx2 (dense.pxi)"),
+        ("scalars_copy (duquad/_hot_loops/base/scalars.pxd)", "copy (scalars.pxd)"),
+        ("Gram_invert_large (duquad/_hot_loops/schemes/gram.pxi)", "Gram.invert_large (gram.pxi)"),
+        ("dense_solve (scipy/linalg/_basic.py)", "dense_solve (scipy/linalg/_basic.py)"),
+    ],
+)
+def test_frames_of_any_module(frame, name):
+    assert readable_frame(frame) == name
+
+
+def test_a_record_is_cut_by_module():
+    def record(low, high, samples, arcs):
+        histogram = struct.pack("=BQQii16s", 0, low, high, len(samples), 100, b"seconds")
+        calls = b"".join(struct.pack("=BQQi", 1, *arc) for arc in arcs)
+        return bytes(20) + histogram + struct.pack(f"={len(samples)}H", *samples) + calls
+
+    whole = record(100, 124, [0, 7, 0, 9, 0, 0], [(105, 106, 2), (106, 114, 3)])
+    first, second, idle = (gmon.Span(at, at + 4, at + 8) for at in (500, 508, 516))
+    assert gmon.excerpt(whole, 500, first) == record(0, 8, [0, 7], [(5, 6, 2)])
+    assert gmon.excerpt(whole, 500, second) == record(0, 8, [0, 9], [(4, 6, 3)])
+    assert gmon.excerpt(whole, 500, idle) is None
 
 
 def test_only_a_lasting_slow_down_is_a_regression(tmp_path, monkeypatch):
