@@ -1,5 +1,6 @@
-"""duquad as a CVXPY solver: `problem.solve(solver=DuQuad())`."""
+"""duquad as a CVXPY solver: `problem.solve(solver=DuQuad())`, or by name after `register()`."""
 
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from ._problem.types import AnyMatrix, Array
 from ._solver.driver import Solver
 from ._solver.methods import make_solver
 
-__all__ = ["DuQuad"]
+__all__ = ["DuQuad", "register"]
 
 _cvxpy = import_extra("cvxpy", "cvxpy")
 _keys = _cvxpy.settings
@@ -135,6 +136,17 @@ class DuQuad(_QpSolver):
         """CVXPY's multipliers of Ax = b and Fx <= g have the signs of duquad's."""
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
         return _utilities.get_dual_values(y.copy(), _utilities.extract_dual_value, constraints)
+
+
+def register() -> None:
+    """Make `solver="DUQUAD"` known to CVXPY, and return None. A second call changes nothing."""
+    known, solver = _cvxpy.reductions.solvers.defines, DuQuad()
+    known.SOLVER_MAP_QP.setdefault(solver.name(), solver)
+    # skfolio copies the list when it is imported.
+    copied = getattr(sys.modules.get("skfolio.optimization.convex._base"), "INSTALLED_SOLVERS", [])
+    for names in (known.QP_SOLVERS, known.INSTALLED_SOLVERS, copied):
+        if solver.name() not in names:
+            names.append(solver.name())
 
 
 def _vectors(data: dict[str, Any]) -> dict[str, Array]:

@@ -7,7 +7,7 @@ import duquad
 from profiling.problems import families
 
 cp = pytest.importorskip("cvxpy")
-models = pytest.importorskip("profiling.models")
+models = pytest.importorskip("profiling.problems.models")
 DuQuad = duquad.cvxpy.DuQuad
 TIGHT = {"eps": 1e-9, "eps_rel": 1e-9}
 
@@ -189,3 +189,34 @@ def test_refusals():
     ):
         with pytest.raises(cp.SolverError, match=cause):
             cp.Problem(cp.Minimize(goal)).solve(solver=DuQuad())
+
+
+@pytest.fixture
+def registered():
+    duquad.cvxpy.register()
+    duquad.cvxpy.register()
+    yield
+    known = cp.reductions.solvers.defines
+    del known.SOLVER_MAP_QP["DUQUAD"]
+    known.QP_SOLVERS.remove("DUQUAD")
+    known.INSTALLED_SOLVERS.remove("DUQUAD")
+
+
+def test_by_name(registered):
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(cp.square(x - 3)), [x <= 2])
+    assert cp.installed_solvers().count("DUQUAD") == 1
+    assert problem.solve(solver="DUQUAD", **TIGHT) == pytest.approx(1)
+    assert problem.solver_stats.extra_stats.success
+    problem.solve()
+    assert problem.solver_stats.solver_name != "DUQUAD"
+
+
+def test_skfolio_may_be_imported_first(request):
+    optimization = pytest.importorskip("skfolio.optimization")
+    request.getfixturevalue("registered")
+    returns = np.random.default_rng(0).normal(1e-3, 1e-2, (200, 8))
+    ours = optimization.MeanRisk(risk_measure=optimization.convex._base.RiskMeasure.CVAR)
+    theirs = ours.fit(returns).weights_
+    ours.set_params(solver="DUQUAD", solver_params=TIGHT)
+    np.testing.assert_allclose(ours.fit(returns).weights_, theirs, atol=1e-5)

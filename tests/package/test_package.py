@@ -7,7 +7,7 @@ import duquad
 
 PACKAGE = Path(duquad.__file__).parent
 OPTIONAL = {"cvxpy", "matplotlib", "qpsolvers", "pandas", "control", "dask", "daqp", "osqp", "piqp"}
-OPTIONAL |= {"torch"}
+OPTIONAL |= {"linopy", "pypsa", "torch"}
 
 
 def modules_after(code):
@@ -16,7 +16,9 @@ def modules_after(code):
 
 
 def test_no_optional_package_is_loaded():
-    assert not OPTIONAL & modules_after("from duquad import *\nfrom duquad import network, power")
+    assert not OPTIONAL & modules_after(
+        "from duquad import *\nfrom duquad import linopy, network, power"
+    )
 
 
 def test_the_solver_imports_nothing_above_it():
