@@ -25,7 +25,7 @@ def roughness(loop: Any) -> float:
 
 
 def smoothing() -> None:
-    print("| β | Σ(Δu)², relative to β = 0 |\n| ---: | ---: |")
+    print("| Rate penalty | Squared changes, relative to none |\n| ---: | ---: |")
 
     def over_seeds(penalty: float) -> np.ndarray:
         loops = (robot.closed_loop(200, penalty, seed, **robot.PAPER_SOLVER) for seed in _SEEDS)
@@ -53,13 +53,13 @@ def figure_5(path: Path) -> None:
 
 def certified_work() -> None:
     print(
-        "\n| States within ± | Outer × inner | Flops | To fit 8 ms |\n| --- | ---: | ---: | ---: |"
+        "\n| States within +- | Outer x inner | Flops | To fit 8 ms |\n| --- | ---: | ---: | ---: |"
     )
     for spread in map(np.array, REGIONS):
         found = robot.controller().certify(1e-2, (-spread, spread))
         assert found.flops is not None
         print(
-            f"| {', '.join(f'{end:g}' for end in spread)} | {found.outer_iterations:,} × "
+            f"| {', '.join(f'{end:g}' for end in spread)} | {found.outer_iterations:,} x "
             f"{found.inner_iterations} | {found.flops:,} | "
             f"{found.flops / robot.PERIOD / 1e6:,.1f} Mflop/s |"
         )

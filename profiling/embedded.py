@@ -95,7 +95,7 @@ def emulation(folder: Path) -> None:
 
 def races(folder: Path, daqp: Path, only: str) -> None:
     print(
-        "| Loop | Precision | Step (µs) | DAQP | Ratio | Flash (kB) | DAQP | Ratio | Error | DAQP |"
+        "| Loop | Precision | Step (us) | DAQP | Ratio | Flash (kB) | DAQP | Ratio | Error | DAQP |"
     )
     print("| --- | --- |" + " ---: |" * 8)
     for name in (name for name in LOOPS if only in name):

@@ -65,7 +65,7 @@ class Coverage:
         return result.x[: self.controller._model.m].copy()
 
 
-@pickled()
+@pickled(2)
 @dataclass(frozen=True, eq=False, repr=False)
 class MPCCertificate(Certificate):
     """A `Certificate` whose counts suffice at every state of a region. Made by `MPC.certify`."""

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -38,12 +39,12 @@ class Plan(NamedTuple):
     states: Array
 
 
-@pickled()
+@pickled(2)
 class MPC:
-    """Model predictive control of x⁺ = Ax + Bu + Ed + c with the outputs y = Cx. Each step
+    """Model predictive control of x+ = Ax + Bu + Ed + c with the outputs y = Cx. Each step
     minimises, over `horizon` stages,
 
-        Σ |y_{k+1} - r|²_Q + |u_k - u_r|²_R + |u_k - u_{k-1}|²_rate_penalty + price'u_k
+        sum of |y_{k+1} - r|^2_Q + |u_k - u_r|^2_R + |u_k - u_{k-1}|^2_rate_penalty + price'u_k
 
     A matrix, weight, limit or price is one value, or a stack with a value for each stage.
 
@@ -61,7 +62,7 @@ class MPC:
         terminal: The weight in the place of the last Q; None for Q. Default "riccati".
         rate_penalty: The weight of the input's change. Default 0.
         price: A linear cost of the input. Default None.
-        soft: The price of passing a state limit by s, as soft * (s + s²). Default None: hard.
+        soft: The price of passing a state limit by s, as soft * (s + s^2). Default None: hard.
         soft_outputs: The same for limits on the outputs. Default None, which is `soft`.
         soft_constraints: The same for `constraints`. Default None: hard.
         moves: How many inputs are free before the last of them is held, or the lengths of blocks
@@ -403,16 +404,34 @@ class MPC:
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_solving" in state:
-            vars(self).update(state, _guard=Guard(), _solving=copy.copy(state["_solving"]))
-            self._signals, self._previous = self._signals.copy(), self._previous.copy()
-            self._observer = copy.copy(self._observer)
-        else:
-            _keywords.restore_release(self, state)
+        vars(self).update(state, _guard=Guard(), _solving=copy.copy(state["_solving"]))
+        self._signals, self._previous = self._signals.copy(), self._previous.copy()
+        self._observer = copy.copy(self._observer)
+
+    @staticmethod
+    def _upgraded(state: dict[str, Any], _version: int) -> dict[str, Any]:
+        return state if "_solving" in state else _made_again(state).__getstate__()
 
     def __repr__(self) -> str:
         n, m = self._model.n, self._model.m
         return f"MPC(states={n}, inputs={m}, horizon={self.horizon}, form={self.form!r})"
+
+
+def _made_again(state: dict[str, Any]) -> MPC:
+    """The controller that commit cb2118d pickled, with its references and its last input."""
+    model, solver = state["_model"], state["_solver"]
+    names = "A B Q R horizon terminal rate_penalty soft u_min u_max x_min x_max du_min du_max"
+    controller = MPC(
+        **{name: getattr(model, name) for name in names.split()},
+        dt=state["_dt"],
+        form=state["_formulation"].form,
+        method=solver._method,
+        accept_unfinished=bool(state["_accepted"]),
+        **asdict(solver._options),
+    )
+    controller.track(*state["_references"])
+    controller.reset(state["_parameters"][model.n : -1])
+    return controller
 
 
 _KEYWORDS = tuple(inspect.signature(MPC).parameters)[:-1]

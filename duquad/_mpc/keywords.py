@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
-from dataclasses import asdict, fields
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -76,31 +76,3 @@ def _shown(stack: np.ndarray) -> np.ndarray:
     array = np.array(stack[0] if stack.ndim > 1 and len(stack) == 1 else stack)
     array.flags.writeable = False
     return array
-
-
-def restore_release(controller: Any, state: dict[str, Any]) -> None:
-    """Make again the controller that version 0.1.0 pickled, with its references and last input."""
-    model, solver = state["_model"], state["_solver"]
-    arguments = {name: getattr(model, name) for name in ("A", "B", "Q", "R", "horizon")}
-    names = (
-        "terminal",
-        "rate_penalty",
-        "soft",
-        "u_min",
-        "u_max",
-        "x_min",
-        "x_max",
-        "du_min",
-        "du_max",
-    )
-    type(controller).__init__(
-        controller,
-        **arguments | {name: getattr(model, name) for name in names},
-        dt=state["_dt"],
-        form=state["_formulation"].form,
-        method=solver._method,
-        accept_unfinished=bool(state["_accepted"]),
-        **asdict(solver._options),
-    )
-    controller.track(*state["_references"])
-    controller.reset(state["_parameters"][model.n : -1])

@@ -36,7 +36,7 @@ HOMES = {
     "_mpc.stages.steady": "Steady",
 }
 
-# Pickles of version 0.1.0 look for these classes in modules that are gone.
+# Pickles of version 0.1.0, from commits cb2118d and 4fca434, look in these modules, which are gone.
 FORMER_MODULES = (
     "_certify._active_set",
     "_certify._assumptions",

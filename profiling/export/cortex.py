@@ -53,7 +53,7 @@ def output(*command: Any, folder: Path) -> str:
 
 def program_size(folder: Path, *arguments: Any) -> Footprint:
     """Of a whole program, less an empty one. RAM adds the deepest stack."""
-    (folder / "empty.c").write_text("int main(void) { for (;;); }\n")
+    (folder / "empty.c").write_text("int main(void) { for (;;); }\n", "utf-8")
 
     def sections(*words: Any) -> np.ndarray:
         output(CROSS_COMPILER, *_FLAGS.split(), *words, "-lm", "-o", "a.elf", folder=folder)
@@ -69,7 +69,7 @@ def program_size(folder: Path, *arguments: Any) -> Footprint:
 
 def _deepest_stack(folder: Path) -> int:
     """Along the compiler's call graph. The C library's frames are not in it."""
-    graph = "".join(path.read_text() for path in folder.glob("*.ci"))
+    graph = "".join(path.read_text("utf-8") for path in folder.glob("*.ci"))
     frames = dict(re.findall(r'node: { title: "([^"]+)" label: "[^"]*?(\d+) bytes', graph))
     calls = set(re.findall(r'sourcename: "([^"]+)" targetname: "([^"]+)"', graph))
 
@@ -83,7 +83,7 @@ def _deepest_stack(folder: Path) -> int:
 
 def footprint(source: Any, precision: str, folder: Path) -> Footprint:
     export_c(source, folder, precision=precision)
-    (folder / "main.c").write_text(_FIRMWARE)
+    (folder / "main.c").write_text(_FIRMWARE, "utf-8")
     return program_size(folder, *_STRICT, "main.c", "duquad.c")
 
 
@@ -102,7 +102,7 @@ class Emulated:
         from unicorn import arm_const
 
         export_c(source, folder, precision=precision)
-        (folder / "main.c").write_text(_EMULATED)
+        (folder / "main.c").write_text(_EMULATED, "utf-8")
         bare = "-nostartfiles", f"-Wl,-e,start,-u,step,-Ttext={_CODE:#x}"
         sources = "main.c", "duquad.c", "-lm"
         output(

@@ -121,7 +121,7 @@ def _step_time(build: Any, intervals: Any, states: np.ndarray, cases: list[Any])
         folder = Path(name)
         step, sources = build(folder)
         preamble = "typedef double real;\n" + declarations({"STATE": states}, "double") + "\n"
-        (folder / "replay.c").write_text(_REPLAY % (preamble + step, len(states)))
+        (folder / "replay.c").write_text(_REPLAY % (preamble + step, len(states)), "utf-8")
         output("cc", "-O2", "-I.", "replay.c", *sources, "-lm", "-o", "replay", folder=folder)
         times = [np.inf]
         for interval in intervals:
@@ -143,6 +143,6 @@ def race() -> str:
     ours = _step_time(_build_ours, [1], states, cases)
     theirs = _step_time(_build_osqp, _CHECK_INTERVALS, states, cases)
     return (
-        f"A step takes {1e6 * ours:.2f} µs, and OSQP's {1e6 * theirs:.2f} µs: "
+        f"A step takes {1e6 * ours:.2f} us, and OSQP's {1e6 * theirs:.2f} us: "
         f"a ratio of {ours / theirs:.2f}."
     )

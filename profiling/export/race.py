@@ -86,9 +86,11 @@ class Entrant:
         self, folder: Path, glue: str, arguments: list[Any], told: Any, inputs: Any, precision: str
     ) -> None:
         self._folder, self._inputs, width = folder, inputs, inputs.shape[1]
-        (folder / "glue.c").write_text(glue)
-        (folder / "main.c").write_text(_FIRMWARE % (told.shape[1], width))
-        (folder / "replay.c").write_text(_REPLAY % (declarations({"TOLD": told}, precision), width))
+        (folder / "glue.c").write_text(glue, "utf-8")
+        (folder / "main.c").write_text(_FIRMWARE % (told.shape[1], width), "utf-8")
+        (folder / "replay.c").write_text(
+            _REPLAY % (declarations({"TOLD": told}, precision), width), "utf-8"
+        )
         self.flash = program_size(folder, "main.c", *arguments).flash
         output("cc", "-O2", "replay.c", *arguments, "-lm", "-o", "replay", folder=folder)
         errors = {eps: self.replay(eps, 0.0)[1] for eps in _LADDER}

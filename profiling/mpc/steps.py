@@ -124,8 +124,8 @@ def race(pattern: str = "") -> None:
         best = min(right, key=lambda rival: right[rival].mean())
         worst = min(each.max() for each in right.values())
         print(
-            f"| {name} | {ours.mean():,.1f} µs | {ours.max():,.0f} µs | {best} | "
-            f"{right[best].mean():,.1f} µs | {ours.mean() / right[best].mean():.2f} | "
+            f"| {name} | {ours.mean():,.1f} us | {ours.max():,.0f} us | {best} | "
+            f"{right[best].mean():,.1f} us | {ours.mean() / right[best].mean():.2f} | "
             f"{ours.max() / worst:.2f} | {min(error for _, error in found.values()):.0e} |",
             flush=True,
         )

@@ -1,14 +1,17 @@
 """Certificates keep their promise, against a peer's optimum, and refuse what they cannot prove."""
 
+import ast
 import itertools
 import pickle
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 from paper_reference import objective, peer_solution, random_qp, violation
 from scipy import sparse
 
+import duquad
 from duquad import QP, certify, solve
 from duquad._certify import certify_family
 from duquad._certify.first_order import constants as _constants
@@ -279,3 +282,17 @@ def test_certificates_pickle():
     copy = pickle.loads(pickle.dumps(certificate))
     assert str(copy) == str(certificate)
     assert (pickle.loads(pickle.dumps(copy.solve())).x == certificate.solve().x).all()
+
+
+def test_what_is_printed_or_raised_is_ascii():
+    release = Path(__file__).parents[1] / "data" / "v0.1.0-4fca434" / "certificates.pickle"
+    assert all(str(v["certificate"]).isascii() for v in pickle.loads(release.read_bytes()).values())
+    package = Path(duquad.__file__).parent
+    for path in (
+        p for part in ("_certify", "_mpc", "_export") for p in package.glob(f"{part}/**/*.py")
+    ):
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        texts = (n.value for n in nodes if isinstance(n, ast.Constant) and n not in docstrings)
+        # A single sign is a key of the table that translates released pickles.
+        assert all(t.isascii() for t in texts if isinstance(t, str) and len(t) > 1), path

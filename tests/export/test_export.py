@@ -44,8 +44,12 @@ int main(void) {
 def test_robot_loop_under_the_sanitizers(tmp_path, precision, tolerance, rate_penalty):
     loop = robot.closed_loop(200, rate_penalty)
     _, body = export_c(robot.controller(rate_penalty), tmp_path, name="robot", precision=precision)
-    (tmp_path / "main.c").write_text(ROBOT_LOOP)
-    sanitizers = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    (tmp_path / "main.c").write_text(ROBOT_LOOP, "utf-8")
+    # The address sanitizer reserves terabytes, which a limit on the address space forbids.
+    resource = pytest.importorskip("resource")
+    is_limited = resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY
+    kinds = "undefined" if is_limited else "address,undefined"
+    sanitizers = [f"-fsanitize={kinds}", "-fno-sanitize-recover=all"]
     compile_c(*sanitizers, "-o", tmp_path / "loop", tmp_path / "main.c", body)
     # An infeasible state and a NaN, in the middle, must spoil nothing.
     states = np.insert(loop.states[:-1], 50, [[0, 0, 40, 0], [np.nan, 0, 0, 0]], axis=0)
@@ -180,7 +184,7 @@ def test_two_solvers_in_one_program(tmp_path):
     main = '#include "first.h"\n#include "solve.h"\nfirst_solver a; solve_solver b;\n'
     main += "int main(void) { first_init(&a); solve_init(&b);\n"
     main += "return (int)first_solve(&a) + (int)solve_solve(&b); }\n"
-    (tmp_path / "main.c").write_text(main)
+    (tmp_path / "main.c").write_text(main, "utf-8")
     compile_c("-O1", "-Wshadow", "-o", tmp_path / "both", tmp_path / "main.c", *sources)
     assert not subprocess.run([tmp_path / "both"]).returncode
 
@@ -213,7 +217,7 @@ def test_a_certificate_without_its_filter_is_refused(tmp_path):
 
 def test_only_its_own_files_are_replaced(tmp_path):
     assert export_c(SMALL, tmp_path) == export_c(SMALL, str(tmp_path))
-    (tmp_path / "main.c").write_text("mine")
+    (tmp_path / "main.c").write_text("mine", "utf-8")
     with pytest.raises(FileExistsError, match="not written by export_c"):
         export_c(SMALL, tmp_path, name="main")
-    assert (tmp_path / "main.c").read_text() == "mine" and not (tmp_path / "main.h").exists()
+    assert (tmp_path / "main.c").read_text("utf-8") == "mine" and not (tmp_path / "main.h").exists()

@@ -65,7 +65,7 @@ def test_an_unstable_plant_in_float(tmp_path, horizon, form):
     loop = plants.afti16(horizon)
     compiled = Compiled(loop.controller(form=form), tmp_path, "float")
     assert compiled.exported.error < 0.05 and compiled["x"].size == 4 * horizon
-    assert "Tried against Python" in compiled.exported[0].read_text()
+    assert "Tried against Python" in compiled.exported[0].read_text("utf-8")
     for state, told, right in loop.run(loop.controller()):
         compiled["reference_offset"][:] = told["reference"]
         assert_allclose(compiled.step(state).input, right, atol=1e-2)

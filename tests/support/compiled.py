@@ -100,12 +100,16 @@ class Compiled:
 
     def __init__(self, source, folder, precision="double", counted=False, **options):
         header, body = self.exported = export_c(source, folder, precision=precision, **options)
-        signals = "".join(f"SIGNAL({name})\n" for name in re.findall(_SIGNALS, header.read_text()))
-        (folder / "shim.c").write_text(_SHIM + signals)
+        signals = "".join(
+            f"SIGNAL({name})\n" for name in re.findall(_SIGNALS, header.read_text("utf-8"))
+        )
+        (folder / "shim.c").write_text(_SHIM + signals, "utf-8")
         shared = "-shared", "-fPIC", "-o", folder / "lib.so"
         if counted:
-            header.write_text(header.read_text().replace("typedef double", "typedef counted"))
-            (folder / "counting.cpp").write_text(_COUNTING)
+            header.write_text(
+                header.read_text("utf-8").replace("typedef double", "typedef counted"), "utf-8"
+            )
+            (folder / "counting.cpp").write_text(_COUNTING, "utf-8")
             subprocess.run(["c++", "-w", *shared, folder / "counting.cpp"], check=True)
         else:
             compile_c(*shared, body, folder / "shim.c")

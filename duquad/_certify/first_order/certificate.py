@@ -18,6 +18,7 @@ from .run import CertifiedProblem
 
 # Beyond what a microcontroller does in a second.
 _HUGE_FLOPS = 10**7
+_IN_ASCII = str.maketrans({"‖": "||", "σ": "sigma", "²": "^2", "⁻": "^-", "¹": "1"})
 
 
 @pickled()
@@ -30,7 +31,7 @@ class Printed(NamedTuple):
     projections: int
 
 
-@pickled()
+@pickled(2)
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
     """`outer_iterations` steps of IDFOM, with `inner_iterations` each, give an `eps`-optimal point.
@@ -70,7 +71,7 @@ class Certificate:
             if least == math.inf:
                 remedy = f"a dual_radius below {assumptions.R_d.value:.2g}, or better scaled data"
             raise ValueError(
-                f"eps = {eps:g} needs an inner accuracy δ, or an accuracy of the data, below what "
+                f"eps = {eps:g} needs an inner accuracy, or an accuracy of the data, below what "
                 f"doubles can resolve on this problem. Supply {remedy}"
                 + ("" if rates.averaged else ', or iterate="average", which needs far less')
             )
@@ -92,6 +93,14 @@ class Certificate:
         }
         counts = delta, outer, inner, projections, flops
         return cls(problem, eps, method, iterate, *counts, constants, assumptions, rates)
+
+    @staticmethod
+    def _upgraded(state: dict[str, Any], _version: int) -> dict[str, Any]:
+        constants = {
+            name: Constant(value, source.translate(_IN_ASCII))
+            for name, (value, source) in state["constants"].items()
+        }
+        return state | {"constants": constants}
 
     @property
     def slater_point(self) -> Array | None:

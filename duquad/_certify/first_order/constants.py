@@ -1,13 +1,11 @@
 """Proven bounds on σ_f, L_f and L_d of a QP. Nothing here rests on a random start."""
 
-from collections.abc import Generator
-from typing import TypeVar
-
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..._linalg import spectrum
+from ..._linalg.background import completed
 from ..._linalg.spectrum import ROUNDING
 from ..._problem import matrices
 from ..._problem.qp import QP
@@ -16,16 +14,6 @@ from .assumptions import Constant
 
 _DENSE_SIZE = 2500
 _DENSE_ENTRIES = 50_000_000
-
-T = TypeVar("T")
-
-
-def completed(steps: Generator[None, None, T]) -> T:
-    try:
-        while True:
-            next(steps)
-    except StopIteration as end:
-        return end.value
 
 
 def hessian_constants(qp: QP) -> tuple[Constant, Constant]:
@@ -65,7 +53,7 @@ def _factored_bound(qp: QP) -> Constant:
     except (ValueError, linalg.LinAlgError):
         return failure
     error = 4 * (width + 2) ** 2 * ROUNDING * float(Q.diagonal().max())
-    return Constant(shift - error, "a Cholesky factor of Q - σ_f I")
+    return Constant(shift - error, "a Cholesky factor of Q - sigma_f I")
 
 
 def _perron_bound(first: AnyMatrix, second: AnyMatrix) -> float:
@@ -82,10 +70,10 @@ def paper_dual_constant(G: AnyMatrix, sigma_f: float) -> Constant:
     if not G.shape[0] or not abs(G).max():
         return Constant(1.0, "no row can bind, so any value will do")
     if min(G.shape) <= _DENSE_SIZE or not sparse.issparse(G):
-        return Constant(spectrum.dense_squared_norm(G) / sigma_f, "‖G‖²/σ_f")
+        return Constant(spectrum.dense_squared_norm(G) / sigma_f, "||G||^2/sigma_f")
     sizes = abs(G)
     bound = _perron_bound(sizes, sizes.T)
-    return Constant(bound / sigma_f, "‖G‖²/σ_f, with the Collatz-Wielandt bound on |G|")
+    return Constant(bound / sigma_f, "||G||^2/sigma_f, with the Collatz-Wielandt bound on |G|")
 
 
 class DualCurvature:
@@ -107,4 +95,4 @@ class DualCurvature:
         if self._root is None:
             return plain
         norm = spectrum.dense_squared_norm(weights[:, None] * self._root) / (1 - 2 * self._error)
-        return min(plain, Constant(norm, "‖G Q⁻¹ G'‖, widened by its rounding error"))
+        return min(plain, Constant(norm, "||G Q^-1 G'||, widened by its rounding error"))

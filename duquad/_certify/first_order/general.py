@@ -56,12 +56,13 @@ def _derived(problem: ConvexProblem, dual_radius: float | None) -> Assumptions:
         points.append(found.point)
     else:
         R_d = Constant(0.0, "there are no constraints")
+    L_d = Constant(c_g * c_g / sigma, "c_g^2/sigma_f (Lemma 1)")
     pull = 2 * R_d.value * c_g
     point = norm(start) + min(diameter, (first_gradient + pull) / sigma)
     return Assumptions(
         Constant(sigma, "given"),
         Constant(problem.L_f, "given"),
-        Constant(c_g * c_g / sigma or 1.0, "c_g²/σ_f (Lemma 1)" if c_g else "any value will do"),
+        L_d if L_d.value else Constant(1.0, "any value will do"),
         R_d,
         diameter=diameter,
         first_gradient=first_gradient * (1 + 1e-9),

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._linalg import convexity
+from ..._linalg.background import completed
 from ..._problem.qp import QP
 from ..._problem.types import AnyMatrix, Array
 from ...sets import Box
@@ -114,7 +115,7 @@ def _refuse_equalities(vertices: Sequence[QP], rows: np.ndarray) -> None:
 def _variable_scaling(qp: QP, scale: bool) -> tuple[Array, Constant, Constant]:
     """The columns' factors, 1 or those that give Q a unit diagonal, with σ_f and L_f."""
     try:
-        _constants.completed(convexity.require_strictly_convex(qp._kernel_Q))
+        completed(convexity.require_strictly_convex(qp._kernel_Q))
     except convexity.Semidefinite:
         raise ValueError(
             "a certificate needs a strongly convex objective, but Q is only positive "

@@ -221,7 +221,8 @@ static status run_checked(solver *s)
         w->gradient[j] = s->q[j] + (PROXIMAL ? dot(row_of_Q(j), s->x, N) : 0);
         if (PROXIMAL) w->offsets[P + j] = s->x[j];
     }
-    for (int i = 0; PROXIMAL && i < P; i++) w->offsets[i] = dot(row_of_G(i), s->x, N);
+    if (PROXIMAL)
+        for (int i = 0; i < P; i++) w->offsets[i] = dot(row_of_G(i), s->x, N);
     for (int k = 0; k < w->count; k++)
         if (w->members[k] < P)
             accumulate(w->gradient, w->multipliers[k], row_of_G(w->members[k]), N);

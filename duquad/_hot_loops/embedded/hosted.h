@@ -62,6 +62,9 @@ typedef struct {
 #define FIND_WORK(name) s.work.name = find(arrays, #name);
 
 /* "progress" keeps the workspace's counts between calls, and receives the iterations. */
+enum { MEMBERS, HEADING, ITERATIONS, UNFINISHED };
+enum { CHECKED, PARAMETRIC, FIXED_COUNTS };
+
 int ENTRY(int front, void *(*find)(void *, const char *), void *arrays)
 {
     int *progress = find(arrays, "progress");
@@ -72,17 +75,17 @@ int ENTRY(int front, void *(*find)(void *, const char *), void *arrays)
     s.eps = EPS;
     s.eps_rel = RELATIVE;
     s.max_iterations = LIMIT;
-    s.work.count = progress[0];
-    s.work.heading = progress[1];
-    s.work.unfinished = progress[3];
+    s.work.count = progress[MEMBERS];
+    s.work.heading = progress[HEADING];
+    s.work.unfinished = progress[UNFINISHED];
     s.work.reach = N;
-    outcome = front == 0   ? run_checked(&s)
-              : front == 1 ? run_parametric(&s, find(arrays, "parameters"), LIMIT, EPS, RELATIVE)
-                           : run_counts(&s);
-    progress[0] = s.work.count;
-    progress[1] = s.work.heading;
-    progress[2] = (int)s.iterations;
-    progress[3] = (int)s.work.unfinished;
+    outcome = front == CHECKED ? run_checked(&s)
+        : front == FIXED_COUNTS ? run_counts(&s)
+        : run_parametric(&s, find(arrays, "parameters"), LIMIT, EPS, RELATIVE);
+    progress[MEMBERS] = s.work.count;
+    progress[HEADING] = s.work.heading;
+    progress[ITERATIONS] = (int)s.iterations;
+    progress[UNFINISHED] = (int)s.work.unfinished;
     *(real *)find(arrays, "objective") = s.objective;
     return outcome;
 }

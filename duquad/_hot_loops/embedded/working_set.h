@@ -7,11 +7,12 @@
    members' part of MM'. Either a member stops it and leaves, or it gets there and the most
    violated row joins. A row that depends on the set moves the multipliers along a line instead.
 
-   The first SOFT rows give way, by GIVE times the part of their multiplier beyond KINK. `side` is
-   0 outside the set, 1 or -1 for a row held at its upper or lower bound, and 2 or -2 for a row
-   that gives way there.
+   The first SOFT rows give way, by GIVE times the part of their multiplier beyond KINK.
 
    A certificate of this loop counts its operations one by one, and must change with it. */
+
+/* A row's `side`: positive at its upper bound, and negative at its lower. */
+enum { OUTSIDE, HELD, GIVING_WAY };
 
 typedef struct {
     int row;
@@ -28,7 +29,12 @@ static real *factor_row(workspace *w, int k) { return w->factor + (long)k * (k -
 
 static int is_soft(int row) { return SOFT && row < SOFT; }
 
-static int gives_way(const workspace *w, int row) { return SOFT && w->side[row] % 2 == 0; }
+static int gives_way(const workspace *w, int row)
+{
+    return SOFT && (w->side[row] == GIVING_WAY || w->side[row] == -GIVING_WAY);
+}
+
+static int same_bound(int side, int manner) { return side > 0 ? manner : -manner; }
 
 static int is_equality(const workspace *w, int row)
 {
@@ -185,17 +191,17 @@ static member take(workspace *w, int gone)
 static void forget(workspace *w, member gone)
 {
     add_row(w->move, gone.multiplier, gone.row);
-    w->side[gone.row] = 0;
+    w->side[gone.row] = OUTSIDE;
 }
 
-/* Give member k another side; with 0 it leaves. A dependent member stays the last. */
+/* Give member k another side, or let it leave. A dependent member stays the last. */
 static void change_side(workspace *w, int k, int side)
 {
     const int heading = k == w->count - 1 ? 0 : w->heading;
     const member waiting = take(w, heading ? w->count - 1 : k);
     const member changed = heading ? take(w, k) : waiting;
     w->side[changed.row] = (signed char)side;
-    if (SOFT && side)
+    if (SOFT && side != OUTSIDE)
         admit(w, changed, side > 0 ? -1 : 1);
     else
         forget(w, changed);
@@ -221,7 +227,7 @@ static int first_blocking(workspace *w, real *length, int *side)
         const int row = w->members[k], now = w->side[row];
         const real speed = outwards(w, row, w->change[k]);
         real room = outwards(w, row, w->multipliers[k]);
-        int next = 0;
+        int next = OUTSIDE;
         if (speed < 0 ? is_equality(w, row) : !is_soft(row) || gives_way(w, row)) continue;
         if (filtered && !(magnitude(speed) * NORM[row] > noise)) {
             if (!PREDICTABLE) w->change[k] = 0;
@@ -229,10 +235,10 @@ static int first_blocking(workspace *w, real *length, int *side)
         }
         if (gives_way(w, row)) {
             room -= KINK[row];
-            next = now / 2;
+            next = same_bound(now, HELD);
         } else if (SOFT && speed >= 0) {
             room = KINK[row] - room;
-            next = 2 * now;
+            next = same_bound(now, GIVING_WAY);
         }
         room = larger(room, 0);
         if (room < *length * magnitude(speed)) {
@@ -293,7 +299,7 @@ static status repair(solver *s, long limit, real least)
     workspace *w = &s->work;
     while (s->iterations < limit) {
         real length = w->heading ? OPEN : 1;
-        int blocking, side = 0;
+        int blocking, side = OUTSIDE;
         member entering;
         s->iterations++;
         if (!w->heading) {
@@ -312,7 +318,7 @@ static status repair(solver *s, long limit, real least)
         entering = furthest_row(s, least);
         if (entering.row < 0) return SOLVED;
         if (SELF_CORRECTING) measure_residuals(w);
-        w->side[entering.row] = entering.residual > 0 ? 1 : -1;
+        w->side[entering.row] = entering.residual > 0 ? HELD : -HELD;
         admit(w, entering, w->side[entering.row]);
     }
     return MAX_ITERATIONS;
@@ -323,13 +329,13 @@ static void excuse_last(workspace *w)
 {
     const int last = w->count - 1;
     w->threshold = larger(w->threshold, 2 * magnitude(w->residuals[last]) / NORM[w->members[last]]);
-    change_side(w, last, 0);
+    change_side(w, last, OUTSIDE);
     measure_residuals(w);
 }
 
 static void empty_set(workspace *w)
 {
-    memset(w->side, 0, (size_t)SIZE);
+    memset(w->side, OUTSIDE, (size_t)SIZE);
     w->count = w->heading = w->reach = 0;
 }
 
@@ -341,16 +347,16 @@ static void resume_set(workspace *w)
         /* An equality's multiplier may have changed sign, and the row may since have opened. */
         if (outwards(w, row, w->multipliers[k]) < 0 && !gives_way(w, row))
             w->side[row] = (signed char)-w->side[row];
-        if (!is_finite(held_bound(w, row))) change_side(w, k, 0);
+        if (!is_finite(held_bound(w, row))) change_side(w, k, OUTSIDE);
         k = shorter(k, w->count);
     }
     if (EQUALITIES && !w->count)
         for (int i = 0; i < SIZE; i++)
             if (is_equality(w, i)) {
                 const member entering = {i, 0, 0};
-                w->side[i] = 1;
+                w->side[i] = HELD;
                 admit(w, entering, 1);
-                if (w->heading) w->side[take(w, w->count - 1).row] = 0;
+                if (w->heading) w->side[take(w, w->count - 1).row] = OUTSIDE;
             }
 }
 

@@ -95,7 +95,7 @@ cdef inline void respond_loop(
     # `Riccati.backward` and `forward` in place, from gradients that are minus the rows.
     cdef Py_ssize_t parts = BUNDLE * sizeof(double) // sizeof(lanes)
     cdef Py_ssize_t m = riccati.m, pair = riccati.pair, span = pair + m, first = riccati.first
-    cdef Py_ssize_t rows = D.rows, last = 0, k, i, lane
+    cdef Py_ssize_t rows = D.rows, last = 0, used, k, i, lane
     cdef lanes* slopes = <lanes*>bundle.slopes
     cdef lanes* window
     cdef lanes* inputs
@@ -115,18 +115,14 @@ cdef inline void respond_loop(
         add_bundled_product(riccati.F, k, True, window + span * parts, window + m * parts)
         copy(bundle.slopes, <double*>inputs, m * BUNDLE)
         clear(<double*>inputs, pair * BUNDLE)
-        add_dense_bundles(
-            source + first, 1, span, m if riccati.held[k] else span - first, m, -1.0, slopes,
-            window + first * parts,
-        )
+        used = m if riccati.held[k] else span - first
+        add_dense_bundles(source + first, 1, span, used, m, -1.0, slopes, window + first * parts)
     clear(bundle.trajectory, pair * BUNDLE)
     for k in range(riccati.horizon):
         window = trajectory + k * pair * parts
         inputs, source = window + pair * parts, riccati.gains + k * m * span + first
-        add_dense_bundles(
-            source, span, 1, m, m if riccati.held[k] else pair - first, -1.0,
-            window + first * parts, inputs,
-        )
+        used = m if riccati.held[k] else pair - first
+        add_dense_bundles(source, span, 1, m, used, -1.0, window + first * parts, inputs)
         add_bundled_product(riccati.F, k, False, window + m * parts, window + span * parts)
         clear(bundle.values, rows * BUNDLE)
         add_bundled_product(D, k, False, window, <lanes*>bundle.values)

@@ -16,6 +16,11 @@ cdef enum:
 cdef double PROBE_MARGIN = 100.0
 
 
+cdef inline double scrambled(Py_ssize_t i) noexcept nogil:
+    # Weights of both signs that follow no pattern of the stages, and are never zero.
+    return i * i % 37 - 18.5
+
+
 @cython.final
 cdef class StageTable:
     cdef Stages stages
@@ -99,7 +104,7 @@ cdef class StageTable:
         clear(self.stages.trajectory, self.stages.riccati.length)
         for i in range(self.count):
             self.stages.add_row(
-                self.live[i], (i * i % 37 - 18.5) / self.units[self.live[i] % self.stages.rows],
+                self.live[i], scrambled(i) / self.units[self.live[i] % self.stages.rows],
                 self.stages.linear,
             )
         for i in range(2):
@@ -117,9 +122,11 @@ cdef class StageTable:
         cdef Py_ssize_t pair = self.stages.riccati.pair, i = parameter
         cdef double* column = self.columns + self.used * self.stride
         clear(self.unit_step, self.total)
-        while i < self.total:
+        self.unit_step[i] = 1.0
+        # A signal's change lasts through the later stages.
+        while i >= pair and i + self.stages.width < self.total:
+            i += self.stages.width
             self.unit_step[i] = 1.0
-            i += self.stages.width if parameter >= pair else self.total
         self.stages.load(
             self.unit_step + self.stages.riccati.m, self.unit_step, self.unit_step + pair
         )

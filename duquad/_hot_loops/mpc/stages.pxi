@@ -1,4 +1,4 @@
-# One step's problem and its current trajectory, as duquad/_mpc/_formulation.py lays them out.
+# One step's problem and its current trajectory, as _mpc/stages/formulation.py lays them out.
 # States are measured from the present one, so that the origin does not matter.
 
 # A smaller limit stands for zero, and says nothing of its row's units.

@@ -106,6 +106,7 @@ def gather_limits(pairs, Py_ssize_t horizon):
     cdef const double* least
     cdef const double* most
     cdef list kept = []
+    cdef bint is_kept
     for low, _ in pairs:
         total += len(low[0])
     cdef cnp.ndarray work = new_array(2 * total * horizon, cnp.NPY_DOUBLE)
@@ -114,10 +115,10 @@ def gather_limits(pairs, Py_ssize_t horizon):
         width = len(low[0])
         least, most = stage_rows(low, horizon, width, &a), stage_rows(high, horizon, width, &b)
         for i in range(width):
-            k = 0
-            while first and k < horizon and -least[k * a + i] == most[k * b + i] == INFINITY:
-                k += 1
-            if k < horizon:
+            is_kept = first == 0
+            for k in range(horizon):
+                is_kept |= least[k * a + i] != -INFINITY or most[k * b + i] != INFINITY
+            if is_kept:
                 kept.append(first + i)
                 for k in range(horizon):
                     column[2 * k], column[2 * k + 1] = least[k * a + i], most[k * b + i]

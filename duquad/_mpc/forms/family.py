@@ -31,7 +31,8 @@ def family_of(parametric: Any, groups: list[Group], feedback: bool) -> Family:
     vectors: Array = parametric.vectors
     fixed = parametric.parameters.copy()
     for group in groups:
-        fixed[group.places] *= not group.replaces
+        if group.replaces:
+            fixed[group.places] = 0.0
     columns = [vectors[:, group.places].sum(axis=1) for group in groups]
     lifted = parametric.slacks.start if feedback else 0
     return Family(parametric.qp, np.column_stack([*columns, vectors @ fixed]), lifted)

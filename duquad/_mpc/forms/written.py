@@ -85,11 +85,8 @@ def is_large(formulation: Formulation) -> bool:
 def condensed_condition(formulation: Formulation) -> float:
     """An estimate for the condensed Hessian: the horizon times the ratio of a move's curvature
     without feedback to that with it."""
-    model, (Q, R, S, terminal), gains = (
-        formulation.model,
-        formulation.weights,
-        feedback(formulation),
-    )
+    model, (Q, R, S, terminal) = formulation.model, formulation.weights
+    gains = feedback(formulation)
     if gains is None:
         return np.inf
     N, value = model.horizon, terminal[0]
@@ -176,10 +173,8 @@ class _Writer:
         source, signs, (lower, upper) = places.rows, places.signs, row_bounds(formulation)
         if form == "feedback":
             source, signs = np.r_[source, places.moves], np.r_[signs, np.ones(places.moves.size)]
-            lower, upper = (
-                np.r_[lower, low.flat[places.moves]],
-                np.r_[upper, high.flat[places.moves]],
-            )
+            lower = np.r_[lower, low.flat[places.moves]]
+            upper = np.r_[upper, high.flat[places.moves]]
         pick = sparse.csr_array((signs, (np.arange(source.size), source)), (source.size, low.size))
         every, (D, bias, *_) = np.arange(low.size).reshape(low.shape), formulation.rows
         offset_columns = self.columns[:, self.model.n :][:, formulation.signals.offsets]

@@ -42,7 +42,7 @@ class Constraints(NamedTuple):
     high: Array
 
 
-@pickled()
+@pickled(2)
 class Model:
     """Never changed once it is made. Its attributes have the names of `MPC`'s arguments."""
 
@@ -255,14 +255,17 @@ class Model:
         return np.eye(self.n)[None] if self.C is None else self.C
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # Arrays that came through a network buffer may be unaligned.
+        vars(self).update(copy.deepcopy(state))
+
+    @staticmethod
+    def _upgraded(state: dict[str, Any], _version: int) -> dict[str, Any]:
         if "moves" in state:
-            # Arrays that came through a network buffer may be unaligned.
-            vars(self).update(copy.deepcopy(state))
-            return
-        # As version 0.1.0 pickled it.
+            return state
+        # As commit cb2118d pickled it.
         for kind, name in (("u", "inputs"), ("x", "states"), ("du", "rates")):
             state[f"{kind}_min"], state[f"{kind}_max"] = state[name]
-        Model.__init__(self, state["horizon"], None, {name: state.get(name) for name in CHANGEABLE})
+        return vars(Model(state["horizon"], None, {name: state.get(name) for name in CHANGEABLE}))
 
 
 def plant(A: Any, B: Any, horizon: int) -> tuple[Array, Array]:

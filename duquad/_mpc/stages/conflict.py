@@ -37,7 +37,8 @@ class Conflict:
         stages: dict[str, list[int]] = {}
         kinds = set()
         for entry in diagnose(self.problem, self.result, relax=False, time_limit=_SECONDS).conflict:
-            limit = limits[entry.position + self.problem.p * (entry.kind == "variable")]
+            first = self.problem.p if entry.kind == "variable" else 0
+            limit = limits[first + entry.position]
             if limit is not None:
                 sides = (False, True) if entry.side == "equal" else (entry.side == "upper",)
                 name = " and ".join(dict.fromkeys(map(limit.name, sides)))

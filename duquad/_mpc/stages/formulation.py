@@ -86,7 +86,7 @@ class Formulation:
         self.model, self.aim = model, aim
         self.filter = Filter(model, noise) if offset_free else None
         ends = list(accumulate([0, model.outputs, model.m, model.disturbances]))
-        ends.append(ends[-1] + offset_free * model.outputs)
+        ends.append(ends[-1] + (model.outputs if offset_free else 0))
         reference, input_reference, forecast, offsets = map(slice, ends, ends[1:])
         self.signals = Signals(reference, input_reference, forecast, offsets, ends[-1] + 1)
         self._steady: Steady | None = None
@@ -129,7 +129,7 @@ class Formulation:
         return vars(self) | {"derived": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Version 0.1.0 pickled another record under this name, which `MPC` then discards.
+        # Commit cb2118d pickled another record under this name, which `MPC` then discards.
         vars(self).update(state)
         if "aim" in state:
             # The kernels take these only if aligned, which unpickled arrays need not be.

@@ -72,10 +72,8 @@ def _state_limits(model: Model) -> tuple[Array, Array]:
     checks.require_ordered(model.x_min[-1:], model.terminal_max, "x_min", "terminal_max")
     low, high = np.empty((2, model.horizon, model.n))
     low[:], high[:] = model.x_min, model.x_max
-    low[-1], high[-1] = (
-        np.maximum(low[-1], model.terminal_min),
-        np.minimum(high[-1], model.terminal_max),
-    )
+    low[-1] = np.maximum(low[-1], model.terminal_min)
+    high[-1] = np.minimum(high[-1], model.terminal_max)
     return low, high
 
 

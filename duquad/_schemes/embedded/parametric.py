@@ -88,7 +88,9 @@ def _soft_limits(family: Family, Q: Array, G: Array) -> list[Soft]:
     """Those among the last variables."""
     qp, found = family.qp, list[Soft]()
     to_q, to_g = np.split(family.vectors, [qp.n])
-    for j in range(qp.n - 1, 0 if family.slopes is None else qp.n, -1):
+    if family.slopes is not None:
+        return found
+    for j in range(qp.n - 1, 0, -1):
         rows = np.flatnonzero(G[:, j])
         own_cost = np.count_nonzero(Q[j]) == 1 and not to_q[j, :-1].any() and to_q[j, -1] >= 0.0
         if not (own_cost and (qp.lb[j], qp.ub[j]) == (0.0, np.inf) and 0 < rows.size <= 2):

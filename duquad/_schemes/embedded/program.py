@@ -25,6 +25,9 @@ STATUSES = (
     "completed",
     "unbounded",
 )
+# The entries of hosted.h's `progress`.
+_MEMBERS, _HEADING, _ITERATIONS, _UNFINISHED = range(4)
+# What a `long` holds on every target.
 MAX_COUNT = 2**31 - 1
 # Matrices in C are dense or triangular, but for those of a first-order certificate.
 _MAX_ENTRIES = 2_000_000
@@ -87,11 +90,11 @@ class Run:
 
     @property
     def iterations(self) -> int:
-        return int(self._arrays["progress"][2])
+        return int(self._arrays["progress"][_ITERATIONS])
 
     def last_line(self) -> tuple[np.ndarray, np.ndarray]:
         """After a cold start that was "infeasible": the members in conflict, and weights."""
-        count = self._arrays["progress"][0]
+        count = self._arrays["progress"][_MEMBERS]
         return self._arrays["members"][:count], self._arrays["change"][:count]
 
     def solve(self, parameters: Array | None = None) -> str:
