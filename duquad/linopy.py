@@ -133,7 +133,7 @@ def _problem(matrices: Any, sign: float) -> QP | None:
     return QP(Q, sign * matrices.c, matrices.A, lower=lower, upper=upper, lb=lb, ub=ub)
 
 
-def _by_label(values: Array, labels: Array, members: Any) -> Array:
+def _by_label(values: Array, labels: np.ndarray, members: Any) -> Array:
     """Masked entries have labels too, and no value."""
     spread = np.full(max((member.range[1] for _, member in members.items()), default=0), np.nan)
     spread[labels] = values
