@@ -199,7 +199,7 @@ cdef class StackActiveSet:
         for i in range(factor.size - 1, -1, -1):
             row = self.active_set.members[i]
             if self.instance._multipliers[row] == 0.0 and not self.active_set.is_equality(row):
-                self.active_set.remove(i)
+                self.active_set.remove_member(i)
         kept[0] = factor.size
         kept += 1
         for i in range(self.instance.n):

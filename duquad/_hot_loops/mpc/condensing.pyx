@@ -4,7 +4,6 @@ cimport cython
 cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, sqrt
-from libc.stdlib cimport free
 from libc.string cimport memmove
 from scipy.linalg.cython_blas cimport dgemm
 
@@ -19,9 +18,9 @@ from duquad._hot_loops.base.scalars cimport (
 from duquad._hot_loops.base.simd cimport AVX2, AVX512, lanes, medium, narrow, wide, zero_lanes
 from duquad._hot_loops.base.vectors cimport NO_BOUND, all_ordered
 from duquad._hot_loops.linalg.dense cimport (
-    Candidate, Cholesky, back_substitute, forward_substitute, remove_factor_row, sort_candidates,
+    Candidate, back_substitute, forward_substitute, sort_candidates,
 )
-from duquad._hot_loops.schemes.exact cimport CROWDED, OPTIMAL, RAY, UNFINISHED, Outcome
+from duquad._hot_loops.schemes.exact cimport CROWDED, OPTIMAL, RAY, UNFINISHED, Outcome, WorkingSet
 from duquad._kernels cimport add_rows, add_transposed_product, dense_product
 
 cnp.import_array()

@@ -15,30 +15,21 @@ cdef double STAGE_ROUNDING = 4e-15
 
 
 @cython.final
-cdef class StageSet:
+cdef class StageSet(WorkingSet):
     cdef Py_ssize_t steps
     cdef Py_ssize_t work  # the multiply-adds of the step so far, roughly
     cdef Stages stages
-    cdef Arena arena
-    cdef Cholesky factor
     cdef double eps, eps_rel, slack
     cdef Py_ssize_t size, stride, room, slots, next_slot, passers, sweep_work
     cdef bint has_moved  # the multipliers are not those of the trajectory
     cdef double* T
     cdef int* slot  # by row: where T has it, or -1
     cdef int* owner  # by slot
-    cdef int* members  # the working set's rows, in the factor's order
     cdef int* member_slots
-    cdef Candidate* candidates
-    cdef double* side  # by row: 1 at the upper limit, -1 at the lower, 0 outside the working set
     cdef double* passing  # by row
     cdef double* weight  # by row: the reciprocal of T's diagonal when it was last seen
     cdef double* prices  # by row
-    cdef double* free
-    cdef double* values
-    cdef double* multipliers
     cdef double* guess
-    cdef double* target  # by member
 
     def __cinit__(self, Stages stages not None, double eps, double eps_rel):
         cdef Py_ssize_t size = stages.size, i
@@ -46,21 +37,13 @@ cdef class StageSet:
         self.eps, self.eps_rel, self.slack = eps + 1e-300, eps_rel, smaller(1e-3 * eps, 1e-10)
         self.slots = min(size, STAGE_CACHE // size + 1) + BUNDLE
         self.room = min(self.slots - BUNDLE, STAGE_MEMBERS)
-        cdef Py_ssize_t room = self.room + 1, stride = odd_stride(room)
-        cdef Arena arena = Arena(
-            (stride + 7) * room + (self.stride + 1) * self.slots + 11 * size, 20
-        )
-        self.arena = arena
-        self.members, self.member_slots = <int*>arena.take(room), <int*>arena.take(room)
+        self.low, self.high = stages.low, stages.high
+        self.reserve(size, self.room, self.room + 1 + (self.stride + 1) * self.slots + 5 * size, 8)
+        cdef Arena arena = self.arena
+        self.member_slots = <int*>arena.take(self.room + 1)
         self.slot, self.owner = <int*>arena.take(size), <int*>arena.take(self.slots)
-        self.candidates, self.target = <Candidate*>arena.take(2 * size), arena.take(room)
-        self.side, self.passing = arena.take(size), arena.take(size)
+        self.passing, self.guess = arena.take(size), arena.take(size)
         self.weight, self.prices = arena.take(size), arena.take(size)
-        self.free, self.values = arena.take(size), arena.take(size)
-        self.multipliers, self.guess = arena.take(size), arena.take(size)
-        self.factor.reciprocal, self.factor.half_solved = arena.take(room), arena.take(room)
-        self.factor.cosine, self.factor.sine = arena.take(room), arena.take(room)
-        self.factor.stride, self.factor.lower = stride, arena.take_unset(stride * room)
         self.T = arena.take_unset(self.stride * self.slots)
         for i in range(size):
             self.weight[i] = 1.0
@@ -91,11 +74,8 @@ cdef class StageSet:
         # A row may be this far outside its limits without joining the working set.
         return self.slack * self.unit(row) + STAGE_ROUNDING * fabs(self.free[row])
 
-    cdef inline double bound(self, Py_ssize_t row, double side) noexcept nogil:
-        return self.stages.high[row] if side > 0.0 else self.stages.low[row]
-
     cdef inline bint is_equality(self, Py_ssize_t row) noexcept nogil:
-        return self.stages.low[row] == self.stages.high[row] and self.prices[row] == INFINITY
+        return self.low[row] == self.high[row] and self.prices[row] == INFINITY
 
     cdef void find_responses(self, Py_ssize_t first, Py_ssize_t end) noexcept nogil:
         # The row of T of candidate `first`, and while at it those of the next that lack theirs.
@@ -138,8 +118,8 @@ cdef class StageSet:
         # Only the difference between the two sets goes through the factor.
         cdef Py_ssize_t rows = self.stages.rows, i, k, later, count = 0, leaving = 0
         cdef Py_ssize_t end = self.stages.end
-        cdef const double* low = self.stages.low
-        cdef const double* high = self.stages.high
+        cdef const double* low = self.low
+        cdef const double* high = self.high
         cdef double* guess = self.guess
         cdef double* m = self.multipliers
         cdef double side
@@ -199,9 +179,6 @@ cdef class StageSet:
             )
         forward_substitute(&self.factor, self.factor.half_solved)
 
-    cdef inline double* staged_row(self) noexcept nogil:
-        return self.factor.lower + self.factor.size * self.factor.stride
-
     cdef void stage(self, int row) noexcept nogil:
         # Write the row that the factor would gain. By symmetry the members' rows of T suffice.
         cdef double* staged = self.staged_row()
@@ -225,20 +202,9 @@ cdef class StageSet:
             return 0.0
         return pivot if pivot > larger(STAGE_DEPENDENT * diagonal, 0.0) else 0.0
 
-    cdef inline double staged_excess(self, int row, double side) noexcept nogil:
-        # The staged row's value minus its limit, were the working set solved for.
-        return self.free[row] - self.bound(row, side) - dot(
-            self.staged_row(), self.factor.half_solved, self.factor.size
-        )
-
     cdef inline void append(self, int row, double side, double pivot, double excess) noexcept nogil:
-        cdef Py_ssize_t k = self.factor.size
-        cdef double diagonal = sqrt(pivot)
-        self.factor.lower[k * (self.factor.stride + 1)] = diagonal
-        self.factor.reciprocal[k] = 1.0 / diagonal
-        self.factor.half_solved[k] = excess * self.factor.reciprocal[k]
-        self.members[k], self.member_slots[k], self.side[row] = row, self.slot[row], side
-        self.factor.size += 1
+        self.member_slots[self.factor.size] = self.slot[row]
+        self.add_member(row, side, pivot, excess)
 
     cdef void append_passing(self, int row, double side) noexcept nogil:
         self.stage(row)
@@ -250,10 +216,9 @@ cdef class StageSet:
     cdef void remove(self, Py_ssize_t k) noexcept nogil:
         cdef int row = self.members[k]
         self.passers -= self.passing[row] != 0.0
-        self.side[row] = self.passing[row] = self.multipliers[row] = 0.0
-        remove_factor_row(&self.factor, k)
+        self.passing[row] = 0.0
+        self.remove_member(k)
         cdef size_t later = (self.factor.size - k) * sizeof(int)
-        memmove(self.members + k, self.members + k + 1, later)
         memmove(self.member_slots + k, self.member_slots + k + 1, later)
         self.work += self.factor.size * self.factor.size
 
@@ -354,8 +319,8 @@ cdef class StageSet:
 
     cdef Py_ssize_t list_violated(self) noexcept nogil:
         cdef Py_ssize_t i, count = 0
-        cdef const double* low = self.stages.low
-        cdef const double* high = self.stages.high
+        cdef const double* low = self.low
+        cdef const double* high = self.high
         cdef const double* values = self.values
         cdef double excess
         copy(self.values, self.free, self.stages.end)
@@ -378,7 +343,7 @@ cdef class StageSet:
             if self.factor.size == self.room:
                 return UNFINISHED if admitted else CROWDED
             row = self.candidates[c].row
-            side = 1.0 if self.values[row] > self.stages.high[row] else -1.0
+            side = 1.0 if self.values[row] > self.high[row] else -1.0
             self.stage(row)
             excess = self.staged_excess(row, side)
             pivot, is_violated = 0.0, side * excess > self.noise(row)

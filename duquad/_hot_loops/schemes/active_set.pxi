@@ -26,22 +26,13 @@ cdef inline void bring_best_forward(Candidate* candidates, Py_ssize_t count) noe
 
 
 @cython.final
-cdef class ActiveSet:
+cdef class ActiveSet(WorkingSet):
     def __cinit__(self, Gram gram not None, Instance instance not None, double slack):
         """A row counts as violated when it is more than `slack` outside its bounds."""
-        cdef Py_ssize_t size = gram.size, room = gram.n + 1
-        cdef Py_ssize_t stride = odd_stride(room)
         self.gram, self.instance, self.slack = gram, instance, slack
-        self.arena = Arena((stride + 6) * room + 7 * size, 13)
-        self.factor = Cholesky(
-            0, stride, self.arena.take_unset(stride * room), self.arena.take(room),
-            self.arena.take(room), self.arena.take(room), self.arena.take(room),
-        )
-        self.members, self.target = <int*>self.arena.take(room), self.arena.take(room)
-        self.candidates = <Candidate*>self.arena.take(2 * size)
-        self.side, self.free = self.arena.take(size), self.arena.take(size)
-        self.multipliers, self.values = self.arena.take(size), self.arena.take(size)
-        self.direction = self.arena.take(size)
+        self.low, self.high = instance._low, instance._high
+        self.reserve(gram.size, gram.n, gram.size, 1)
+        self.direction = self.arena.take(gram.size)
 
     def resume(self, Py_ssize_t budget, bint cold, Py_ssize_t crowd):
         """`repair` after the instance's vectors changed: from the last set, or from none if cold.
@@ -83,6 +74,17 @@ cdef class ActiveSet:
     def descent(self):
         return copied(self.direction + self.instance.p, self.instance.n)
 
+    cdef void find_free_values(self) noexcept nogil:
+        # The proximal term is centred at the instance's point.
+        cdef const double* cost = self.instance.data.q
+        cdef Py_ssize_t j
+        if self.gram.is_shifted:
+            for j in range(self.gram.n):
+                self.values[j] = cost[j] - self.gram.shift[j] * self.instance._x[j]
+            cost = self.values
+        clear(self.free, self.gram.size)
+        self.gram.subtract_response(cost, self.free)
+
     cdef void renew_right_side(self) noexcept nogil:
         cdef Py_ssize_t k
         cdef int row
@@ -92,7 +94,7 @@ cdef class ActiveSet:
             if self.multipliers[row] * self.side[row] < 0.0:
                 self.side[row] = -self.side[row]
             if fabs(self.bound(row, self.side[row])) == INFINITY:
-                self.remove(k)
+                self.remove_member(k)
         for k in range(self.factor.size):
             row = self.members[k]
             self.factor.half_solved[k] = self.free[row] - self.bound(row, self.side[row])
@@ -145,7 +147,7 @@ cdef class ActiveSet:
             row = self.candidates[k].row
             pivot = self.stage(row) if self.factor.size < self.gram.n else 0.0
             if pivot > 0.0:
-                self.append(row, 1.0, pivot, 0.0)
+                self.add_member(row, 1.0, pivot, 0.0)
         for k in range(self.factor.size):
             row = self.members[k]
             self.multipliers[row] = multipliers[row]
@@ -164,7 +166,9 @@ cdef class ActiveSet:
             for j in range(k + 1):
                 row[j] = source[self.members[j]]
         dpotrf("U", &count, self.factor.lower, &stride, &failed)
-        for k in range(failed - 1 if failed else count):
+        if failed:
+            count = failed - 1
+        for k in range(count):
             row = self.factor.lower + k * self.factor.stride
             if not row[k] ** 2 > DEPENDENT * self.gram.diagonal[self.members[k]]:
                 break
@@ -182,11 +186,6 @@ cdef class ActiveSet:
         self.work += 0.5 * size * size
         cdef double pivot = source[row] - dot(staged, staged, size)
         return pivot if size < self.gram.n and pivot > DEPENDENT * source[row] else 0.0
-
-    cdef void remove(self, Py_ssize_t k) noexcept nogil:
-        self.side[self.members[k]] = self.multipliers[self.members[k]] = 0.0
-        remove_factor_row(&self.factor, k)
-        memmove(self.members + k, self.members + k + 1, (self.factor.size - k) * sizeof(int))
 
     cdef bint move_to_target(self) noexcept nogil:
         # Move towards the working set's solution until a multiplier reaches zero, and drop its row.
@@ -211,7 +210,7 @@ cdef class ActiveSet:
         for k in range(self.factor.size):
             row = self.members[k]
             m[row] += length * (target[k] - m[row])
-        self.remove(blocking)
+        self.remove_member(blocking)
         return False
 
     cdef void find_values(self) noexcept nogil:
@@ -222,10 +221,16 @@ cdef class ActiveSet:
         self.work += <double>self.factor.size * self.gram.size
         self.add_responses(self.target, self.values)
 
+    cdef void add_responses(self, const double* by_member, double* out) noexcept nogil:
+        add_rows(
+            self.gram.T, self.gram.stride, self.gram.size,
+            self.members, by_member, self.factor.size, out,
+        )
+
     cdef Py_ssize_t list_violated(self) noexcept nogil:
         cdef Py_ssize_t i, count = 0
-        cdef const double* low = self.instance._low
-        cdef const double* high = self.instance._high
+        cdef const double* low = self.low
+        cdef const double* high = self.high
         cdef const double* values = self.values
         cdef double excess, slack = self.slack
         for i in range(self.gram.size):
@@ -251,13 +256,13 @@ cdef class ActiveSet:
             elif c == SELECTED:
                 sort_candidates(self.candidates + c, count - c)
             row = self.candidates[c].row
-            side = 1.0 if self.values[row] > self.instance._high[row] else -1.0
+            side = 1.0 if self.values[row] > self.high[row] else -1.0
             pivot = self.stage(row)
             if c == 0 and pivot == 0.0:
                 return self.exchange(row, side)
             excess = self.staged_excess(row, side)
             if c == 0 or pivot > 0.0 and side * excess > self.slack:
-                self.append(row, side, pivot, excess)
+                self.add_member(row, side, pivot, excess)
             else:
                 refused += 1
                 if refused > 2 + c - refused:
@@ -292,9 +297,9 @@ cdef class ActiveSet:
             for k in range(self.factor.size):
                 m[self.members[k]] += length * change[k]
             m[entering] += length * side
-            self.remove(blocking)
+            self.remove_member(blocking)
             pivot = self.stage(entering)
-        self.append(entering, side, pivot, self.staged_excess(entering, side))
+        self.add_member(entering, side, pivot, self.staged_excess(entering, side))
         return True
 
     cdef Outcome repair_set(

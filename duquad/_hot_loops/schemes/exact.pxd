@@ -3,12 +3,11 @@
 cimport cython
 cimport numpy as cnp
 from libc.math cimport sqrt
-from libc.stdlib cimport free
 
 from duquad._hot_loops.base.runtime cimport Arena
-from duquad._hot_loops.base.scalars cimport clear, dot
+from duquad._hot_loops.base.scalars cimport dot
 from duquad._hot_loops.linalg.dense cimport Candidate, Cholesky
-from duquad._kernels cimport Instance, Matrix, add_rows, add_transposed_product, dense_product
+from duquad._kernels cimport Instance, Matrix
 
 
 @cython.final
@@ -42,26 +41,9 @@ cdef class Gram:
     cdef void note_diagonal(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil
     cdef const double* row(self, Py_ssize_t i) noexcept nogil
     cdef void compute_row(self, Py_ssize_t i) noexcept nogil
+    cdef void respond(self, const double* force, double* stacked) noexcept nogil
     cdef void subtract_response(self, const double* force, double* values) noexcept nogil
-    cdef void subtract_product(
-        self, const double* multipliers, double* values
-    ) noexcept nogil
-
-    cdef inline void respond(self, const double* force, double* stacked) noexcept nogil:
-        # stacked = A @ solve(Q, force)
-        cdef Py_ssize_t j
-        cdef double* x = stacked + self.p
-        if self.is_diagonal:
-            for j in range(self.n):
-                x[j] = force[j] / self.curvature[j]
-        elif self.G.is_sparse:
-            clear(x, self.n)
-            add_transposed_product(
-                self.inverse_rows, self.inverse_stride, self.n, self.n, force, 1.0, x
-            )
-        else:
-            dense_product(self.inverse_rows, self.inverse_stride, self.n, self.n, force, x)
-        self.G.product(stacked + self.p, stacked)
+    cdef void subtract_product(self, const double* multipliers, double* values) noexcept nogil
 
 
 cpdef enum Outcome:
@@ -72,26 +54,69 @@ cpdef enum Outcome:
     DESCENT = 4  # the objective seems to fall without end along `ray`
 
 
+cdef class WorkingSet:
+    cdef Arena arena
+    cdef Cholesky factor  # of T on the members
+    cdef int* members  # the rows in the set, in the factor's order
+    cdef double* target  # by member
+    cdef Candidate* candidates
+    # By row.
+    cdef const double* low
+    cdef const double* high
+    cdef double* side  # 1 at the upper bound, -1 at the lower, 0 outside the set
+    cdef double* free  # the values with no multipliers
+    cdef double* multipliers
+    cdef double* values
+
+    cdef int reserve(
+        self, Py_ssize_t rows, Py_ssize_t most, Py_ssize_t spare, Py_ssize_t vectors
+    ) except -1
+
+    @cython.final
+    cdef void remove_member(self, Py_ssize_t k) noexcept nogil
+
+    @cython.final
+    cdef inline double bound(self, Py_ssize_t row, double side) noexcept nogil:
+        return self.high[row] if side > 0.0 else self.low[row]
+
+    @cython.final
+    cdef inline double* staged_row(self) noexcept nogil:
+        # The row that the factor would gain.
+        return self.factor.lower + self.factor.size * self.factor.stride
+
+    @cython.final
+    cdef inline double staged_excess(self, int row, double side) noexcept nogil:
+        # The staged row's value minus its bound, were the set solved for.
+        return self.free[row] - self.bound(row, side) - dot(
+            self.staged_row(), self.factor.half_solved, self.factor.size
+        )
+
+    @cython.final
+    cdef inline void add_member(
+        self, int row, double side, double pivot, double excess
+    ) noexcept nogil:
+        # The staged row, with its squared pivot.
+        cdef Py_ssize_t k = self.factor.size
+        cdef double diagonal = sqrt(pivot)
+        self.factor.lower[k * (self.factor.stride + 1)] = diagonal
+        self.factor.reciprocal[k] = 1.0 / diagonal
+        self.factor.half_solved[k] = excess * self.factor.reciprocal[k]
+        self.members[k], self.side[row] = row, side
+        self.factor.size += 1
+
+
 @cython.final
-cdef class ActiveSet:
+cdef class ActiveSet(WorkingSet):
     cdef Gram gram
     cdef Instance instance
-    cdef Arena arena
-    cdef Cholesky factor
     cdef public double slack
     # The factor belongs to matrices that have been replaced.
     cdef public bint is_stale
     # Multiply-adds in the repairs so far.
     cdef public double work
-    cdef int* members  # the working set's rows, in the factor's order
-    cdef Candidate* candidates
-    cdef double* side  # by row: 1 at the upper bound, -1 at the lower, 0 outside the working set
-    cdef double* free
-    cdef double* multipliers
-    cdef double* values
-    cdef double* target  # by member
     cdef double* direction  # by row
 
+    cdef void find_free_values(self) noexcept nogil
     cdef void renew_right_side(self) noexcept nogil
     cdef void empty_set(self) noexcept nogil
     cdef void seed_equalities(self) noexcept nogil
@@ -99,9 +124,9 @@ cdef class ActiveSet:
     cdef void take_candidates(self, Py_ssize_t count, const double* multipliers) noexcept nogil
     cdef void factor_candidates(self, int count) noexcept nogil
     cdef double stage(self, int row) noexcept nogil
-    cdef void remove(self, Py_ssize_t k) noexcept nogil
     cdef bint move_to_target(self) noexcept nogil
     cdef void find_values(self) noexcept nogil
+    cdef void add_responses(self, const double* by_member, double* out) noexcept nogil
     cdef Py_ssize_t list_violated(self) noexcept nogil
     cdef bint admit_violated(self, Py_ssize_t count) noexcept nogil
     cdef bint exchange(self, int entering, double side) noexcept nogil
@@ -112,43 +137,5 @@ cdef class ActiveSet:
     cdef Outcome correct_point(self, Instance instance, bint extend) noexcept nogil
     cdef Outcome extend_step(self, Instance instance) noexcept nogil
 
-    cdef inline void find_free_values(self) noexcept nogil:
-        # The proximal term is centred at the instance's point.
-        cdef const double* cost = self.instance.data.q
-        cdef Py_ssize_t j
-        if self.gram.is_shifted:
-            for j in range(self.gram.n):
-                self.values[j] = cost[j] - self.gram.shift[j] * self.instance._x[j]
-            cost = self.values
-        clear(self.free, self.gram.size)
-        self.gram.subtract_response(cost, self.free)
-
-    cdef inline double bound(self, Py_ssize_t row, double side) noexcept nogil:
-        return self.instance._high[row] if side > 0.0 else self.instance._low[row]
-
     cdef inline bint is_equality(self, Py_ssize_t row) noexcept nogil:
-        return self.instance._low[row] == self.instance._high[row]
-
-    cdef inline double* staged_row(self) noexcept nogil:
-        return self.factor.lower + self.factor.size * self.factor.stride
-
-    cdef inline double staged_excess(self, int row, double side) noexcept nogil:
-        # The staged row's value minus its bound, were the working set solved for.
-        return self.free[row] - self.bound(row, side) - dot(
-            self.staged_row(), self.factor.half_solved, self.factor.size
-        )
-
-    cdef inline void append(self, int row, double side, double pivot, double excess) noexcept nogil:
-        cdef Py_ssize_t k = self.factor.size
-        cdef double diagonal = sqrt(pivot)
-        self.factor.lower[k * (self.factor.stride + 1)] = diagonal
-        self.factor.reciprocal[k] = 1.0 / diagonal
-        self.factor.half_solved[k] = excess * self.factor.reciprocal[k]
-        self.members[k], self.side[row] = row, side
-        self.factor.size += 1
-
-    cdef inline void add_responses(self, const double* by_member, double* out) noexcept nogil:
-        add_rows(
-            self.gram.T, self.gram.stride, self.gram.size,
-            self.members, by_member, self.factor.size, out,
-        )
+        return self.low[row] == self.high[row]

@@ -17,9 +17,10 @@ from duquad._hot_loops.linalg.dense cimport (
     SWEEP_BLOCK, Candidate, Cholesky, back_substitute, forward_substitute, mirror_lower,
     remove_factor_row, sort_candidates, sweep, sweep_in_blocks,
 )
-from duquad._kernels cimport Instance, Matrix, add_rows, add_transposed_product
+from duquad._kernels cimport Instance, Matrix, add_rows, add_transposed_product, dense_product
 
 cnp.import_array()
 
 include "gram.pxi"
+include "working_set.pxi"
 include "active_set.pxi"

@@ -238,6 +238,22 @@ cdef class Gram:
         self.note_diagonal(i, i + 1)
         self.known[i] = 1.0
 
+    cdef void respond(self, const double* force, double* stacked) noexcept nogil:
+        # stacked = A @ solve(Q, force)
+        cdef Py_ssize_t j
+        cdef double* x = stacked + self.p
+        if self.is_diagonal:
+            for j in range(self.n):
+                x[j] = force[j] / self.curvature[j]
+        elif self.G.is_sparse:
+            clear(x, self.n)
+            add_transposed_product(
+                self.inverse_rows, self.inverse_stride, self.n, self.n, force, 1.0, x
+            )
+        else:
+            dense_product(self.inverse_rows, self.inverse_stride, self.n, self.n, force, x)
+        self.G.product(stacked + self.p, stacked)
+
     cdef void subtract_response(self, const double* force, double* values) noexcept nogil:
         # values -= A @ solve(Q, force)
         cdef Py_ssize_t i
@@ -250,9 +266,7 @@ cdef class Gram:
         for i in range(self.size):
             values[i] -= self.work[i]
 
-    cdef void subtract_product(
-        self, const double* multipliers, double* values
-    ) noexcept nogil:
+    cdef void subtract_product(self, const double* multipliers, double* values) noexcept nogil:
         # values -= T @ multipliers; T must be complete
         add_transposed_product(self.T, self.stride, self.size, self.size, multipliers, -1.0, values)
 
