@@ -10,7 +10,7 @@ from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemv
 
 from duquad._hot_loops.base.arrays cimport (
-    copied, doubles, integers, is_plain, new_array, vector_data,
+    copied, doubles, integers, is_index_vector, is_plain, new_array, vector_data,
 )
 from duquad._hot_loops.base.calls cimport PyErr_Occurred, PyErr_SetObject, raise_from_product
 from duquad._hot_loops.base.runtime cimport Arena, instructions, is_forked

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from duquad import IDFGM, QP, solve
 from duquad._hot_loops.base.runtime import use_instruction_set
+from duquad._hot_loops.problem.inputs import checked_matrix
 from duquad._hot_loops.schemes.factored import exact_line_search
 from duquad._kernels import AugmentedDescent, InexactAscent, Matrix
 from duquad._problem import matrices
@@ -151,3 +152,10 @@ def test_a_matrix_too_large_to_slice(threads):
     x = rng.standard_normal(5000)
     assert array.nnz > 2_000_000
     assert_allclose(Matrix(array, threads).multiply(x), array @ x, atol=1e-12)
+
+
+def test_indices_count_by_their_width_and_not_their_c_type():
+    matrix = sparse.eye_array(40, format="csr")
+    for kind in (np.intc, np.long, np.longlong):
+        matrix.indices, matrix.indptr = matrix.indices.astype(kind), matrix.indptr.astype(kind)
+        assert np.array_equal(checked_matrix(matrix, True).diagonal(), np.ones(40))

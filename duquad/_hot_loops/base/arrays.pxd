@@ -28,6 +28,17 @@ cdef inline bint is_vector(array, Py_ssize_t size) noexcept:
     return is_plain(array, 1) and cnp.PyArray_DIM(<cnp.ndarray>array, 0) == size
 
 
+cdef inline bint is_index_vector(array, Py_ssize_t size, int width) noexcept:
+    # By its bytes, since two C types may have that width: on Windows np.int32 is a long.
+    return (
+        cnp.PyArray_CheckExact(array)
+        and cnp.PyArray_ISSIGNED(<cnp.ndarray>array)
+        and cnp.PyArray_ITEMSIZE(<cnp.ndarray>array) == width
+        and cnp.PyArray_ISCARRAY_RO(<cnp.ndarray>array)
+        and cnp.PyArray_SIZE(<cnp.ndarray>array) == size
+    )
+
+
 cdef inline double* vector_data(array, Py_ssize_t size) except NULL:
     if not is_vector(array, size):
         raise ValueError(f"expected a contiguous float64 vector of {size} entries")

@@ -89,7 +89,7 @@ cdef class ProductWorkspace:
         # G holds the instance's `rows` (int32), and `transposed` is G' as a matrix of its own, or
         # None. The arena is left with room for the given numbers of further vectors.
         cdef Py_ssize_t n = instance.n, p = G.rows
-        if rows.shape[0] != p or cnp.PyArray_TYPE(rows) != cnp.NPY_INT:
+        if not is_index_vector(rows, p, sizeof(int)):
             raise ValueError("expected an int32 index for each row of G")
         self.instance, self.G, self.transposed, self.rows = instance, G, transposed, rows
         self.n, self.p = n, p

@@ -3,7 +3,7 @@
 cimport cython
 cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, NAN, fabs, sqrt
+from libc.math cimport INFINITY, NAN, fabs
 from libc.string cimport memmove
 from scipy.linalg.cython_blas cimport dgemm
 

@@ -38,20 +38,11 @@ cdef inline bint is_zero_line(const double* entries) noexcept nogil:
     return any_bits << 1 == 0
 
 
-cdef inline bint is_index_vector(array, Py_ssize_t size, int kind) noexcept:
-    return (
-        cnp.PyArray_CheckExact(array)
-        and cnp.PyArray_TYPE(<cnp.ndarray>array) == kind
-        and cnp.PyArray_ISCARRAY_RO(<cnp.ndarray>array)
-        and cnp.PyArray_SIZE(<cnp.ndarray>array) == size
-    )
-
-
 cdef cnp.ndarray narrowed(array, Py_ssize_t size):
     # int32 indices, or None. An int64 that does not fit becomes -1, which no check accepts.
-    if is_index_vector(array, size, cnp.NPY_INT):
+    if is_index_vector(array, size, 4):
         return array
-    if not is_index_vector(array, size, cnp.NPY_INT64):
+    if not is_index_vector(array, size, 8):
         return None
     cdef cnp.ndarray result = new_array(size, cnp.NPY_INT)
     cdef const cnp.int64_t* source = <cnp.int64_t*>cnp.PyArray_DATA(array)

@@ -6,7 +6,7 @@ from libc.math cimport INFINITY
 from libc.stdint cimport uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
-from duquad._hot_loops.base.arrays cimport doubles, integers, is_plain, new_array
+from duquad._hot_loops.base.arrays cimport doubles, integers, is_index_vector, is_plain, new_array
 from duquad._hot_loops.base.runtime cimport Arena
 from duquad._hot_loops.base.scalars cimport LINE_DOUBLES, all_finite, clear, copy, larger
 from duquad._hot_loops.base.vectors cimport NO_BOUND, Vectors, split_vectors, store_vectors

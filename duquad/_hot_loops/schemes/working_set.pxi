@@ -1,4 +1,4 @@
-# The rows that a dual active-set method holds on their bounds, with the factor that solves for them.
+# The rows that a dual active-set method holds on their bounds, and the factor that solves for them.
 
 cdef class WorkingSet:
     cdef int reserve(

@@ -78,7 +78,7 @@ class AugmentedProducts(ProductScheme):
         yield from self._build(self._all_rows())
 
     def _all_rows(self) -> np.ndarray:
-        return np.arange(self.instance.p, dtype=np.int32)
+        return np.arange(self.instance.p, dtype=np.intc)
 
     def _build(self, rows: np.ndarray) -> Iterator[None]:
         """A kernel that works on these rows."""

@@ -67,4 +67,4 @@ class Screen:
 
     def _leave_out(self, far: np.ndarray) -> np.ndarray:
         self._left_out, self._count_out = far, int(np.count_nonzero(far))
-        return np.flatnonzero(~far).astype(np.int32)
+        return np.flatnonzero(~far).astype(np.intc)
