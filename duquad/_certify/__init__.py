@@ -16,8 +16,8 @@ from .first_order import general as _general
 from .first_order import quadratic as _quadratic
 from .first_order.certificate import Certificate
 from .first_order.rates import Rates
-from .regions import region as _region
 from .regions.domain import Domain
+from .regions.region import parameter_region
 
 __all__ = ["Certificate", "certify", "certify_family"]
 
@@ -70,7 +70,7 @@ def certify(
         problem._require_entries("certify")
         domain, family = Domain.of_nothing(), Family.of(problem)
     elif callable(problem) and parameters is not None:
-        domain = Domain({"parameters": _region.parameter_region(parameters)})
+        domain = Domain({"parameters": parameter_region(parameters)})
         family = _affine.affine_family(problem, domain)
     else:
         raise TypeError(
