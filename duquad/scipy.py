@@ -14,7 +14,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 from ._convex import ConvexProblem
 from ._convex.functions.calls import NotConvex
 from ._convex.functions.differences import differences
-from ._convex.functions.scipy_rows import NEAR, Constraints, wrong_bends
+from ._convex.functions.scipy_rows import CONVEX, NEAR, Constraints, wrong_bends
 from ._problem import inputs as _inputs
 from ._problem.options import Options
 from ._problem.result import Progress, Status
@@ -80,7 +80,7 @@ def minimize(
     objective = _Objective(fun, jac, args if isinstance(args, tuple) else (args,), box)
     if np.isnan(objective.values(start.copy())[0]):
         raise ValueError("fun is NaN at x0; start where it is defined")
-    for _ in wrong_bends(objective.values, 1.0, start, box, NEAR):
+    if next(wrong_bends(objective.values, CONVEX, start, box, NEAR), None) is not None:
         raise ValueError("fun bends downwards near x0, so the problem is not convex")
     rows = Constraints(constraints, start, box)
     second: dict[str, Any] = {}

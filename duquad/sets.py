@@ -82,7 +82,7 @@ class Box(SimpleSet):
 
 
 class Ball(SimpleSet):
-    """‖x - center‖₂ <= radius.
+    """norm(x - center) <= radius, in the 2-norm.
 
     Args:
         radius: Default 1.0.

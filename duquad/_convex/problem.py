@@ -1,7 +1,7 @@
 """Problem (1) of the paper."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from .._problem import matrices
 from .._problem import options as _options
 from .._problem.options import Options
 from .._problem.scheme import Scheme
-from .._problem.types import AnyMatrix, Array
+from .._problem.types import Array
 from ..sets import Box, SimpleSet
 from .functions.calls import Counted, Functions, NotFinite
+from .functions.definition import Definition
 from .functions.derivatives import DerivativeReport, compare_with_differences
 from .instance import ConvexInstance
 from .schemes.augmented import AugmentedConvex
@@ -30,7 +31,7 @@ _FUNCTIONS = (
 
 @pickled()
 @dataclass(frozen=True, eq=False, repr=False)
-class ConvexProblem:
+class ConvexProblem(Definition):
     """min f(x)  subject to  g(x) <= 0,  lower <= Gx <= upper,  x in U.
 
     The functions are called only at points of U. A result's `y` has g's rows first, then G's.
@@ -57,26 +58,6 @@ class ConvexProblem:
             linear). Only `certify` needs them. Default None.
         c_g: A bound on the Jacobian's norm on U, for `certify`. Default None.
     """
-
-    f: Callable[[Array], Any]
-    gradient: Callable[[Array], Any]
-    g: Callable[[Array], Any] | None = None
-    jacobian: Callable[[Array], Any] | None = None
-    _: KW_ONLY
-    sigma_f: float | None = None
-    n: int = None  # type: ignore[assignment]
-    U: SimpleSet | Callable[[Array], Any] | None = None
-    jacobian_product: Callable[[Array, Array], Any] | None = None
-    G: AnyMatrix = None
-    lower: Any = None
-    upper: Any = None
-    hessian: Callable[[Array], Any] | None = None
-    hessian_product: Callable[[Array, Array], Any] | None = None
-    g_hessian: Callable[[Array, Array], Any] | None = None
-    L_f: float | None = None
-    L_g: Any = None
-    c_g: float | None = None
-    p: int = field(init=False, default=0)
 
     def __post_init__(self) -> None:
         self._check_functions()
@@ -129,15 +110,14 @@ class ConvexProblem:
             function = getattr(self, name)
             if not callable(function) and (function is not None or name in ("f", "gradient")):
                 raise TypeError(f"{name} must be a function, not {type(function).__name__}")
-        derivatives = (self.jacobian is not None) + (self.jacobian_product is not None)
-        if self.g is None and derivatives:
-            raise ValueError("a Jacobian is given without g")
-        if self.g is not None and derivatives != 1:
+        if self.g is None:
+            if self.jacobian is not None or self.jacobian_product is not None:
+                raise ValueError("a Jacobian is given without g")
+        elif (self.jacobian is None) == (self.jacobian_product is None):
             raise ValueError("g needs exactly one of jacobian and jacobian_product")
-        hessians = (self.hessian is not None) + (self.hessian_product is not None)
-        if hessians > 1:
+        if self.hessian is not None and self.hessian_product is not None:
             raise ValueError("give hessian or hessian_product, not both")
-        if self.g_hessian is not None and (self.g is None or not hessians):
+        if self.g_hessian is not None and (self.g is None or not self._has_hessian):
             raise ValueError("g_hessian needs g, and one of hessian and hessian_product")
         if self.U is None:
             self._store("U", Box())

@@ -14,6 +14,7 @@ from .._hot_loops.problem.low_rank import LowRankOperator
 from .._kernels import Instance, Matrix
 from .._problem.matrices import dense
 from .._problem.types import AnyMatrix, Array
+from .cholesky import shifted_cholesky
 
 # Rows are gathered in blocks of this many entries, which stay in the cache.
 _BLOCK_ENTRIES = 100_000
@@ -23,8 +24,8 @@ _SMALL_ENTRIES = 4_000_000
 _BLAS_COST, _GATHER_COST, _STEP_COST = 0.1, 2.0, 200_000
 # The triangle of a tall factor is computed once, for about this many steps.
 _STEPS_PER_SOLVE = 20
-# Added to the diagonal, as a part of it, for rows that depend on each other. It rises if need be.
-_JITTERS = (1e-14, 1e-11, 1e-8, 1e-5)
+# Added to the diagonal, as a part of it, for rows that depend on each other.
+_JITTER = 1e-14
 
 
 class LowRankSystem:
@@ -78,15 +79,14 @@ class LowRankSystem:
 
     def solve(self, diagonal: Array, right: Array) -> Array:
         """(diag(diagonal) + B' diag(weight) B)⁻¹ right. NaN if rounding prevents that."""
-        for jitter in _JITTERS:
-            if jitter == _JITTERS[1]:
+        for afresh in (False, True):
+            if afresh:
                 self.reweigh(self._weight, afresh=True)
-            matrix = self._sum.copy(order="F")
-            np.fill_diagonal(matrix, (1.0 + jitter) * matrix.diagonal() + diagonal)
+            matrix = self._sum.copy(order="C")
+            np.fill_diagonal(matrix, (1.0 + _JITTER) * matrix.diagonal() + diagonal)
             with BlasThreads(self._threads):
-                factor, failure = lapack.dpotrf(matrix, overwrite_a=True, clean=False)
-                if not failure:
-                    return lapack.dpotrs(factor, right)[0]
+                if (factor := shifted_cholesky(matrix)) is not None:
+                    return lapack.dpotrs(factor, right, 1)[0]
         return np.full(self.size, np.nan)
 
     def reweigh(self, weight: Array, afresh: bool = False) -> None:

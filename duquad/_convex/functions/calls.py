@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,7 @@ from ..._problem import inputs as _inputs
 from ..._problem.scheme import Scheme
 from ..._problem.types import AnyMatrix, Array
 from ...sets import SimpleSet
+from .definition import Definition
 
 # With only products, more rows than this cost too many calls to find one by one.
 MOST_PROBED_ROWS = 200
@@ -26,47 +27,6 @@ GRADIENT_NOISE = 1e-6
 _HUGE = 1e100
 
 Product = Callable[[Array], Array]
-
-
-class Definition(Protocol):
-    """The fields of a `ConvexProblem`, which sits above its schemes."""
-
-    @property
-    def n(self) -> int: ...
-    @property
-    def p(self) -> int: ...
-    @property
-    def f(self) -> Callable[[Array], Any]: ...
-    @property
-    def gradient(self) -> Callable[[Array], Any]: ...
-    @property
-    def g(self) -> Callable[[Array], Any] | None: ...
-    @property
-    def jacobian(self) -> Callable[[Array], Any] | None: ...
-    @property
-    def jacobian_product(self) -> Callable[[Array, Array], Any] | None: ...
-    @property
-    def hessian(self) -> Callable[[Array], Any] | None: ...
-    @property
-    def hessian_product(self) -> Callable[[Array, Array], Any] | None: ...
-    @property
-    def g_hessian(self) -> Callable[[Array, Array], Any] | None: ...
-    @property
-    def G(self) -> AnyMatrix: ...
-    @property
-    def lower(self) -> Any: ...
-    @property
-    def upper(self) -> Any: ...
-    @property
-    def U(self) -> SimpleSet | Callable[[Array], Any] | None: ...
-    @property
-    def sigma_f(self) -> float | None: ...
-    @property
-    def L_f(self) -> float | None: ...
-    @property
-    def L_g(self) -> Any: ...
-    @property
-    def c_g(self) -> float | None: ...
 
 
 class Counted(NamedTuple):
@@ -171,7 +131,7 @@ class Functions:
         self.n, self.sigma_f = problem.n, problem.sigma_f or 0.0
         # The rows of g. Those of G come after them.
         self.p = problem.p - (0 if problem.G is None else problem.G.shape[0])
-        self.has_hessian = problem.hessian is not None or problem.hessian_product is not None
+        self.has_hessian = problem._has_hessian
         U = problem.U
         assert U is not None
         self.set = U if isinstance(U, SimpleSet) else SimpleSet()

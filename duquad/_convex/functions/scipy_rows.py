@@ -23,15 +23,14 @@ _BEND = 1e-9
 NEAR, _FAR = 0.01, 1.0
 # A true bend is up to 16 times larger over a chord than over its eighths, rounding at most twice.
 _PIECES, _GROWTH = 8, 2.5
+# The sign that a function's bends must have. A concave one's is -CONVEX.
+CONVEX, _LINEAR, _ANY_SHAPE = 1.0, 0.0, np.nan
 
 
 def wrong_bends(
     function: Callable[[Array], Array], signs: Array | float, x: Array, box: Box, length: float
 ) -> Iterator[int]:
-    """The entries that bend against their signs along seeded chords from x.
-
-    A sign of 1 asks for a convex entry, -1 for a concave one, 0 for both and NaN for neither.
-    """
+    """The entries that bend against their signs along seeded chords from x."""
     rng, value = np.random.default_rng(0), function(x.copy())
     move = length * np.where(x, np.abs(x), 1.0) * rng.uniform(-1.0, 1.0, x.size)
     if length >= _FAR:
@@ -115,11 +114,13 @@ class Constraint:
         return J
 
     def _refuse_bends(self, x0: Array) -> None:
-        signs = np.full(self.size, np.nan)
-        signs[self.linear], signs[self.curved] = 0.0, self._signs
-        for length in (NEAR, _FAR) if self.linear.size and not self.curved.size else (NEAR,):
+        signs = np.full(self.size, _ANY_SHAPE)
+        signs[self.linear], signs[self.curved] = _LINEAR, self._signs
+        is_all_linear = self.linear.size and not self.curved.size
+        lengths = (NEAR, _FAR) if is_all_linear else (NEAR,)
+        for length in lengths:
             for row in wrong_bends(self.values, signs, x0, self._box, length):
-                if not signs[row]:
+                if signs[row] == _LINEAR:
                     raise self._not_linear(row)
                 raise self.not_convex(int(np.searchsorted(self.curved, row)))
 
@@ -167,8 +168,8 @@ class Constraint:
             return
         miss = np.abs(self.values(x.copy())[self.linear] - self.G @ x - self._offset)
         terms = abs(self.G) @ (np.abs(x) + np.abs(x0)) + np.abs(self._offset)
-        for row in self.linear[miss > 100 * _BEND * terms]:
-            raise ValueError(f"{self._not_linear(row)}; or else its Jacobian is wrong")
+        if (bent := self.linear[miss > 100 * _BEND * terms]).size:
+            raise ValueError(f"{self._not_linear(bent[0])}; or else its Jacobian is wrong")
 
     def g(self, x: Array) -> Array:
         return self._signs * self.values(x)[self.curved] - self._limits

@@ -5,10 +5,8 @@ import math
 import numpy as np
 
 from ..._hot_loops.convex.steps import max_norm
-from ..._problem.options import Options
 from ..._problem.types import Array
 from ..._schemes.momentum import Momentum
-from ..instance import ConvexInstance
 from ..steps.descent import Augmented, Outcome
 from .tuned import RUNAWAY, Tuned
 
@@ -21,8 +19,10 @@ _BEND_SHARE = 0.3
 _FREE_STEPS = 5
 # A learned penalty is changed only when it is off by this factor.
 _MISMATCH = 4.0
-# Its rows are looked at this often, and it is softened if an inner solve is so long.
-_REVIEW_STEPS, _LONG_SOLVE = 8, 16
+# Its rows are looked at after these steps, and then this often.
+_EARLY_REVIEWS, _REVIEW_STEPS = (1, 2, 4), 8
+# It is softened if an inner solve is so long.
+_LONG_SOLVE = 16
 # The least stiffness is raised by the first if the violation has not shrunk to the second.
 _RAISE, _LAG = 3.0, 0.5
 # An inner solve's error, as a part of what the change of multipliers gains (Rockafellar's rule).
@@ -31,10 +31,6 @@ _INNER_SHARE = 0.05
 
 class AugmentedConvex(Tuned):
     _is_augmented = True
-
-    def __init__(self, instance: ConvexInstance, options: Options, method: str) -> None:
-        super().__init__(instance, options, method)
-        self._accelerated = method == "falm"
 
     def _start_outer(self) -> None:
         # The multipliers of the last outer iteration, and the centre of the penalty.
@@ -71,8 +67,8 @@ class AugmentedConvex(Tuned):
             self._review(move / weights)
         self._ray = move if is_solved else None
         push = self._momentum.advance() if self._accelerated and is_solved else 0.0
-        self._y, self._centre = y, rows.signed(y + push * (y - self._y)) if push else y
-        self._steps = 0
+        self._centre = rows.signed(y + push * (y - self._y)) if push else y
+        self._y, self._steps = y, 0
         self.stalled = self.stalled or max_norm(y) > RUNAWAY
         return True
 
@@ -117,7 +113,8 @@ class AugmentedConvex(Tuned):
     def _soft_weights(self) -> Array:
         """For a penalty that is learned, which each change disturbs: so they are few."""
         weights, steps = self._weights, self._steps
-        if weights is not None and steps & (steps - 1) and steps % _REVIEW_STEPS:
+        is_due = steps in _EARLY_REVIEWS or not steps % _REVIEW_STEPS
+        if weights is not None and not is_due:
             return weights
         if steps >= _LONG_SOLVE and not steps % _LONG_SOLVE:
             self._least = max(self._least / _RAISE, _LEAST_STIFFNESS)
@@ -132,7 +129,7 @@ class AugmentedConvex(Tuned):
         """The penalties that are as stiff as the objective."""
         sample, give = self._descent.sample, 1.0 / self._descent.own_scale()
         compliance = sample.compliance(give)
-        if not compliance[compliance.argmin()]:
+        if np.count_nonzero(compliance) < compliance.size:
             # A gradient that vanishes here says nothing of the row's size, but its value does.
             energy = float(sample.gradient @ (give * sample.gradient)) or 1.0
             stand_in = np.where(sample.values, sample.values**2, 1.0) / energy

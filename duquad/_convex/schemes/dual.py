@@ -4,16 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._problem.options import Options
 from ..._problem.types import Array
+from ..._schemes.momentum import Momentum
 from ..functions.sample import Rows
-from ..instance import ConvexInstance
 from ..steps.descent import Lagrangian
-from .inner import grown, next_momentum
+from .inner import grown
 from .tuned import RUNAWAY, Tuned
 
 # An inner solve's error, as a share of how far the change of multipliers moved its solution.
 INNER_SHARE = 0.05
+# L_d shrinks by these at each step: before a step has been too long, and after.
+_FIRST_DECAY, _DECAY = 0.25, 0.9
 
 
 class DualAscent:
@@ -27,7 +28,7 @@ class DualAscent:
         self.y = self._base = y
         self._trial: Array | None = None
         self._metric = np.ones(y.size)
-        self._L_d, self._decay, self._momentum = L_d, 0.25, 1.0
+        self._L_d, self._decay, self._momentum = L_d, _FIRST_DECAY, Momentum()
         self._steps = self._next_scaling = 0
         self._next_ray = 4
         # The last iteration's step from its base.
@@ -48,7 +49,7 @@ class DualAscent:
         self.move = move = trial - self._base
         size, bend = float(move @ (self._metric * move)), float((self._base_values - values) @ move)
         if bend > self._L_d * size > 0.0:
-            self._L_d, self._decay = grown(self._L_d, bend / size), 0.9
+            self._L_d, self._decay = grown(self._L_d, bend / size), _DECAY
             # Solving at the base again keeps an old inner error from passing for curvature.
             self._trial, self.has_run_away = None, not self._L_d < 1e200
             return False
@@ -73,11 +74,9 @@ class DualAscent:
     def _extrapolate(self, y: Array) -> float:
         progress = y - self.y
         if not self._accelerated or (y - self._base) @ (self._metric * progress) <= 0.0:
-            self._momentum = 1.0
-        momentum = next_momentum(self._momentum)
-        push = (self._momentum - 1) / momentum
+            self._momentum.restart()
+        push = self._momentum.advance()
         self.y, self._base, self._trial = y, self._rows.signed(y + push * progress), None
-        self._momentum = momentum
         self._steps += 1
         return push
 
@@ -90,10 +89,6 @@ class DualAscent:
 
 class TunedDual(Tuned):
     _is_augmented = False
-
-    def __init__(self, instance: ConvexInstance, options: Options, method: str) -> None:
-        super().__init__(instance, options, method)
-        self._accelerated = method == "idfgm"
 
     def _start_outer(self) -> None:
         # The rows' norms are taken in the learned metric, in which L_d is near one.
@@ -109,8 +104,10 @@ class TunedDual(Tuned):
             or not outcome.length
             or self._steps >= options.max_inner
         )
-        if not (is_solved and self.instance.p):
-            return not self.instance.p
+        if not self.instance.p:
+            return True
+        if not is_solved:
+            return False
         self._steps, self._fall = 0, 0.0
         ended = ascent.take(self._descent.sample.values, self._row_norms)
         self.stalled = self.stalled or ascent.has_run_away

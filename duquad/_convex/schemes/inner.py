@@ -12,10 +12,6 @@ from ..functions.calls import GRADIENT_NOISE, Functions, NotFinite, Overflow, no
 BLOCK_STEPS = 25
 
 
-def next_momentum(t: float) -> float:
-    return 0.5 + math.sqrt(0.25 + t * t)
-
-
 class Inner:
     """One inner solve after another, each from where the last ended. It can pause and go on."""
 
@@ -110,10 +106,12 @@ class AdaptiveInner(Inner):
 
     def step(self, delta: float) -> bool:
         functions, u, sigma = self.functions, self.u, self.functions.sigma_f
-        momentum = min(next_momentum(self._momentum), 0.5 + 0.5 * math.sqrt(self.lipschitz / sigma))
+        # Nesterov's sequence, held at the value that suits a strongly convex function.
+        t = self._momentum
+        momentum = 0.5 + min(math.sqrt(0.25 + t * t), 0.5 * math.sqrt(self.lipschitz / sigma))
         base, gradient = u, self._gradient
-        if self._momentum > 1.0:
-            base = functions.project(u + (self._momentum - 1) / momentum * (u - self._before))
+        if t > 1.0:
+            base = functions.project(u + (t - 1) / momentum * (u - self._before))
             gradient = functions.lagrangian_gradient(base, self.y)
         self._before = u
         self.u, self._gradient = self._backtrack(base, gradient)

@@ -22,6 +22,8 @@ from .conflict import conflict_of_tangents
 # After this many steps that lower neither the value nor the error, the curvature is learned anew.
 # After as many again the solve has stalled.
 _IDLE_STEPS = 20
+# It is also learned anew after this many searches in a row have failed.
+_FAILURES = 2
 # A solve that has been slow all along gets this part of its steps on top.
 _IDLE_SHARE = 0.1
 # Beyond this, x or the multipliers are running away and no proof has come of them.
@@ -47,6 +49,7 @@ class Tuned(Scheme):
     def __init__(self, instance: ConvexInstance, options: Options, method: str) -> None:
         super().__init__(instance, options)
         self.name = f"{method}/{'hessian' if instance.functions.has_hessian else 'quasi-newton'}"
+        self._accelerated = method in ("falm", "idfgm")
         self._judge = instance.judge = Judge(instance.rows, self.eps, self.eps_rel)
         self._descent = Descent(instance.rows, options)
 
@@ -81,7 +84,8 @@ class Tuned(Scheme):
             self.stalled |= self._has_restarted
             self._has_restarted, self._idle = True, 0
             self._descent.forget()
-        return int((outer or self._error <= 1.0) and not self.stalled)
+        ends_iteration = (outer or self._error <= 1.0) and not self.stalled
+        return 1 if ends_iteration else 0
 
     def _begin(self) -> bool:
         instance = self.instance
@@ -107,10 +111,11 @@ class Tuned(Scheme):
         descent = self._descent
         outcome = descent.step(rows)
         self.inner += 1
-        self._idle = 0 if outcome.is_clear else self._idle + 1
-        self._has_restarted &= not outcome.is_clear
+        self._idle += 1
+        if outcome.is_clear:
+            self._idle, self._has_restarted = 0, False
         self._failures = 0 if outcome.length else self._failures + 1
-        if self._failures == 2:
+        if self._failures == _FAILURES:
             descent.forget()
         self.instance.sample, self.instance.y = descent.sample, descent.y
         self.stalled = max_norm(descent.sample.x) > RUNAWAY
@@ -142,10 +147,8 @@ class Tuned(Scheme):
         error, measures = self._error, self._measures
         if not 1.0 < error < math.inf:
             return error, measures
-        point, best = (
-            _Standing(error, measures.objective, self._judge.violations, self.instance.y),
-            self._best,
-        )
+        point = _Standing(error, measures.objective, self._judge.violations, self.instance.y)
+        best = self._best
         if best is not None:
             # Twice the multipliers make an exact penalty.
             relief = priced_relief(point.violations, point.y, best.violations, best.y)

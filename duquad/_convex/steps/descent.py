@@ -99,8 +99,7 @@ class Descent:
         self._own: Diagonal | None = None
         self._source = Learned()
         if functions.has_hessian:
-            self._source = Given(functions, self.systems, self.models_rows)
-            self._source.may_factor = bool(factorize)
+            self._source = Given(functions, self.systems, self.models_rows, bool(factorize))
         self._B: Curvature | None = None
         # The longest move of each variable, and the largest value and gradient of f so far.
         self._reach, self._height, self._steepness = np.zeros(functions.n), 0.0, 0.0
@@ -211,7 +210,8 @@ class Descent:
                 rise = trial.objective + rows.value(trial.values) - level
                 if rise <= -_SUFFICIENT * length * decrease:
                     # Derivatives that are not finite refuse the step too.
-                    _ = trial.gradient, trial.jacobian if self.models_rows else trial.pull(self.y)
+                    _ = trial.gradient
+                    _ = trial.jacobian if self.models_rows else trial.pull(self.y)
                     return length, trial, -rise > max(100 * ROUNDING * size, 2 * self._noise)
                 if rise <= _BLUR * size and self._is_short(rows, trial, length * decrease):
                     self._noise = max(self._noise, rise)

@@ -26,8 +26,6 @@ def not_convex() -> ValueError:
 class Learned:
     """All of it is learned."""
 
-    name = "quasi-newton"
-
     def __init__(self) -> None:
         self._memory: QuasiNewton | None = None
 
@@ -54,17 +52,17 @@ class Learned:
 class Given(Learned):
     """f's is given, and perhaps g's. A matrix goes into the model, and a product corrects it."""
 
-    name = "hessian"
-
-    def __init__(self, functions: Functions, systems: Systems, models_rows: bool) -> None:
+    def __init__(
+        self, functions: Functions, systems: Systems, models_rows: bool, may_factor: bool
+    ) -> None:
         super().__init__()
         self._functions, self._systems, self._models_rows = functions, systems, models_rows
         self._has_g = functions.problem.g_hessian is not None and models_rows
         # Learns the rows' part, where that is not given.
         self._rest: QuasiNewton | None = None
         self._products: list[Product] = []
-        self._can_factor: bool | None = None
-        self.may_factor = True
+        # None until the first matrix shows what a factor costs.
+        self._can_factor: bool | None = None if may_factor else False
 
     def forget(self) -> None:
         super().forget()
@@ -102,7 +100,7 @@ class Given(Learned):
     def _factors(self, matrix: AnyMatrix, sample: Sample) -> bool:
         if self._can_factor is None:
             J = sample.jacobian if self._models_rows else np.empty((0, sample.x.size))
-            self._can_factor = self.may_factor and self._systems.is_affordable(matrix, J)
+            self._can_factor = self._systems.is_affordable(matrix, J)
         return self._can_factor
 
     def correct(self, B: Curvature, step: Step) -> Curvature | None:
@@ -130,17 +128,12 @@ class Given(Learned):
                 break
             memory.diagonal.learn(direction, image, product)
             length = error / resistance
-            d, bend, residual = (
-                d + length * direction,
-                bend + length * image,
-                residual - length * whole,
-            )
+            d, bend = d + length * direction, bend + length * image
+            residual = residual - length * whole
             response, before = step.respond(residual), error
             error = float(residual @ response)
-            direction, pushed = (
-                response + error / before * direction,
-                residual + error / before * pushed,
-            )
+            direction = response + error / before * direction
+            pushed = residual + error / before * pushed
         memory.learn(d, bend, B.multiply(d))
         return memory.curvature(self._floor)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._hot_loops.convex.steps import AT_LOWER, AT_UPPER, FREE
 from ..._problem.types import Array
 from .systems import HELD
 
@@ -24,7 +25,8 @@ def interior_point(model: Any, gradient: Array, shift: float) -> tuple[Array, Ar
     high = np.concatenate((ub, model.high - model.values))
     is_held = low == high
     below, above = (np.flatnonzero(np.isfinite(side) & ~is_held) for side in (low, high))
-    at, signs = np.concatenate((below, above)), np.repeat((-1.0, 1.0), (below.size, above.size))
+    at = np.concatenate((below, above))
+    signs = np.repeat((AT_LOWER, AT_UPPER), (below.size, above.size))
     limits = np.concatenate((-low[below], high[above]))
 
     def gathered(values: Array) -> Array:
@@ -40,7 +42,7 @@ def interior_point(model: Any, gradient: Array, shift: float) -> tuple[Array, Ar
 
     for _ in range(_MOST_STEPS):
         d, bend = u[:n], B.multiply(u[:n]) + shift * u[:n]
-        stiffness = gathered(forces / slacks) + HELD * is_held + 1 / HELD
+        stiffness = gathered(forces / slacks) + np.where(is_held, HELD, 1 / HELD)
         combined = 1.0 / (1.0 / weights + 1.0 / stiffness[n:])
         gap = float(slacks @ forces)
         if infeasibility < _ACCURACY**2 and gap <= _ACCURACY * float(d @ bend) + 1e-20 * energy:
@@ -71,6 +73,7 @@ def interior_point(model: Any, gradient: Array, shift: float) -> tuple[Array, Ar
         slacks, forces = slacks + length * dslacks, forces + length * dforces
         infeasibility *= 1.0 - length
 
-    sides = np.sign(gathered(signs * (forces * give[at] > slacks))) + is_held
+    presses = forces * give[at] > slacks
+    sides = np.where(is_held, AT_UPPER, gathered(np.where(presses, signs, FREE)))
     y = np.where(is_held[n:] | (sides[n:] * y > 0.0), y, 0.0)
     return np.clip(u[:n], lb, ub), y, np.roll(sides, -n)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._hot_loops.convex.steps import FaceSearch
+from ..._hot_loops.convex.steps import AT_LOWER, AT_UPPER, FREE, FaceSearch
 from ..._problem import matrices
 from ..._problem.types import AnyMatrix, Array
 from .curvature import DENSE_VARIABLES, Curvature
@@ -26,7 +26,7 @@ _DENSE_WORK, _MOST_DENSE_GUESSES = 5_000_000, 500
 class Step(NamedTuple):
     d: Array
     y: Array
-    # For each row and then each variable: 1 at its upper bound, -1 at its lower one, 0 between.
+    # For each row and then each variable: AT_LOWER, FREE or AT_UPPER.
     face: Array
     model: "Model"
     shift: float
@@ -35,12 +35,12 @@ class Step(NamedTuple):
         """How d changes on its face when `force` is taken from the gradient."""
         rows = self.model.values.size
         response = self.model.solver(self.face, self.shift)(force, np.zeros(rows))[0]
-        return np.where(self.face[rows:], 0.0, response)
+        return np.where(self.face[rows:] == FREE, response, 0.0)
 
     def energy(self, d: Array) -> float:
         """The squared length of d in the model's norm on this face."""
         model = self.model
-        rates = (model.J @ d) * self.face[: model.values.size]
+        rates = np.where(self.face[: model.values.size] == FREE, 0.0, model.J @ d)
         return float(d @ model.B.multiply(d) + rates @ (model.weights * rates))
 
 
@@ -63,22 +63,24 @@ class Model:
         return replace(self, B=B, _factored=None)
 
     def first_face(self) -> Array:
-        rows = 1.0 * ((self.values > self.high) | (self.low == self.high))
-        rows -= (self.values < self.low) & (self.low != self.high)
-        variables = 1.0 * ((self.ub == 0.0) & (self.gradient < 0.0))
-        return np.concatenate((rows, variables - ((self.lb == 0.0) & (self.gradient > 0.0))))
+        above, below = (self.values > self.high) | (self.low == self.high), self.values < self.low
+        rising, falling = self.gradient < 0.0, self.gradient > 0.0
+        at_upper = np.concatenate((above, rising & (self.ub == 0.0)))
+        at_lower = np.concatenate((below, falling & (self.lb == 0.0)))
+        return np.where(at_upper, AT_UPPER, np.where(at_lower, AT_LOWER, FREE))
 
     def solver(self, face: Array, shift: float) -> Solve:
         key, rows = (face.tobytes(), shift), self.values.size
         if self._factored is None or self._factored[0] != key:
-            shifts, weights = shift + HELD * np.abs(face[rows:]), self.weights * np.abs(face[:rows])
+            shifts = np.where(face[rows:] == FREE, shift, HELD)
+            weights = np.where(face[:rows] == FREE, 0.0, self.weights)
             self._factored = key, self.systems.factorize(self.B, shifts, self.J, weights)
         return self._factored[1]
 
     def minimize(self, face: Array, shift: float = 0.0, push: Array | None = None) -> Step:
         """From a guess of the face, with `shift * d'd/2 + push'd` added."""
         gradient = self.gradient if push is None else self.gradient + push
-        (m, n), step = self.J.shape, None
+        m, n = self.J.shape
         if n <= DENSE_VARIABLES and type(self.J) is np.ndarray:
             search, B = FaceSearch(face, self.low, self.high, self.lb, self.ub), self.B
             tries = min(_GUESSES + _DENSE_WORK // (n * n * (n + m)), _MOST_DENSE_GUESSES)
@@ -102,17 +104,19 @@ class Model:
         face, fewest, setbacks = search.face, face.size + 1, 0
         for _ in range(tries):
             corner, top = search.corner(), -gradient
-            bottom = np.where(face[:rows] > 0.0, self.high, self.low) - self.values
-            bottom = np.where(face[:rows], bottom, 0.0)
+            bottom = np.where(face[:rows] == AT_UPPER, self.high, self.low) - self.values
+            bottom = np.where(face[:rows] == FREE, 0.0, bottom)
             if np.count_nonzero(corner):
                 top, bottom = top - self.B.multiply(corner), bottom - self.J @ corner
             # Stiff springs hold the variables, and give in the direction of their multipliers.
             give, y = self.solver(face, shift)(top, bottom)
-            d = np.where(face[rows:], corner, give)
+            d = np.where(face[rows:] == FREE, give, corner)
             faults = search.exchange(d, give, self.values + self.J @ d, y)
             if not faults:
                 return Step(d, y, face, self, shift)
-            setbacks, fewest = setbacks + (faults >= fewest), min(faults, fewest)
+            if faults >= fewest:
+                setbacks += 1
+            fewest = min(faults, fewest)
             if setbacks > _POLISHES:
                 break
         return None

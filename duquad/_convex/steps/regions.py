@@ -105,7 +105,10 @@ class _InBall(Region):
                 break
             if miss < 0.0 and not shift:
                 break
-            least, most = (shift, most) if miss > 0.0 else (least, shift)
+            if miss > 0.0:
+                least = shift
+            else:
+                most = shift
             slope = float(step.respond(point) @ point)
             shift = max(shift + length * length / slope * miss / radius, 0.0) if slope > 0 else 0.0
             if not least < shift < most:

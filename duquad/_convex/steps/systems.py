@@ -9,16 +9,19 @@ B is a `Curvature`. Its low-rank part enters by Woodbury's identity.
 import math
 from collections.abc import Callable
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from ..._hot_loops.linalg.sparse import LDL, Ordering
+from ..._hot_loops.linalg.sparse import INACTIVE, LDL, Ordering, assemble_kkt
+from ..._hot_loops.problem.inputs import zero_matrix
+from ..._kernels import Matrix
+from ..._linalg.cholesky import shifted_cholesky
 from ..._problem import matrices
 from ..._problem.scheme import BLOCK_WORK
-from ..._problem.types import AnyMatrix, Array
+from ..._problem.types import AnyMatrix, Array, Csr
 from ..functions.calls import NotFinite
 from .curvature import DENSE_VARIABLES, Curvature, LowRank
 
@@ -31,12 +34,8 @@ _AFFORDABLE_WORK = 3e8
 _DENSE_SPEEDUP = 12
 # Below this work a dense factorization is quicker than assembling a sparse one.
 _NEGLIGIBLE_WORK = 1e6
-# Added in turn to a diagonal, relative to it, when rounding breaks a factorization.
-_REGULARIZATIONS = (1e-13, 1e-10, 1e-7, 1e-4)
 # The stiffness that holds a variable in place.
 HELD = 1e150
-# The softness of a row without weight.
-_NO_PART = 1e100
 
 
 class Indefinite(NotFinite):
@@ -73,11 +72,12 @@ class Systems:
         self, matrix: AnyMatrix, J: AnyMatrix, m: int, budget: float = math.inf
     ) -> tuple[float, Callable[..., _Factor]]:
         n, is_dense = J.shape[1], type(J) is np.ndarray
-        work, way = n * n * (n / 6 + is_dense * m / 2) / _DENSE_SPEEDUP, _by_variables
         if n <= DENSE_VARIABLES:
-            return 0.0, way
-        if matrix is None and m < n:
-            work, way = m * m * (m / 6 + is_dense * n / 2) / _DENSE_SPEEDUP, _by_rows
+            return 0.0, _by_variables
+        way: Callable[..., _Factor] = _by_rows if matrix is None and m < n else _by_variables
+        kept, eliminated = (m, n) if way is _by_rows else (n, m)
+        forming = eliminated / 2 if is_dense else 0.0
+        work = kept * kept * (kept / 6 + forming) / _DENSE_SPEEDUP
         if work <= _NEGLIGIBLE_WORK or type(matrix) is np.ndarray or (matrix is None and is_dense):
             return work, way
         sparse_work = self._sparse.work(matrix, J, min(work, budget))
@@ -103,19 +103,16 @@ class Systems:
 
 
 def _cholesky(matrix: Array) -> Array:
-    factor, failed = lapack.dpotrf(matrix.T, 1, 0)
-    for share in _REGULARIZATIONS if failed else ():
-        factor, failed = lapack.dpotrf(matrix + np.diag(share * matrix.diagonal()), 1, 0)
-        if not failed:
-            break
-    if failed:
+    factor = shifted_cholesky(matrix)
+    if factor is None:
         raise Indefinite
     return factor
 
 
 def _held(J: AnyMatrix, weights: Array) -> tuple[np.ndarray, AnyMatrix]:
     rows = weights.nonzero()[0]
-    return rows, J if rows.size == weights.size else J[rows]
+    held = J if rows.size == weights.size else J[rows]
+    return rows, held
 
 
 def _by_variables(diagonal: Array, matrix: AnyMatrix, J: AnyMatrix, weights: Array) -> _Factor:
@@ -173,12 +170,16 @@ def _times_columns(J: AnyMatrix, factors: Array) -> AnyMatrix:
     return sparse.csr_array((J.data * factors[J.indices], J.indices, J.indptr), shape=J.shape)
 
 
+def _held_by_kernels(matrix: AnyMatrix) -> Matrix:
+    return Matrix(matrices.owned_matrix(matrix, "a derivative"))
+
+
 class _SparseSystem:
     """LDL' of the whole system. Its ordering stays for as long as the pattern does."""
 
     def __init__(self) -> None:
         self._source: tuple[AnyMatrix, AnyMatrix] = None, None
-        self._upper: Any = None
+        self._upper: Csr | None = None
 
     def work(self, matrix: AnyMatrix, J: AnyMatrix, budget: float) -> float:
         """Of one factorization with these matrices, or some number above the budget."""
@@ -191,21 +192,14 @@ class _SparseSystem:
         return math.inf if ordering.remaining else ordering.projected_time
 
     def _assemble(self, matrix: AnyMatrix, J: AnyMatrix) -> None:
-        (m, n), rows = J.shape, sparse.coo_array(J)
-        top = sparse.coo_array((n, n)) if matrix is None else sparse.triu(matrix, format="coo")
-        diagonal = np.arange(n + m)
-        entries = np.concatenate((top.data, rows.data, np.zeros(n + m)))
-        where = (
-            np.concatenate((top.row, rows.col, diagonal)).astype(np.int32),
-            np.concatenate((top.col, rows.row + n, diagonal)).astype(np.int32),
-        )
-        upper, old = sparse.csc_array((entries, where), shape=(n + m, n + m)), self._upper
-        if old is not None and all(
-            map(np.array_equal, *(matrices.parts_of(each)[1:] for each in (upper, old)))
-        ):
-            old.data[:] = upper.data
+        n = J.shape[1]
+        # The kernel relies on a symmetric pattern, which a user's Hessian need not have.
+        top = zero_matrix(n, n) if matrix is None else _held_by_kernels(0.5 * (matrix + matrix.T))
+        upper, old = assemble_kkt(top, _held_by_kernels(J)), self._upper
+        if old is not None and all(map(np.array_equal, upper[1:], old[1:])):
+            old[0][:] = upper[0]
             return
-        self._upper, self._ordering = upper, Ordering(upper.indices, upper.indptr)
+        self._upper, self._ordering = upper, Ordering(*upper[1:])
         self._ldl: LDL | None = None
 
     def factorize(
@@ -213,9 +207,10 @@ class _SparseSystem:
     ) -> _Factor:
         n = diagonal.size
         if self._ldl is None:
-            self._ldl = LDL(*matrices.parts_of(self._upper), self._ordering, n)
+            assert self._upper is not None
+            self._ldl = LDL(*self._upper, self._ordering, n)
         ldl = self._ldl
-        ldl.factorize(np.concatenate((diagonal, -np.minimum(1.0 / weights, _NO_PART))))
+        ldl.factorize(np.concatenate((diagonal, -np.minimum(1.0 / weights, INACTIVE))))
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
             both = ldl.solve(np.concatenate((top, bottom)))

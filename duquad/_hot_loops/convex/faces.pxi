@@ -1,9 +1,14 @@
-# The active set of a step's model. A face holds, for each row and then each variable, 1 at the
-# upper bound, -1 at the lower one, and 0 between.
+# The active set of a step's model. A face holds, for each row and then each variable, its side.
 
 cdef enum:
+    # A side has the sign of its multiplier.
+    LOWER = -1
+    BETWEEN = 0
+    UPPER = 1
     # Exchanges of all faulty entries at once that may fail to lower their number.
     BLOCK_PATIENCE = 3
+
+AT_LOWER, FREE, AT_UPPER = float(LOWER), float(BETWEEN), float(UPPER)
 
 cdef struct DenseModel:
     const double* B
@@ -44,7 +49,7 @@ cdef class FaceSearch:
         cdef Py_ssize_t j
         cdef const double* side = self.side + self.m
         for j in range(self.n):
-            d[j] = self.ub[j] if side[j] > 0.0 else self.lb[j] if side[j] < 0.0 else 0.0
+            d[j] = self.ub[j] if side[j] == UPPER else self.lb[j] if side[j] == LOWER else 0.0
 
     def exchange(self, d, z, values, y):
         """Free what pulls away from its bound, hold what crosses one, and return their number."""
@@ -67,10 +72,10 @@ cdef class FaceSearch:
             else:
                 value, force, low, high = d[j], z[j], self.lb[j], self.ub[j]
             side = self.side[i]
-            if side == 0.0:
-                side = 1.0 if value > high else -1.0 if value < low else 0.0
+            if side == BETWEEN:
+                side = UPPER if value > high else LOWER if value < low else BETWEEN
             elif side * force < 0.0 and low != high:
-                side = 0.0
+                side = BETWEEN
             if side != self.side[i]:
                 faults += 1
                 if faults <= most:
@@ -83,10 +88,11 @@ cdef class FaceSearch:
         Block principal pivoting, after Júdice and Pires: single exchanges, which cannot cycle,
         stand in while those of whole blocks make no progress.
         """
-        cdef Py_ssize_t m = self.m, n = self.n, faults = -1, fewest = m + n + 1, patience = 0
+        cdef Py_ssize_t m = self.m, n = self.n, faults, fewest = m + n + 1, patience = 0
+        cdef bint is_found = False
         cdef DenseModel model = DenseModel(
-            matrix_data(B, n, n), vector_data(shift, n), vector_data(gradient, n),
-            matrix_data(J, m, n), vector_data(values, m), vector_data(weights, m),
+            rows_data(B, n, n), vector_data(shift, n), vector_data(gradient, n),
+            rows_data(J, m, n), vector_data(values, m), vector_data(weights, m),
         )
         cdef cnp.ndarray steps = new_array(n, cnp.NPY_DOUBLE)
         cdef cnp.ndarray multipliers = new_array(m, cnp.NPY_DOUBLE)
@@ -97,42 +103,46 @@ cdef class FaceSearch:
         cdef double* moved = arena.take_unset(m)
         cdef double* work = arena.take_unset(n * n + 2 * n)
         cdef int* free = <int*>arena.take_unset(n)
+        # A matrix of this size is factored before a second thread has woken.
+        enter_blas(1)
         with nogil:
             for _ in range(tries):
                 if not self.solve_face(&model, d, work, free):
-                    faults = -1
                     break
                 self.find_forces(&model, d, z, moved, y)
                 faults = self.mend(d, z, moved, y, 0)
-                if not faults:
+                is_found = faults == 0
+                if is_found:
                     break
                 patience = BLOCK_PATIENCE if faults < fewest else patience - 1
                 fewest = min(faults, fewest)
                 self.mend(d, z, moved, y, faults if patience >= 0 else 1)
-        return None if faults else (steps, multipliers)
+        leave_blas()
+        return (steps, multipliers) if is_found else None
 
     cdef bint solve_face(
         self, const DenseModel* model, double* d, double* K, int* free
     ) noexcept nogil:
         # Cholesky on B + J'WJ, over the free variables and the held rows.
-        cdef Py_ssize_t n = self.n, size = 0, i, a, b
+        cdef Py_ssize_t n = self.n, i, a, b
+        cdef int size = 0, one = 1, failed = 0
         cdef double* right = K + n * n
         cdef double* row = right + n
-        cdef double miss, scaled, pivot
+        cdef double miss, scaled
         self.find_corner(d)
         for i in range(n):
-            if self.side[self.m + i] == 0.0:
-                free[size], size = i, size + 1
+            if self.side[self.m + i] == BETWEEN:
+                free[size] = i
+                size += 1
         for a in range(size):
             for b in range(a + 1):
                 K[a * size + b] = model.B[free[a] * n + free[b]]
             K[a * size + a] += model.shift[free[a]]
             right[a] = -model.gradient[free[a]] - dot(model.B + free[a] * n, d, n)
         for i in range(self.m):
-            if self.side[i] == 0.0:
+            if self.side[i] == BETWEEN:
                 continue
-            miss = (self.high[i] if self.side[i] > 0.0 else self.low[i]) - model.values[i]
-            miss -= dot(model.J + i * n, d, n)
+            miss = self.held_at(i) - model.values[i] - dot(model.J + i * n, d, n)
             for a in range(size):
                 row[a] = model.J[i * n + free[a]]
                 scaled = model.weights[i] * row[a]
@@ -140,33 +150,26 @@ cdef class FaceSearch:
                 if scaled != 0.0:
                     for b in range(a + 1):
                         K[a * size + b] += scaled * row[b]
+        if size:
+            dposv("U", &size, &one, K, &size, right, &size, &failed)
         for a in range(size):
-            for b in range(a):
-                K[a * size + b] -= dot(K + a * size, K + b * size, b)
-                K[a * size + b] *= row[b]
-            pivot = K[a * size + a] - dot(K + a * size, K + a * size, a)
-            if not pivot > 0.0:
-                return False
-            row[a] = 1.0 / sqrt(pivot)
-            right[a] = (right[a] - dot(K + a * size, right, a)) * row[a]
-        for a in range(size - 1, -1, -1):
-            d[free[a]] = right[a] * row[a]
-            for b in range(a):
-                right[b] -= K[a * size + b] * d[free[a]]
-        return True
+            d[free[a]] = right[a]
+        return not failed
+
+    cdef inline double held_at(self, Py_ssize_t row) noexcept nogil:
+        return self.high[row] if self.side[row] == UPPER else self.low[row]
 
     cdef void find_forces(
         self, const DenseModel* model, const double* d, double* z, double* moved, double* y
     ) noexcept nogil:
         cdef Py_ssize_t n = self.n, i, j
-        cdef double rate, miss
+        cdef double rate
         for j in range(n):
             z[j] = -model.gradient[j] - model.shift[j] * d[j] - dot(model.B + j * n, d, n)
         for i in range(self.m):
             rate = dot(model.J + i * n, d, n)
             moved[i], y[i] = model.values[i] + rate, 0.0
-            if self.side[i] != 0.0:
-                miss = (self.high[i] if self.side[i] > 0.0 else self.low[i]) - model.values[i]
-                y[i] = model.weights[i] * (rate - miss)
+            if self.side[i] != BETWEEN:
+                y[i] = model.weights[i] * (rate - (self.held_at(i) - model.values[i]))
                 for j in range(n):
                     z[j] -= y[i] * model.J[i * n + j]

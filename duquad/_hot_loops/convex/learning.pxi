@@ -1,12 +1,6 @@
 # Learning curvature from pairs of a step and the change of the gradient over it.
 
 
-cdef double* matrix_data(array, Py_ssize_t rows, Py_ssize_t columns) except NULL:
-    if not is_plain(array, 2) or array.shape != (rows, columns):
-        raise ValueError(f"expected a contiguous float64 matrix of {rows} by {columns}")
-    return doubles(array)
-
-
 def secant_pair(x, gradient, next_x, next_gradient, reach):
     """The step s, the change y, s'y, |s| and |gradient|. It raises `reach` to each |s_j|."""
     cdef Py_ssize_t n = len(x), j
@@ -51,7 +45,8 @@ def curvature_floor(gradient, pull, x, reach, double share):
             terms = larger(fabs(first[j]), fabs(second[j]))
             # A variable without terms, such as a slack, is taken to cost as the cheapest other.
             floor[j] = share * (terms if terms else least_energy / floor[j]) / floor[j]
-    return floors, (steepest if steepest else 1.0) / larger(longest, 1.0)
+    steepest = steepest if steepest else 1.0
+    return floors, steepest / larger(longest, 1.0)
 
 
 def learn_diagonal(
@@ -60,7 +55,7 @@ def learn_diagonal(
     """Set `diagonal` to sqrt(Σ change² / Σ step²). `squares` holds the two fading sums."""
     cdef Py_ssize_t n = len(step), j, known = 0
     cdef double* entry = vector_data(diagonal, n)
-    cdef double* steps = matrix_data(squares, 2, n)
+    cdef double* steps = rows_data(squares, 2, n)
     cdef double* changes = steps + n
     cdef const double* s = vector_data(step, n)
     cdef const double* y = vector_data(change, n)
@@ -78,7 +73,8 @@ def learn_diagonal(
                     # It has moved to no effect, so it enters linearly.
                     ratio = flattening * entry[j]
                 elif has_unmoved:
-                    growth, known = growth + log(ratio / entry[j]), known + 1
+                    growth += log(ratio / entry[j])
+                    known += 1
                 entry[j] = ratio
         # A variable that has never moved changes as the others do on average.
         if known:
@@ -91,7 +87,7 @@ def learn_diagonal(
 def keep_pair(ring, Py_ssize_t arrived, step, change, double product):
     """Put the next pair into the ring, scaled to a product of one."""
     cdef Py_ssize_t n = len(step), places = len(ring), j
-    cdef double* place = matrix_data(ring, places, 2 * n) + arrived % places * 2 * n
+    cdef double* place = rows_data(ring, places, 2 * n) + arrived % places * 2 * n
     cdef const double* s = vector_data(step, n)
     cdef const double* y = vector_data(change, n)
     cdef double factor = 1.0 / sqrt(product)
@@ -148,7 +144,7 @@ def dense_bfgs(diagonal, ring, Py_ssize_t arrived):
     """The BFGS matrix from a diagonal and a ring of rows (s, y) with s'y = 1."""
     cdef Py_ssize_t n = len(diagonal), places = len(ring), i, j, k
     cdef const double* first = vector_data(diagonal, n)
-    cdef const double* pairs = matrix_data(ring, places, 2 * n)
+    cdef const double* pairs = rows_data(ring, places, 2 * n)
     cdef const double* s
     cdef const double* y
     cdef cnp.npy_intp[2] shape = [n, n]

@@ -24,7 +24,7 @@ def max_norm(vector):
 def row_compliance(J, give):
     """The diagonal of J diag(give) J'."""
     cdef Py_ssize_t m = len(J), n = len(give), i, j
-    cdef const double* row = matrix_data(J, m, n)
+    cdef const double* row = rows_data(J, m, n)
     cdef const double* share = vector_data(give, n)
     cdef cnp.ndarray totals = new_array(m, cnp.NPY_DOUBLE)
     cdef cnp.ndarray scratch = new_array(n, cnp.NPY_DOUBLE)

@@ -1,5 +1,9 @@
 from ..._problem.types import Array
 
+AT_LOWER: float
+FREE: float
+AT_UPPER: float
+
 def curvature_floor(
     gradient: Array, pull: Array, x: Array, reach: Array, share: float
 ) -> tuple[Array, float]: ...

@@ -5,12 +5,12 @@ cimport cython
 cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
-from libc.stdlib cimport free
+from scipy.linalg.cython_lapack cimport dposv
 
 from duquad._hot_loops.base.arrays cimport (
-    copied, doubles, is_plain, is_vector, new_array, vector_data,
+    copied, doubles, is_vector, new_array, rows_data, vector_data,
 )
-from duquad._hot_loops.base.runtime cimport Arena
+from duquad._hot_loops.base.runtime cimport Arena, enter_blas, leave_blas
 from duquad._hot_loops.base.scalars cimport clip, dot, larger, smaller
 
 cnp.import_array()
