@@ -5,6 +5,7 @@ import gc
 import hashlib
 import os
 import shutil
+import sys
 import sysconfig
 import tempfile
 import threading
@@ -19,6 +20,8 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
 OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
+# To compile and to link. Apple's clang takes only the second, and only beside a libomp.
+OPENMP_FLAGS = (["-fopenmp"], ["-fopenmp"]), (["-Xpreprocessor", "-fopenmp"], ["-lomp"])
 PLAIN_PROBE = "int main(void) { return 0; }\n"
 DIRECTIVES = {
     "language_level": 3,
@@ -41,6 +44,12 @@ class BuildKernels(build_ext):
     # Cython takes one module at a time, while the C compiler works on the others.
     translating = threading.Lock()
 
+    def finalize_options(self) -> None:
+        super().finalize_options()
+        # On Windows setuptools would pass over CC and take MSVC, which has no vector types.
+        if sys.platform == "win32" and "gcc" in os.environ.get("CC", ""):
+            self.compiler = self.compiler or "mingw32"
+
     def build_extensions(self) -> None:
         self.parallel = self.parallel or (os.cpu_count() or 1) + 1
         # Cython would spend nearly half of its time in the collector.
@@ -52,26 +61,36 @@ class BuildKernels(build_ext):
         super().build_extensions()
 
     def flags(self) -> tuple[list[str], list[str]]:
-        """Never -march=native or -ffast-math: see docs/kernels.md."""
+        """To compile and to link. Never -march=native or -ffast-math: see docs/kernels.md."""
         if self.compiler.compiler_type == "msvc":
-            return [], []
-        openmp = self.accepted("-fopenmp", OPENMP_PROBE)
-        # On Skylake and its heirs, a short loop is slow if its jump crosses such a boundary.
-        aligned = self.accepted("-Wa,-mbranches-within-32B-boundaries", PLAIN_PROBE)
+            return ["/openmp"], []
         # -g1 keeps the line tables that py-spy needs to name the kernels.
-        return ["-O3", "-g1", "-fno-math-errno", "-fno-trapping-math", *openmp, *aligned], openmp
+        compiling, linking = ["-O3", "-g1", "-fno-math-errno", "-fno-trapping-math"], []
+        for to_compile, to_link in OPENMP_FLAGS:
+            if self.builds(OPENMP_PROBE, to_compile, to_link):
+                compiling, linking = compiling + to_compile, linking + to_link
+                break
+        # On Skylake and its heirs, a short loop is slow if its jump crosses such a boundary.
+        aligned = ["-Wa,-mbranches-within-32B-boundaries"]
+        if self.builds(PLAIN_PROBE, aligned, []):
+            compiling += aligned
+        if self.get_ext_filename("module").endswith(".pyd"):
+            # GCC spills AVX registers to a stack that it cannot align on Windows (its bug 54412).
+            compiling += ["-Wa,-muse-unaligned-vector-move", "-DMS_WIN64="]
+            # Python does not look along the PATH for the compiler's own libraries.
+            linking += ["-static"]
+        return compiling, linking
 
-    def accepted(self, flag: str, probe: str) -> list[str]:
-        """The flag, or nothing if this program does not build with it."""
+    def builds(self, probe: str, compiling: list[str], linking: list[str]) -> bool:
         with tempfile.TemporaryDirectory() as folder:
             source = Path(folder, "probe.c")
             source.write_text(probe, encoding="ascii")
             try:
-                objects = self.compiler.compile([str(source)], folder, extra_postargs=[flag])
-                self.compiler.link_executable(objects, "probe", folder, extra_postargs=[flag])
+                objects = self.compiler.compile([str(source)], folder, extra_postargs=compiling)
+                self.compiler.link_executable(objects, "probe", folder, extra_postargs=linking)
             except (CompileError, LinkError):
-                return []
-        return [flag]
+                return False
+        return True
 
     def build_extension(self, extension: Extension) -> None:
         target = Path(self.get_ext_fullpath(extension.name))

@@ -1,6 +1,7 @@
 """The `duquad` command. See docs/command-line.md."""
 
 import argparse
+import errno
 import io
 import os
 import sys
@@ -86,6 +87,12 @@ def _say(kind: str, message: object) -> None:
     print(f"duquad: {kind}: {printable(str(message))}", file=sys.stderr)
 
 
+def _is_closed_pipe(error: OSError) -> bool:
+    if sys.platform == "win32" and error.errno == errno.EINVAL:
+        return error.filename is None
+    return isinstance(error, BrokenPipeError)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A file's names may have letters that the terminal's encoding lacks.
@@ -97,11 +104,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             code = options.run(options)
             sys.stdout.flush()
             return int(code)
-    except BrokenPipeError:
-        # Python would flush again at exit, and print a second error.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _CLOSED_PIPE
     except OSError as error:
+        if _is_closed_pipe(error):
+            # Python would flush again at exit, and print a second error.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return _CLOSED_PIPE
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
     except (ValueError, ImportError) as error:
         _say("error", error)

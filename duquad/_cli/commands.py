@@ -6,7 +6,7 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,8 @@ _REPORTED = (
 _CERTIFIED = "eps method iterate delta outer_iterations inner_iterations projections flops"
 _NO_OPTIMUM = {Status.infeasible: math.inf, Status.unbounded: -math.inf}
 _SECONDS_BETWEEN_UPDATES = 0.2
+# Spaces clear the line, since the classic console of Windows prints escape sequences as text.
+_PROGRESS_WIDTH = 79
 
 
 def solve_file(options: Namespace) -> int:
@@ -96,15 +98,23 @@ def _settings(options: Namespace, result: Result) -> dict[str, Any]:
 
 def _check_destinations(options: Namespace) -> None:
     """Before the solve, so that its work is not lost."""
-    taken = {os.path.realpath(options.file): "the problem's own file"}
+    taken = {_identity(options.file): "the problem's own file"}
     for flag, path in (("--output", options.output), ("--plot", options.plot)):
         if path is not None:
-            place = os.path.realpath(path)
-            if place in taken:
-                raise ValueError(f"{flag} {path} would overwrite {taken[place]}")
+            place, identity = os.path.realpath(path), _identity(path)
+            if identity in taken:
+                raise ValueError(f"{flag} {path} would overwrite {taken[identity]}")
             if os.path.isdir(place) or not os.path.isdir(os.path.dirname(place)):
                 raise ValueError(f"{flag} {path} must be a file in a folder that exists")
-            taken[place] = f"the file of {flag}"
+            taken[identity] = f"the file of {flag}"
+
+
+def _identity(path: Path) -> object:
+    """Equal for two spellings of one file, as on a Mac's disk, which ignores case."""
+    with suppress(OSError):
+        if (status := path.stat()).st_ino:
+            return status.st_dev, status.st_ino
+    return os.path.normcase(os.path.realpath(path))
 
 
 def _new_figure(path: Path) -> Any:
@@ -130,12 +140,12 @@ def _progress_line() -> Iterator[Callable[[Progress], None] | None]:
                 f"{now.time:.1f} s  iteration {now.outer_iterations}  primal "
                 f"{now.primal_residual:.1e}  dual {now.dual_residual:.1e}  gap {now.gap:.1e}"
             )
-            print(f"\r{line}\x1b[K", end="", file=sys.stderr, flush=True)
+            print(f"\r{line:{_PROGRESS_WIDTH}}", end="", file=sys.stderr, flush=True)
 
     try:
         yield show
     finally:
-        print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+        print(f"\r{'':{_PROGRESS_WIDTH}}\r", end="", file=sys.stderr, flush=True)
 
 
 def _store(result: Result, report: dict[str, Any], source: Source, path: Path) -> None:

@@ -20,6 +20,9 @@ _CHUNK = 1 << 20
 
 def contents(file: Path, reading: Reading) -> bytes:
     """The file's bytes, gunzipped if they are gzip."""
+    # Windows would say "Permission denied".
+    if file.is_dir():
+        raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), str(file))
     with open(file, "rb") as stream:
         reading.require_room(os.fstat(stream.fileno()).st_size, "the file")
         data = b"".join(_chunks(stream, reading, "the file"))

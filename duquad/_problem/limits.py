@@ -1,5 +1,6 @@
 """Refuses data that is too large, from its shape and before anything is copied."""
 
+import ctypes
 import math
 import os
 import sys
@@ -47,7 +48,12 @@ def require_memory(needed: float, name: str) -> None:
 
 def _memory_limits() -> list[tuple[float, str]]:
     if sys.platform == "win32":
-        return []
+        # MEMORYSTATUSEX: its size in bytes, and then the physical memory and the commit limit, each
+        # in all and as still free. The commit limit is a job's own, where it has one.
+        status = (ctypes.c_uint64 * 8)(64)
+        if not ctypes.WinDLL("kernel32").GlobalMemoryStatusEx(status):
+            return []
+        return [(status[1], "its memory"), (status[3], "its commit limit")]
     import resource
 
     limits: list[tuple[float, str]] = [
@@ -59,7 +65,7 @@ def _memory_limits() -> list[tuple[float, str]]:
         if soft != resource.RLIM_INFINITY:
             limits.append((max(soft - used * resource.getpagesize(), 0), "ulimit"))
     with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in Path("/proc/self/cgroup").read_text("utf-8", "surrogateescape").splitlines():
             _, controllers, group = line.split(":", 2)
             if controllers in ("", "memory"):
                 file = "memory.limit_in_bytes" if controllers else "memory.max"
@@ -72,6 +78,6 @@ def _memory_limits() -> list[tuple[float, str]]:
 
 def _number(path: Path) -> int | None:
     try:
-        return int(path.read_text().split()[0])
+        return int(path.read_bytes().split()[0])
     except (OSError, ValueError, IndexError):
         return None

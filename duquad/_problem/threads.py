@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import sys
 
 from scipy.linalg import cython_blas
 
@@ -14,16 +15,30 @@ _CONTROLS = (
     ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"),
     ("flexiblas_get_num_threads", "flexiblas_set_num_threads"),
 )
+_THIS_PROCESS, _MOST_LIBRARIES = ctypes.c_void_p(-1), 2048
 
 
 def connect() -> None:
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=note_fork)
-    # Looking a name up here searches the libraries that this one needs. So it finds the BLAS that
-    # the kernels call, and leaves alone the other that NumPy's wheels bring.
-    library = ctypes.CDLL(cython_blas.__file__)
+    libraries = _libraries()
     for names in _CONTROLS:
-        if all(hasattr(library, name) for name in names):
-            getter, setter = (ctypes.cast(library[name], ctypes.c_void_p).value for name in names)
-            control_blas(getter or 0, setter or 0)
-            return
+        for library in libraries:
+            if all(hasattr(library, name) for name in names):
+                getter, setter = (ctypes.cast(library[name], ctypes.c_void_p) for name in names)
+                control_blas(getter.value or 0, setter.value or 0)
+                return
+
+
+def _libraries() -> list[ctypes.CDLL]:
+    """Where to look for the BLAS that the kernels call."""
+    if sys.platform != "win32":
+        # Looking a name up here searches the libraries that this one needs. So it leaves alone
+        # the other BLAS that NumPy's wheels bring.
+        return [ctypes.CDLL(cython_blas.__file__)]
+    # Windows searches no further than the library asked. NumPy's BLAS has other names.
+    handles, size = (ctypes.c_void_p * _MOST_LIBRARIES)(), ctypes.c_ulong()
+    ctypes.WinDLL("kernel32").K32EnumProcessModules(
+        _THIS_PROCESS, handles, ctypes.sizeof(handles), ctypes.byref(size)
+    )
+    return [ctypes.CDLL("loaded", handle=handle) for handle in handles if handle]

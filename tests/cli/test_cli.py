@@ -106,7 +106,8 @@ def test_certify_and_export(run, tmp_path):
     report = json.loads(run("certify good.qps --eps 0.1 --method idgm --iterate last --json")[1])
     assert report["projections"] == expected.projections
     assert "outer_iterations" in run("certify good.qps")[1]
-    assert run("export good.qps")[:2] == (0, "duquad_c/duquad.h\nduquad_c/duquad.c\n")
+    written = "duquad_c/duquad.h\nduquad_c/duquad.c\n".replace("/", os.sep)
+    assert run("export good.qps")[:2] == (0, written)
     assert run("export good.qps -o out --name box --precision float --certified")[0] == 0
     header = (tmp_path / "out" / "box.h").read_text()
     assert "BOX_CERTIFIED 1" in header and "typedef float box_real" in header
@@ -118,7 +119,7 @@ def test_certify_and_export(run, tmp_path):
         ("", "required"),
         ("slove good.qps", "invalid choice"),
         ("solve missing.qps", "missing.qps: No such file"),
-        ("solve new\nline.qps", "No such file"),
+        ("solve new\nline.qps", "Invalid argument" if os.name == "nt" else "No such file"),
         ("solve .", "Is a directory"),
         ("solve broken.qps", "line 3"),
         ("solve good.qps --eps tiny", "invalid float"),
@@ -135,9 +136,26 @@ def test_certify_and_export(run, tmp_path):
     ],
 )
 def test_a_mistake_gets_one_line(run, line, cause):
+    if "--plot" in line:
+        pytest.importorskip("matplotlib")
     code, out, err = run(line)
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert err.startswith("duquad: error: ") and cause in err and "\x1b" not in err
+
+
+def test_the_problem_is_not_overwritten_under_another_name(run):
+    os.link("good.qps", "GOOD.json")
+    assert "would overwrite the problem's own file" in run("solve good.qps -o GOOD.json")[2]
+
+
+def test_a_closed_pipe_ends_the_command_quietly(run):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "duquad", "solve", os.path.abspath("good.qps")]
+    home = os.path.dirname(duquad.__path__[0])
+    done = subprocess.run(command, cwd=home, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
 
 
 def test_ctrl_c(run, monkeypatch):

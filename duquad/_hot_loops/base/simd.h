@@ -1,10 +1,16 @@
-/* The vector types of simd.pxi and the few operations on them that Cython cannot spell.
+/* The vector types of simd.pxd and the few operations on them that Cython cannot spell.
    Each loop is written once, in Cython. A prototype with DUQUAD_AVX2 or DUQUAD_AVX512 makes the
-   compiler build it again, by inlining it into a function with that target. */
+   compiler build it again, by inlining it into a function with that target.
+   Without GNU extensions, as in MSVC, a vector is one double. */
 #ifndef DUQUAD_SIMD_H
 #define DUQUAD_SIMD_H
 
 #include <string.h>
+
+#if defined(__x86_64__) || defined(_M_X64)
+#define DUQUAD_X86_64
+#include <xmmintrin.h>
+#endif
 
 #if defined(__GNUC__)
 #define DUQUAD_LANES(count) __attribute__((vector_size(8 * count), aligned(8), may_alias))
@@ -33,7 +39,7 @@ static inline void duquad_sums_narrow(const void *a, const void *b, const void *
         out[k] = sizeof(duquad_narrow) == 8 ? lanes[k][0] : lanes[k][0] + lanes[k][1];
 }
 
-#if defined(__GNUC__) && defined(__x86_64__)
+#if defined(__GNUC__) && defined(DUQUAD_X86_64)
 #include <immintrin.h>
 
 typedef double duquad_medium DUQUAD_LANES(4);
@@ -103,7 +109,7 @@ typedef duquad_narrow duquad_wide;
 
 /* Fill decays along a factor's chains, and arithmetic on subnormals is a hundred times slower.
    They are flushed to zero in one thread, between these two calls. */
-#if defined(__GNUC__) && defined(__x86_64__)
+#if defined(DUQUAD_X86_64)
 static inline unsigned duquad_flush_subnormals(void) {
     unsigned mode = _mm_getcsr();
     _mm_setcsr(mode | 0x8040);
