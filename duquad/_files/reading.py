@@ -46,8 +46,3 @@ class Reading:
             return matrix
         self.claimed += size
         return matrix.toarray()
-
-
-def quoted(text: str) -> str:
-    """Text from a file, made short and printable for a message."""
-    return repr(text if len(text) <= 40 else text[:40] + "...")

@@ -21,11 +21,13 @@ _CHUNK = 1 << 20
 def contents(file: Path, reading: Reading) -> bytes:
     """The file's bytes, gunzipped if they are gzip."""
     # Windows would say "Permission denied".
-    if file.is_dir():
+    if os.name == "nt" and file.is_dir():
         raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), str(file))
     with open(file, "rb") as stream:
-        reading.require_room(os.fstat(stream.fileno()).st_size, "the file")
-        data = b"".join(_chunks(stream, reading, "the file"))
+        size = os.fstat(stream.fileno()).st_size
+        reading.require_room(size, "the file")
+        # In one piece, if its size is known: that of a pipe is not.
+        data = b"".join(_chunks(stream, reading, "the file", size or _CHUNK))
     if not data.startswith(_GZIP_SIGNATURE):
         return data
     try:
@@ -40,9 +42,11 @@ def contents(file: Path, reading: Reading) -> bytes:
         raise ValueError(f"the gzip stream is damaged: {error}") from None
 
 
-def _chunks(stream: io.BufferedIOBase, reading: Reading, what: str) -> Iterator[bytes]:
+def _chunks(
+    stream: io.BufferedIOBase, reading: Reading, what: str, step: int = _CHUNK
+) -> Iterator[bytes]:
     size = 0
-    while chunk := stream.read(_CHUNK):
+    while chunk := stream.read(step):
         size += len(chunk)
         reading.require_room(size, what)
         yield chunk

@@ -57,6 +57,13 @@ def test_however_it_is_saved(parse, how):
             "define_constants; x = [ANGMIN PF MU_PMAX PC1 COST mpc.baseMVA];",
             [12, 14, 22, 11, 5, 100],
         ),
+        (
+            "x = 1; fixed = 0;\nif fixed\n k = find(isinf(x(end, :)) & ...\n s.end);\n"
+            " for j = k, if j, x = 'end'; else, x = 3; end, end\nend",
+            [1],
+        ),
+        ("a = 2; if (a == 1), x = 1; elseif a >= 2, x = 2; elseif f(), else x = 3; end", [2]),
+        ("if [1 0], x = 1; elseif [], x = 2; else\n if ~0, x = 3; end\nendif", [3]),
     ],
 )
 def test_arithmetic_follows_matlab(parse, code, row):
@@ -64,11 +71,20 @@ def test_arithmetic_follows_matlab(parse, code, row):
     assert case["gencost"].tolist() == [row] and case["baseMVA"] == 100
 
 
+def test_a_return_within_a_branch_ends_the_file(parse):
+    assert parse(f"{TEXT}if 1, if 1, return, end, end\nmpc.baseMVA = 1;")["baseMVA"] == 100
+
+
 @pytest.mark.parametrize(
     ("code", "cause"),
     [
         ("mpc = scale_load(2, mpc);", "'scale_load' is code that is not followed"),
-        ("if 0, mpc.baseMVA = 1; end", "'if' is code"),
+        ("if 1, k = find(mpc.bus); end", "'find' is code"),
+        ("if exist('x'), mpc.baseMVA = 1; end", "'exist' is code"),
+        ("if 0 || 1, mpc.baseMVA = 1; end", "a value or one comparison"),
+        ("if NaN, mpc.baseMVA = 1; end", "neither true nor false"),
+        ("if 0, mpc.baseMVA = 1;", "truncated"),
+        ("if 1, mpc.baseMVA = 1;", "truncated"),
         ("for k = 1:3, mpc.bus(k, 3) = 0; end", "'for' is code"),
         ("eval('mpc.baseMVA = 1');", "'eval' is code"),
         ("mpc.names = {eval('mpc.baseMVA = 1')};", "'eval' is code"),

@@ -15,6 +15,7 @@ from file_samples import (
     parser,
     sample,
 )
+from scipy import sparse
 
 from duquad import QP, read, solve, write
 
@@ -68,6 +69,43 @@ def test_names(parse):
     assert parse(SPELLINGS["no labels"]).row_names is None
 
 
+def test_repeated_labels_are_numbered(parse):
+    text = edit("band:", "cap:", edit("demand:", "cap:", edit("above:", "cap_2:")))
+    with pytest.warns(UserWarning, match="line 7: .* this 'cap' is 'cap_2_'"):
+        qp = parse(text)
+    assert qp.row_names == ("cap", "cap_2_", "balance", "cap_2", "below", "cap_3")
+    assert_same(qp, sample())
+
+
+@pytest.mark.parametrize("label", ["max-load", "demand_2024-01", "1st", "a->b", "-1", "x*y^2/[z"])
+def test_a_label_is_all_up_to_its_colon(parse, label):
+    qp = parse(edit("cost:", f"{label}:", edit("demand:", f"{label}:")))
+    assert qp.row_names[1] == label
+    assert_same(qp, sample())
+
+
+def test_a_label_does_not_swallow_a_right_side(parse):
+    qp = parse("min\n x\nst\n x<=4a: x >=\n-1b: x >= -2c: x <= 5\nend")
+    assert qp.row_names == ("R1", "a", "b", "c") and qp.lower[1:3].tolist() == [-1, -2]
+
+
+def test_numbers_are_read_to_the_last_bit(parse):
+    rng = np.random.default_rng(0)
+    values = rng.uniform(0.1, 1, 3000) * 10.0 ** rng.integers(-8, 18, 3000)
+    words = [f"{x:.{rng.integers(9, 40)}{rng.choice(list('efg'))}}" for x in values]
+    words += [f"{x:.{rng.integers(1, 16)}g}" for x in values] + ["1.", ".5", "007", "0" * 40 + "1"]
+    terms = "".join(f" - {word} x{j}\n" for j, word in enumerate(2 * words))
+    assert parse(f"min\n{terms}end").q.tolist() == [-float(word) for word in 2 * words]
+
+
+@pytest.mark.parametrize("letter", ["x", "é", "λ", "😀"])
+def test_many_names_in_little_text_stay_apart(parse, letter):
+    names = [f"{letter}{j}" for j in range(3000)]
+    qp = parse(f"min\n{'+'.join(names)}\nst\n{'+'.join(names[::-3])}>1\nend")
+    assert qp.variable_names == tuple(names)
+    assert np.flatnonzero(sparse.csr_array(qp.G).toarray()).tolist() == list(range(2, 3000, 3))
+
+
 @pytest.mark.parametrize(
     ("text", "line", "cause"),
     [
@@ -85,7 +123,6 @@ def test_names(parse):
         (edit(" x <= 4", " x <= -4"), 13, "default lower bound 0"),
         (edit("-1 <= y <= 1", "-1 <= y >= 1"), 9, "both be <="),
         (edit("-1 <= y <= 1", "2 <= y <= 1"), 9, "'above' cannot reach"),
-        (edit("band:", "cap:"), 11, "declared twice"),
         (edit("] / 2", "]"), 5, "followed by / 2"),
         (edit("z ^ 2", "z ^ 3"), 4, "only squares"),
         (edit("+ z ^ 2", "+ z"), 4, r"needs \^ 2"),
@@ -195,6 +232,20 @@ def test_what_pulp_writes(tmp_path):
     model.writeMPS(tmp_path / "a.mps")
     with pytest.warns(UserWarning, match=r"line 1: PuLP's \*SENSE:Maximize .* minimised"):
         assert read(tmp_path / "a.mps", relax_integers=True).q.min() > 0
+
+
+@pytest.mark.filterwarnings("ignore:.*rows that share a name")
+def test_what_gurobipy_writes(tmp_path):
+    gurobipy = pytest.importorskip("gurobipy")
+    with gurobipy.Env(params={"OutputFlag": 0}) as quiet, gurobipy.Model(env=quiet) as model:
+        x = model.addVars(2, lb=-1, name="x")
+        model.setObjective((x[0] - 2) ** 2 + (x[1] - 2) ** 2)
+        for k in x:
+            model.addConstr(x[k] <= 1 + k / 2, "max-load")
+        model.addRange(x[0] - x[1], -0.25, 3, "band")
+        for name in ("a.lp", "a.mps"):
+            model.write(str(tmp_path / name))
+            assert solve(read(tmp_path / name)).objective == pytest.approx(1.5625, abs=1e-5)
 
 
 @needs_public_data

@@ -13,8 +13,9 @@ from itertools import islice
 
 import numpy as np
 
+from ..._hot_loops.files.text import quoted
 from ..._problem.types import AnyMatrix
-from ..reading import Reading, quoted
+from ..reading import Reading
 from .named import compressed
 
 _HEADER_SIZE = 128

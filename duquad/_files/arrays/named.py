@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..._hot_loops.files.text import quoted
 from ..._problem import inputs as _inputs
 from ..._problem import limits, matrices
 from ..._problem.qp import QP
 from ..._problem.types import AnyMatrix, Array
-from ..reading import LAYOUT_VERSION, Reading, quoted
+from ..reading import LAYOUT_VERSION, Reading
 
 # The plain arrays have g folded into the bounds, which rounds. These keep what was written.
 _EXACT_ROWS = ("duquad_lower", "duquad_upper", "duquad_g")

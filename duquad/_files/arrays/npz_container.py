@@ -15,7 +15,8 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.lib import format
 
-from ..reading import Reading, quoted
+from ..._hot_loops.files.text import quoted
+from ..reading import Reading
 from .named import Parts
 
 # How the pickle of an object array ends when the list of its items is [None].

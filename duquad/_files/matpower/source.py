@@ -1,7 +1,7 @@
 """The values that a MATLAB file assigns, found by parsing it.
 
-It knows assignments, literals, indices and arithmetic. Any other statement may change a value in a
-way that cannot be told from the text, so it is refused with its line.
+It knows assignments, literals, indices, arithmetic and `if`. Any other statement may change a value
+in a way that cannot be told from the text, so it is refused with its line.
 """
 
 from collections.abc import Callable, Mapping
@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._hot_loops.files.text import LineError, number, quoted
 from ..._problem.types import Array
-from ..reading import Reading, quoted
-from ..text.lines import LineError, number
+from ..reading import Reading
 from . import values
 from .tokens import END, NAME, NUMBER, NUMBERS, TEXT, Token, scan
 from .values import matrix
@@ -22,6 +22,10 @@ Value = Any
 Enumerations = Mapping[str, Mapping[str, int]]
 
 _SEPARATORS = (";", ",", "\n")
+# What opens a block, with Octave's own ends, and what ends a branch of an `if`.
+_BLOCKS = ("if", "for", "parfor", "while", "switch", "try", "spmd")
+_ENDS = ("end", "endif", "endfor", "endparfor", "endwhile", "endswitch", "end_try_catch")
+_BRANCH_ENDS = ("elseif", "else", "end", "endif")
 _ADVICE = "let MATLAB or Octave run the file, and save the result as a .mat file"
 
 
@@ -44,10 +48,7 @@ class _Parser:
         try:
             self._skip_separators()
             outputs = self._heading() if self._take_if("function") else None
-            while self._skip_separators() not in ("", "end", "endfunction", "return"):
-                self._statement()
-                if self._now.text not in (*_SEPARATORS, ""):
-                    raise self._unexpected("the end of the statement")
+            self._statements(("", "end", "endfunction"))
             if self._take().text != "return" and self._skip_separators():
                 raise self._unexpected("nothing after the function's end")
         except LineError:
@@ -99,8 +100,59 @@ class _Parser:
             self._take_if(",")
         return names
 
+    def _statements(self, ends: tuple[str, ...]) -> None:
+        """Up to one of `ends`, or to a `return`."""
+        while self._skip_separators() not in (*ends, "return"):
+            self._statement()
+            if self._now.text not in (*_SEPARATORS, "", "return"):
+                raise self._unexpected("the end of the statement")
+
+    def _branches(self) -> None:
+        """Of an `if`. Only the one that MATLAB would run is followed."""
+        has_run = False
+        while self._now.text not in _ENDS:
+            is_else = self._take().text == "else"
+            if has_run or not (is_else or self._condition()):
+                self._pass_branch()
+                continue
+            has_run = True
+            self._statements(_BRANCH_ENDS)
+            if self._now.text == "return":
+                return
+        self._take()
+
+    def _condition(self) -> bool:
+        is_bracketed = self._take_if("(")
+        is_negated = self._take_if("~")
+        value = matrix(self._operand() if is_negated else self._expression())
+        if is_negated:
+            value = values.compared("==", values.logical(value), np.zeros((1, 1)))
+        if self._now.text in values.COMPARISONS:
+            value = values.compared(self._take().text, value, matrix(self._expression()))
+        if is_bracketed:
+            self._expect(")")
+        if self._now.text not in _SEPARATORS:
+            raise ValueError(f"a condition must be a value or one comparison; {_ADVICE}")
+        return bool(value.size and values.logical(value).all())
+
+    def _pass_branch(self) -> None:
+        blocks, brackets, is_field = 0, 0, False
+        while True:
+            if self._now.kind == END:
+                raise self._unexpected("end")
+            # In an index, `end` is a number.
+            word = "" if brackets or is_field else self._now.text
+            if not blocks and word in _BRANCH_ENDS:
+                return
+            blocks += (word in _BLOCKS) - (word in _ENDS)
+            taken = self._take().text
+            brackets += (taken in ("(", "[", "{")) - (taken in (")", "]", "}"))
+            is_field = taken == "."
+
     def _statement(self) -> None:
-        if self._now.text == "[":
+        if self._now.text == "if":
+            self._branches()
+        elif self._now.text == "[":
             names = self._names()
             self._expect("=")
             if self._now.text not in self._enumerations:

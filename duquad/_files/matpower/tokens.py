@@ -4,9 +4,8 @@ import re
 from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
-from ..reading import quoted
+from ..._hot_loops.files.text import MAX_LINE, LineError, quoted
 from ..text import lines
-from ..text.lines import MAX_LINE, LineError
 
 NAME, NUMBER, NUMBERS, TEXT, SYMBOL, END = "name", "number", "numbers", "text", "symbol", "end"
 
@@ -36,7 +35,7 @@ def scan(data: bytes) -> Iterator[Token]:
     """Without comments. A line ends with the symbol "\\n", unless it is continued."""
     number, comment_depth, is_continued = 0, 0, False
     brackets: list[str] = []
-    for number, line in enumerate(lines.lines(data), 1):
+    for number, line in enumerate(_lines(lines.decoded(data)), 1):
         if len(line) > MAX_LINE:
             raise LineError(number, f"the line is longer than the limit of {MAX_LINE:,} characters")
         # A table that was copied from a web page has no-break spaces.
@@ -52,6 +51,10 @@ def scan(data: bytes) -> Iterator[Token]:
             yield Token(SYMBOL, "\n", number, False)
     while True:
         yield Token(END, "", max(number, 1), False)
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (line[0] for line in re.finditer(r".*\n|.+", text))
 
 
 def _words(line: str, number: int, brackets: list[str]) -> Generator[Token, None, bool]:

@@ -16,6 +16,8 @@ FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan,
 }  # fmt: skip
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
+COMPARISONS = {"==": np.equal, "~=": np.not_equal, "<": np.less, "<=": np.less_equal}
+COMPARISONS |= {">": np.greater, ">=": np.greater_equal}
 
 
 def matrix(value: Any) -> Array:
@@ -41,6 +43,18 @@ def combined(symbol: str, left: Array, right: Array, reading: Reading) -> Array:
         raise ValueError(f"the shapes {left.shape} and {right.shape} do not agree") from None
     reading.claim(8 * math.prod(shape), "the arithmetic")
     return real(_OPERATORS[symbol[-1]](left, right), left, right)
+
+
+def logical(value: Array) -> Array:
+    if np.isnan(value).any():
+        raise ValueError("NaN is neither true nor false")
+    return value
+
+
+def compared(symbol: str, left: Array, right: Array) -> Array:
+    if left.size != 1 and right.size != 1:
+        raise ValueError("a matrix is compared only with a scalar")
+    return COMPARISONS[symbol](left, right).astype(float)
 
 
 def progression(ends: list[Array], reading: Reading) -> Array:

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
 
+from ..._hot_loops.files.text import LineError, quoted
 from ..._problem.qp import QP
-from ..._problem.types import AnyMatrix
-from ..reading import quoted
-from ..text.lines import LineError
-from ..text.model import Given, Sides, TextModel, require_reachable
+from ..._problem.types import AnyMatrix, Array
+from ..text import entries
+from ..text.model import Given, Sides, TextModel, spread
 from . import rows as qps_rows
 
 
@@ -21,6 +22,7 @@ class QPSModel(TextModel):
     rows: dict[str, int] = field(default_factory=dict)
     kinds: list[str] = field(default_factory=list)
     objective: int | None = None
+    objective_name: str | None = None
     both_triangles: bool = False
     rhs: dict[int, Given] = field(default_factory=dict)
     ranges: dict[int, Given] = field(default_factory=dict)
@@ -29,34 +31,39 @@ class QPSModel(TextModel):
     late: dict[int, int] = field(default_factory=dict)
 
     def qp(self) -> QP:
-        kept = np.flatnonzero([kind != "N" for kind in self.kinds])
-        linear, Q = self._linear_part(), self._hessian()
-        q, constant = np.zeros(len(self.columns)), 0.0
-        if self.objective is not None:
-            q = linear[[self.objective]].toarray()[0]
-            constant -= self.rhs.get(self.objective, (0.0, 0))[0]
+        kinds = np.frombuffer("".join(self.kinds).encode(), "S1")
+        is_kept = kinds != b"N"
+        q, G = self._linear_part(is_kept)
+        Q = self._hessian() if self.quadratic else None
+        constant = 0.0 if self.objective not in self.rhs else 0.0 - self.rhs[self.objective][0]
         self._fill_in_bounds()
-        if idle := [j for j in self.late if Q.indptr[j] == Q.indptr[j + 1]]:
+        if idle := [j for j in self.late if Q is None or Q.indptr[j] == Q.indptr[j + 1]]:
             self.remarks.append(
                 f"line {self.late[idle[0]]}: column {self.column_name(idle[0])} appears only in "
                 "BOUNDS; is its name misspelt?"
             )
-        return self.assemble(Q, q, constant, linear[kept], self._row_sides())
+        return self.assemble(Q, q, constant, G, self._sides(kinds, is_kept))
 
-    def _linear_part(self) -> AnyMatrix:
-        rows, columns, values, lines = self.linear.arrays()
+    def _linear_part(self, is_kept: np.ndarray) -> tuple[Array, AnyMatrix]:
+        rows, columns, values, lines = entries.unpacked(self.linear)
         n = len(self.columns)
-        if repeat := _first_repeat(rows * n + columns):
-            first, again = repeat
+        order, repeats = entries.ordered(columns, rows, len(self.rows))
+        if repeats.size:
+            first, again = _first_repeat(order, repeats)
             raise LineError(
                 lines[again],
                 f"column {self.column_name(columns[again])} already has an entry in row "
                 f"{quoted(list(self.rows)[rows[again]])}, on line {lines[first]}",
             )
-        return sparse.csr_array((values, (rows, columns)), shape=(len(self.rows), n))
+        q, costs = np.zeros(n), (rows == self.objective).nonzero()[0]
+        q[columns[costs]] = values[costs]
+        order = order[is_kept[rows[order]]]
+        renumbered = is_kept.cumsum() - 1
+        parts = values[order], renumbered[rows[order]], entries.starts(columns[order], n)
+        return q, sparse.csc_array(parts, shape=(np.count_nonzero(is_kept), n))
 
     def _hessian(self) -> AnyMatrix:
-        rows, columns, values, lines = self.quadratic.arrays()
+        rows, columns, values, lines = entries.unpacked(self.quadratic)
         n = len(self.columns)
 
         def entry(at: int) -> str:
@@ -64,40 +71,35 @@ class QPSModel(TextModel):
 
         if not self.both_triangles:
             rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
-        if repeat := _first_repeat(rows * n + columns):
-            first, again = repeat
+        order, repeats = entries.ordered(rows, columns, n)
+        if repeats.size:
+            first, again = _first_repeat(order, repeats)
             hint = "" if self.both_triangles else "; QUADOBJ lists one triangle, QMATRIX both"
             raise LineError(lines[again], f"{entry(again)} repeats line {lines[first]}{hint}")
-        Q = sparse.csr_array((values, (rows, columns)), shape=(n, n))
         if not self.both_triangles:
-            Q = sparse.csr_array(Q + sparse.tril(Q, -1).T)
-        elif values.size:
-            unmatched = ~np.isclose(Q[columns, rows], values, rtol=1e-6, atol=1e-12 * abs(Q).max())
-            if unmatched.any():
-                at = int(unmatched.argmax())
-                raise LineError(
-                    lines[at],
-                    f"{entry(at)} has no equal mirror entry; "
-                    "QMATRIX lists both triangles, QUADOBJ one",
-                )
+            return entries.symmetric(rows, columns, values, n)
+        parts = values[order], columns[order], entries.starts(rows[order], n)
+        Q = sparse.csr_array(parts, shape=(n, n))
+        unmatched = ~np.isclose(Q[columns, rows], values, rtol=1e-6, atol=1e-12 * abs(values).max())
+        if unmatched.any():
+            at = int(unmatched.argmax())
+            raise LineError(
+                lines[at],
+                f"{entry(at)} has no equal mirror entry; QMATRIX lists both triangles, QUADOBJ one",
+            )
         return Q
 
-    def _row_sides(self) -> Sides:
-        found = {}
-        for (name, row), kind in zip(self.rows.items(), self.kinds, strict=True):
-            if kind == "N":
-                continue
-            rhs, line = self.rhs.get(row, (0.0, 0))
-            plain = qps_rows.sides(kind, rhs, self.ranges[row][0] if row in self.ranges else None)
-            lower, upper, g = self.notes.exact_rows.get(name, (*plain, 0.0))
-            # A comment counts only while the row is as it was written.
-            if name in self.notes.exact_rows and (
-                qps_rows.sides(*qps_rows.entries(lower - g, upper - g)) != plain
-            ):
-                lower, upper, g = *plain, 0.0
-            require_reachable(name, lower, upper, line)
-            found[name] = lower, upper, g
-        return found
+    def _sides(self, kinds: np.ndarray, is_kept: np.ndarray) -> Sides:
+        rhs = spread(self.rhs, kinds.size)
+        lower = np.where(kinds == b"L", -math.inf, rhs)
+        upper = np.where(kinds == b"G", math.inf, rhs)
+        for row, (span, _) in self.ranges.items():
+            lower[row], upper[row] = qps_rows.sides(self.kinds[row], rhs.item(row), span)
+        names = list(compress(self.rows, is_kept.tolist()))
+        sides = Sides(names, lower[is_kept], upper[is_kept], np.zeros(len(names)))
+        sides.restore(self.notes, lambda *bounds: qps_rows.sides(*qps_rows.entries(*bounds)))
+        sides.require_reachable(lambda i: self.rhs.get(self.rows[names[i]], (0.0, 0))[1])
+        return sides
 
     def _fill_in_bounds(self) -> None:
         """Two conventions on which readers differ, so each gets a remark."""
@@ -115,11 +117,7 @@ class QPSModel(TextModel):
             )
 
 
-def _first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
-    """The positions of a key and of its repetition, for the repetition that comes first."""
-    order = np.argsort(keys, kind="stable")
-    repeats = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
-    if not repeats.size:
-        return None
-    at = repeats[order[repeats + 1].argmin()]
-    return int(order[at]), int(order[at + 1])
+def _first_repeat(order: np.ndarray, repeats: np.ndarray) -> tuple[int, int]:
+    """The positions of an entry and of its repetition, for the repetition that comes first."""
+    at = repeats[order[repeats].argmin()]
+    return int(order[at - 1]), int(order[at])

@@ -1,39 +1,52 @@
 """What the text formats say in the same way, and the QP that this amounts to."""
 
 import math
-from array import array
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import sparse
 
+from ..._hot_loops.files.text import LineError, quoted
 from ..._hot_loops.problem.inputs import INFINITE_BOUND
 from ..._problem.qp import QP
 from ..._problem.types import AnyMatrix, Array
-from ..reading import Reading, quoted
-from .lines import LineError
+from ..reading import Reading
+from . import entries
 from .notes import Notes
 
 # A number, with the line that gave it.
 Given = tuple[float, int]
-# A row's lower, upper and g, by its name.
-Sides = dict[str, tuple[float, float, float]]
 
 
-class Triplets:
-    """Entries of a matrix in the order of the file, with their lines."""
+@dataclass
+class Sides:
+    """The rows' names and vectors."""
 
-    def __init__(self) -> None:
-        self._places = array("q")
-        self._values = array("d")
+    names: list[str]
+    lower: Array
+    upper: Array
+    g: Array
 
-    def add(self, row: int, column: int, value: float, line: int) -> None:
-        self._places.extend((row, column, line))
-        self._values.append(value)
+    def require_reachable(self, line_of: Callable[[int], int]) -> None:
+        lower, upper = self.lower, self.upper
+        is_reachable = (lower < INFINITE_BOUND) & (upper > -INFINITE_BOUND) & (lower <= upper)
+        if not is_reachable.all():
+            i = int(is_reachable.argmin())
+            raise LineError(
+                line_of(i),
+                f"row {quoted(self.names[i])} cannot reach its bounds, "
+                f"{lower[i]:g} to {upper[i]:g}",
+            )
 
-    def arrays(self) -> tuple[np.ndarray, np.ndarray, Array, np.ndarray]:
-        rows, columns, lines = np.frombuffer(self._places, np.int64).reshape(-1, 3).T
-        return rows, columns, np.frombuffer(self._values), lines
+    def restore(self, notes: Notes, as_written: Callable[[float, float], object]) -> None:
+        """A comment counts only while the row is as it was written."""
+        if notes.exact_rows:
+            for i, name in enumerate(self.names):
+                if name in notes.exact_rows:
+                    lower, upper, g = notes.exact_rows[name]
+                    if as_written(lower - g, upper - g) == (self.lower[i], self.upper[i]):
+                        self.lower[i], self.upper[i], self.g[i] = lower, upper, g
 
 
 @dataclass
@@ -41,23 +54,20 @@ class TextModel:
     reading: Reading
     columns: dict[str, int] = field(default_factory=dict)
     maximize: bool = False
-    linear: Triplets = field(default_factory=Triplets)
-    quadratic: Triplets = field(default_factory=Triplets)
+    # The entries, as `entries.unpacked` takes them.
+    linear: bytearray = field(default_factory=bytearray)
+    quadratic: bytearray = field(default_factory=bytearray)
     lb: dict[int, Given] = field(default_factory=dict)
     ub: dict[int, Given] = field(default_factory=dict)
     notes: Notes = field(default_factory=Notes)
     # They reach the user only if this model does.
     remarks: list[str] = field(default_factory=list)
 
-    def column(self, name: str) -> int:
-        """A name is declared by its first use."""
-        return self.columns.setdefault(name, len(self.columns))
-
     def column_name(self, index: int) -> str:
         return quoted(list(self.columns)[index])
 
     def require_convex_diagonal(self, diagonal: Array) -> None:
-        rows, columns, values, lines = self.quadratic.arrays()
+        rows, columns, values, lines = entries.unpacked(self.quadratic)
         curvature = -diagonal if self.maximize else diagonal
         if curvature.min() < -1e-12 * np.abs(values).max(initial=0.0):
             j = int(curvature.argmin())
@@ -68,25 +78,27 @@ class TextModel:
             )
 
     def assemble(self, Q: AnyMatrix, q: Array, constant: float, G: AnyMatrix, sides: Sides) -> QP:
+        """Q is None if it has no entries."""
         reading, notes = self.reading, self.notes
-        self.require_convex_diagonal(Q.diagonal())
+        if Q is not None:
+            self.require_convex_diagonal(Q.diagonal())
         if self.maximize:
-            Q, q, constant = -Q, 0.0 - q, 0.0 - constant
+            Q, q, constant = None if Q is None else -Q, 0.0 - q, 0.0 - constant
             self.remarks.append("the file maximises; the QP minimises the negated objective")
-        lower, upper, g = np.array(list(sides.values())).reshape(-1, 3).T
         lb, ub = self._box()
         if "Q" in notes.dense:
-            Q = reading.densified(Q)
+            Q = reading.densified(sparse.csr_array((q.size, q.size)) if Q is None else Q)
         if "G" in notes.dense:
             G = reading.densified(G)
         variable_names = notes.names("variable", self._decoded(self.columns))
-        row_names = notes.names("row", self._decoded(sides))
+        row_names = notes.names("row", self._decoded(sides.names))
         reading.maximizes = self.maximize
         reading.remarks += dict.fromkeys(self.remarks)
-        return QP(
-            Q, q, G, g, lower=lower, upper=upper, lb=lb, ub=ub, constant=constant,
-            variable_names=variable_names, row_names=row_names,
-        )  # fmt: skip
+        bounds = {"lower": sides.lower, "upper": sides.upper, "lb": lb, "ub": ub}
+        qp = QP(Q, q, G, sides.g, constant=constant, **bounds)
+        # They are distinct strings already, and checking that would add an eighth to the time.
+        qp._names = tuple(variable_names or ()) or None, tuple(row_names or ()) or None
+        return qp
 
     def _decoded(self, names: Iterable[str]) -> list[str]:
         """Bytes that were no UTF-8 become letters again."""
@@ -98,9 +110,7 @@ class TextModel:
         return list(names)
 
     def _box(self) -> tuple[Array, Array]:
-        lb, ub = np.zeros(len(self.columns)), np.full(len(self.columns), math.inf)
-        for bounds, given in ((lb, self.lb), (ub, self.ub)):
-            bounds[list(given)] = [value for value, _ in given.values()]
+        lb, ub = spread(self.lb, len(self.columns)), spread(self.ub, len(self.columns), math.inf)
         empty = (lb > ub) | (lb >= INFINITE_BOUND) | (ub <= -INFINITE_BOUND)
         if empty.any():
             j = int(empty.argmax())
@@ -113,6 +123,8 @@ class TextModel:
         return lb, ub
 
 
-def require_reachable(name: str, lower: float, upper: float, line: int) -> None:
-    if not (lower < INFINITE_BOUND and upper > -INFINITE_BOUND and lower <= upper):
-        raise LineError(line, f"row {quoted(name)} cannot reach its bounds, {lower:g} to {upper:g}")
+def spread(given: dict[int, Given], size: int, default: float = 0.0) -> Array:
+    vector = np.full(size, default)
+    if given:
+        vector[list(given)] = [value for value, _ in given.values()]
+    return vector

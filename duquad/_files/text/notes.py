@@ -2,15 +2,14 @@
 
 import json
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 from scipy import sparse
 
+from ..._hot_loops.files.text import MAX_LINE, finite_number, number, quoted
 from ..._problem.names import Names
 from ..._problem.qp import QP
-from ..reading import LAYOUT_VERSION, quoted
-from .lines import MAX_LINE, finite_number, number
+from ..reading import LAYOUT_VERSION
 
 # After the format's comment sign.
 MARK = f" duquad/{LAYOUT_VERSION} "
@@ -44,7 +43,7 @@ class Notes:
         """`comment` is what follows the comment sign. One that makes no sense is passed over."""
         if not comment.startswith(MARK):
             return
-        with suppress(ValueError):
+        try:
             match comment.split()[1:]:
                 case ["dense", matrix]:
                     self.dense.add(matrix)
@@ -56,10 +55,14 @@ class Notes:
                     self.unnamed.add(kind)
                 case ["name", kind, name, text, *_] if text[0] == '"':
                     self.true_names[kind, name] = json.loads(comment.split(None, 4)[4])
+        except ValueError:
+            return
 
     def names(self, kind: str, written: list[str]) -> list[str] | None:
         if kind in self.unnamed and written == stand_ins(kind, len(written)):
             return None
+        if not self.true_names:
+            return written
         names = [self.true_names.get((kind, name)) or name for name in written]
         # After an edit, a comment may claim a name that the file itself uses.
         return names if len(set(names)) == len(names) else written

@@ -1,0 +1,1 @@
+"""What the readers of text files do for each word."""
