@@ -16,6 +16,7 @@ POSIX_ONLY = re.compile(
     r"os\.(fork|register_at_fork|sched_\w+|sysconf|uname|get\w*[ug]id|getloadavg|nice|fchmod|killpg)"
     r"|signal\.(alarm|setitimer|SIG(ALRM|HUP|KILL|PIPE|USR\d))|time\.clock_gettime"
 )
+SEARCHES = re.compile(r"^re\.|\.(maketrans|replace)$")
 # C's long has 32 bits on Windows, where int32 is also another type number than int.
 NARROW_ON_WINDOWS = re.compile(
     r"(?<!long )\blong\b(?! double| long)|\bNPY_U?LONG\b|\b(np|cnp)\.u?long\b"
@@ -58,6 +59,24 @@ def test_no_text_has_the_default_encoding(trees):
         for node in ast.walk(tree)
         if isinstance(node, ast.Call) and takes_the_default_encoding(node)
     ]
+
+
+def test_what_may_be_printed_is_ascii(trees):
+    """On Windows a pipe has the local code page. Docstrings and search texts are not printed."""
+    found = [place for place, line in kernel_lines() if not line.isascii()]
+    for name, tree in trees.items():
+        nodes = list(ast.walk(tree))
+        exempt = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        for node in nodes:
+            if isinstance(node, ast.Call) and node.args and SEARCHES.search(ast.unparse(node.func)):
+                exempt.update(ast.walk(node.args[0]))
+        found += [
+            f"{name}:{node.lineno}"
+            for node in nodes
+            if isinstance(node, ast.Constant) and node not in exempt
+            if isinstance(node.value, str) and not node.value.isascii()
+        ]
+    assert not found
 
 
 def is_posix_only(node):
