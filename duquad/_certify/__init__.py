@@ -11,7 +11,9 @@ from .._problem.types import Array
 from .._schemes.embedded.parametric import Family
 from . import affine as _affine
 from .active_set.certificate import ActiveSetCertificate
-from .active_set.worst_case import CertifiedLoop, Effort
+from .active_set.effort import Effort, working
+from .active_set.loop import CertifiedLoop
+from .active_set.worst_case import worst_case
 from .first_order import general as _general
 from .first_order import quadratic as _quadratic
 from .first_order.certificate import Certificate
@@ -31,6 +33,7 @@ def certify(
     *,
     scale: bool = True,
     parameters: Any = None,
+    precision: Literal["double", "float"] = "double",
     time_limit: float | None = None,
     threads: int = 1,
     executor: Executor | None = None,
@@ -53,13 +56,15 @@ def certify(
             Default None: a strictly feasible point is found, and gives one.
         scale: False certifies the paper's method on a QP as it is given. Default True.
         parameters: For "active-set", a box `(low, high)` or a polytope's vertices. Default None.
+        precision: For "active-set", that of the C. In "float", `eps` is the largest error of a
+            variable that you accept. Default "double".
         time_limit: Seconds after which "active-set" raises TimeoutError. Default None.
         threads: Threads that share the analysis of "active-set". Default 1.
         executor: Any `concurrent.futures` executor, to share it instead. Default None.
         verbose: Print its progress. Default False.
     """
     effort = Effort(time_limit, threads, executor, verbose)
-    if not is_active_set(method, effort, parameters=parameters):
+    if not is_active_set(method, effort, precision, parameters=parameters):
         if not isinstance(problem, QP | ConvexProblem):
             raise TypeError(
                 f"problem must be a QP or a ConvexProblem, not {type(problem).__name__}"
@@ -77,17 +82,26 @@ def certify(
             'method="active-set" takes a QP, or a function that gives one together with '
             "parameters=(low, high)"
         )
-    return ActiveSetCertificate(CertifiedLoop(family, domain, eps), effort)
+    loop = CertifiedLoop(family, domain, eps, precision)
+    with working(effort) as work:
+        found = worst_case(loop, loop.form.n, work)
+    found.warn_of_eps(eps, stacklevel=3)
+    return ActiveSetCertificate(found)
 
 
-def is_active_set(method: Any, effort: Effort, **ranges: Any) -> bool:
+def is_active_set(method: Any, effort: Effort, precision: Any, **others: Any) -> bool:
     """If it is not, the arguments that only that method takes must have been left out."""
     method = method.lower() if isinstance(method, str) else method
     _options.choice(method, "method", ("idfgm", "idgm", "active-set"))
-    for name, value in (ranges | effort._asdict()).items():
-        usual = Effort._field_defaults.get(name)
-        if method != "active-set" and (value is not None if usual is None else value != usual):
-            raise ValueError(f'{name} is for method="active-set" only')
+    _options.choice(precision, "precision", ("double", "float"))
+    given = [name for name, value in others.items() if value is not None]
+    given += [
+        name for name, usual in Effort._field_defaults.items() if getattr(effort, name) != usual
+    ]
+    if precision != "double":
+        given.append("precision")
+    if given and method != "active-set":
+        raise ValueError(f'{given[0]} is for method="active-set" only')
     return method == "active-set"
 
 

@@ -3,6 +3,7 @@
 import os
 import re
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,6 +17,7 @@ from .._schemes.embedded.working_set import THRESHOLDS, Limits
 from . import controllers, designs
 from .designs import Design
 from .source import BANNER, texts
+from .timing import timing_of
 from .trial import Trial, trial
 
 __all__ = ["export_c"]
@@ -37,10 +39,16 @@ class Exported(tuple[Path, Path]):
     Attributes:
         error: The largest difference from Python in the trial; None if nothing was compared.
         trial: What the trial saw, in words. The header begins with them too.
+        timing: The path of the timing program, or None.
     """
 
     error: float | None
     trial: str
+    timing: Path | None
+
+
+class _Usual(str):
+    """A default that can be told from the same word when it is given."""
 
 
 def export_c(
@@ -48,11 +56,12 @@ def export_c(
     folder: str | os.PathLike[str],
     *,
     name: str = "duquad",
-    precision: Literal["double", "float"] = "double",
+    precision: Literal["double", "float"] = _Usual("double"),  # type: ignore[assignment]
     eps: float | None = None,
     eps_rel: float | None = None,
     max_iterations: int | None = None,
     preview: bool = False,
+    timing: bool = False,
 ) -> Exported:
     """Write a solver in C99 that uses no heap, and return the paths of the header and the source.
 
@@ -65,28 +74,42 @@ def export_c(
             either, for one that keeps to its counts.
         folder: Where the two files go.
         name: The files' name, and the prefix of every public C name. Default "duquad".
-        precision: "double" or "float". Default "double".
+        precision: "double" or "float". Default "double", or that of a certificate.
         eps, eps_rel: The tolerances. Default None, which is 1e-6 in double and 1e-4 in float.
         max_iterations: Default None, which is 100 + 10(n + p), or more for a singular Q.
         preview: Give a controller a reference for each stage, to set at run time. Default False.
+        timing: For a certificate, write `name_timing.c` too, which counts the cycles of its
+            dearest paths. Default False.
     """
     _check_name(name)
     _options.choice(precision, "precision", tuple(THRESHOLDS))
     _options.choice(preview, "preview", (True, False))
+    _options.choice(timing, "timing", (True, False))
+    if isinstance(precision, _Usual):
+        precision = (
+            getattr(source, "precision", "double")
+            if isinstance(source, ActiveSetCertificate)
+            else "double"
+        )
+    if timing and not isinstance(source, Certificate | ActiveSetCertificate):
+        raise ValueError("timing is for a certificate, which knows the dearest paths")
     if preview and not isinstance(source, MPC):
         raise ValueError("preview is for an MPC; a certificate covers constant references only")
     design = _design(source, precision, (eps, eps_rel, max_iterations), bool(preview))
-    header, body = Path(folder, f"{name}.h"), Path(folder, f"{name}.c")
-    for path in (header, body):
+    paths = [Path(folder, f"{name}{ending}") for ending in (".h", ".c", "_timing.c")]
+    paths = paths if timing else paths[:2]
+    for path in paths:
         _refuse_foreign(path)
-    seen = trial(design, (source.flops or 1) if isinstance(source, Certificate) else 1)
-    written = texts(design, name, str(seen))
+    seen = trial(design, source)
+    summary = [*_promises(source, design), str(seen)]
+    written = texts(design, name, summary, timing_of(source) if timing else None)
     _judge(seen, precision, getattr(source, "eps", eps) or 0.0)
     Path(folder).mkdir(parents=True, exist_ok=True)
-    with replacing(header) as first, replacing(body) as second:
-        first.write(written[0].encode())
-        second.write(written[1].encode())
-    exported = Exported((header, body))
+    with ExitStack() as stack:
+        for path, text in zip(paths, written, strict=True):
+            stack.enter_context(replacing(path)).write(text.encode("ascii"))
+    exported = Exported(paths[:2])
+    exported.timing = paths[2] if timing else None
     exported.error, exported.trial = seen.error if seen.compared else None, str(seen)
     return exported
 
@@ -111,6 +134,25 @@ def _design(source: Any, precision: str, limits: tuple[Any, Any, Any], preview: 
     return design
 
 
+def _promises(source: Any, design: Design) -> list[str]:
+    """What a certificate says of this very code."""
+    if design.domain is None:
+        return []
+    if not design.is_proven:
+        found = [
+            f"At most {source.outer_iterations:,} iterations. Nothing else is certified in float."
+        ]
+    else:
+        found = [
+            f"Certified: at most {source.outer_iterations:,} iterations and {source.flops:,} flops."
+        ]
+        if getattr(source, "input_error", None) is not None:
+            found[0] += f" The answer is within {source.input_error:.2g} of the optimal one."
+    if hasattr(source, "invariant"):
+        found.append(f"Invariant{'' if design.is_proven else ' in double'}? {source._verdict()}.")
+    return found
+
+
 def _limits(precision: str, eps: Any, eps_rel: Any, max_iterations: Any) -> Limits:
     usual = THRESHOLDS[precision].eps
     return Limits(
@@ -129,7 +171,13 @@ def _judge(seen: Trial, precision: str, eps: float) -> None:
     )
     if seen.quantity == "input" and share > _WRONG:
         raise ValueError(words)
-    if seen.failed > _MOST_FAILED * (seen.failed + seen.compared) or share > _DOUBTFUL:
+    if seen.lost:
+        warnings.warn(
+            f"{words}. With fallback=True a controller has an input even then",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    elif seen.failed > _MOST_FAILED * (seen.failed + seen.compared) or share > _DOUBTFUL:
         warnings.warn(words, RuntimeWarning, stacklevel=3)
 
 

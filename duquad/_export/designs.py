@@ -9,12 +9,17 @@ import numpy as np
 from .._certify import Certificate
 from .._certify.active_set.certificate import ActiveSetCertificate
 from .._certify.regions.domain import Domain
+from .._certify.regions.region import Region
 from .._problem.qp import QP, VECTOR_NAMES
 from .._problem.types import Array
 from .._schemes.embedded.checked import checked_program
 from .._schemes.embedded.parametric import Family
 from .._schemes.embedded.program import MAX_COUNT, Program, Tables, require_exportable
 from .._schemes.embedded.working_set import Limits
+
+# Floats under a certificate for doubles may pass a limit by their tolerance, so their region is
+# this part of its width wider.
+_FLOAT_MARGIN = 2e-4
 
 
 class Signal(NamedTuple):
@@ -31,6 +36,8 @@ class Design:
     family: Family
     # Where a certificate holds; None for a tolerance.
     domain: Domain | None = None
+    # Whether that certificate is for this precision.
+    is_proven: bool = True
     tables: Tables = field(default_factory=dict)
     signals: dict[str, Signal] = field(default_factory=dict)
     # Of a controller: the sizes in the header, and the C expressions and sizes of its parameters.
@@ -38,6 +45,12 @@ class Design:
     gathered: list[tuple[str, int]] = field(default_factory=list)
     # The parameters at the first step, but for the state.
     first_parameters: Array = field(default_factory=lambda: np.empty(0))
+    # The workspace's further integers.
+    counters: list[str] = field(default_factory=list)
+    # For the trial: the parameters after a step, from (parameters, 1) and from the input.
+    stepped: tuple[Array, Array] | None = None
+    # Of a closed-loop certificate: the inputs that may come before its first step.
+    previous_inputs: Region | None = None
 
     def wrapping(self) -> Tables:
         """The tables of solve.c.in."""
@@ -47,7 +60,7 @@ class Design:
             "PARAMETERS": count,
             "MAPPED": mapped,
             "SLOPED": family.slopes is not None,
-            "UNPROVEN": domain is not None and self.program.precision == "float",
+            "UNPROVEN": not self.is_proven,
         }
         if mapped:
             require_exportable(family.vectors.size)
@@ -55,10 +68,11 @@ class Design:
         if family.slopes is not None:
             tables |= {"SLOPES": family.slopes.ravel(), "ANCHOR": family.anchor}
         if domain is not None:
-            facets = domain.first.facets()
-            tables |= {"LEAST": domain.low, "MOST": domain.high, "CORNER": domain.first.low}
-            tables |= {"FACETS": len(facets), "FACETED": domain.first.low.size}
-            tables["FACET"] = facets.ravel()
+            if not self.is_proven:
+                domain = domain.widened("float", _FLOAT_MARGIN * (domain.high - domain.low))
+            least, most, corner, facets = domain.cover()
+            tables |= {"LEAST": least, "MOST": most, "CORNER": corner}
+            tables |= {"FACETS": len(facets), "FACETED": corner.size, "FACET": facets.ravel()}
         return tables | self.tables
 
 
@@ -68,9 +82,12 @@ def of_problem(qp: QP, precision: str, limits: Limits) -> Design:
 
 def of_active_set(certificate: ActiveSetCertificate, precision: str) -> Design:
     loop = certificate._loop
-    design = Design(
-        loop.program(precision, certificate.outer_iterations), loop.form.family, loop.domain
-    )
+    if loop.precision == "float" and precision != "float":
+        raise ValueError('the certificate is for floats; leave out precision="double"')
+    program = loop.program(precision, certificate.outer_iterations)
+    design = Design(program, loop.form.family, loop.domain, precision == loop.precision)
+    starts = getattr(getattr(certificate, "_invariance", None), "starts", None)
+    design.previous_inputs = starts and starts[1]
     if loop.domain.regions.get("parameters") is loop.domain.first and loop.domain.low.size:
         start = loop.domain.vertices().mean(axis=0)
         design.signals["parameters"] = Signal("Set these before a solve.", start)
@@ -119,8 +136,8 @@ def of_counts(certificate: Certificate, precision: str) -> Design:
     fields = {name: getattr(qp, name) for name in VECTOR_NAMES}
     program = Program("fixed_counts", precision, tables, fields, workspace)
     if coverage is None:
-        return Design(program, Family.of(qp), Domain.of_nothing())
-    return Design(program, coverage.condensed, coverage.domain)
+        return Design(program, Family.of(qp), Domain.of_nothing(), precision == "double")
+    return Design(program, coverage.condensed, coverage.domain, precision == "double")
 
 
 def _stored(name: str, matrix: Any) -> Tables:

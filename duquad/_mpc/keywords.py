@@ -51,6 +51,8 @@ def _attribute(name: str) -> property:
             return _shown(controller._signals[:, part]) if is_given else "auto"
         if name not in CHANGEABLE_NAMES:
             raise AttributeError(f"a controller does not show its {name}")
+        if name == "terminal_set":
+            return _terminal_set(controller)
         value = getattr(controller._model, name)
         if isinstance(value, Constraints):
             return tuple(map(_shown, value))
@@ -69,6 +71,21 @@ def _attribute(name: str) -> property:
 
     is_free = name in CHANGEABLE_NAMES or name in _TRACKED
     return property(read, write, doc="It can be read and set." if is_free else "It cannot be set.")
+
+
+def _terminal_set(controller: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """(H, h) at the present signals. H acts on x_N, and then on u_(N-1) if that matters."""
+    formulation = controller._solving.formulation
+    if formulation.terminal_set is None:
+        return None
+    (rows, bias, low, high), model = formulation.terminal_set, formulation.model
+    inputs, states, _ = np.hsplit(rows, [model.m, rows.shape[1] - model.fed_through.size])
+    H = np.c_[states, inputs] if inputs.any() else states
+    shift = bias @ controller._signals[-1, : bias.shape[1]]
+    H, h = np.r_[H, -H], np.r_[high - shift, shift - low]
+    # A row of zeros says whether the reference keeps the limits.
+    kept = np.isfinite(h) & (H.any(axis=1) | (h < 0.0))
+    return H[kept], h[kept]
 
 
 def _shown(stack: np.ndarray) -> np.ndarray:

@@ -13,19 +13,29 @@ from .._problem.result import Result, Status
 from .._problem.types import Array
 from .plant import checks
 from .plant.model import Model
+from .plant.staged import acting_inputs
 from .stages.conflict import Conflict
 
 
-@pickled()
+@pickled(2)
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
-    """`inputs[k]` takes `states[k]` to `states[k + 1]`, and `results[k]` is the solve behind it."""
+    """`inputs[k]` is given at `states[k]`, `results[k]` is the solve behind it, and `fell_back[k]`
+    the controller's `fell_back` then."""
 
     states: Array
     inputs: Array
     results: list[Result]
     dt: float | None
     _model: Model
+    fell_back: list[str | None]
+    # The input that acts from each state on, after any delay. At the last it is held.
+    _acting: Array
+
+    @staticmethod
+    def _upgraded(state: dict[str, Any], _version: int) -> dict[str, Any]:
+        acting = np.zeros((len(state["states"]), state["inputs"].shape[1]))
+        return state | {"fell_back": [None] * len(state["inputs"]), "_acting": acting}
 
     @property
     def time(self) -> Array:
@@ -34,8 +44,9 @@ class Trajectory:
 
     @property
     def outputs(self) -> Array:
-        """Cx for each state."""
-        return self.states @ self._model.output_matrix[0].T
+        """Cx + Du for each state."""
+        C, D = self._model.output_matrix, self._model.D
+        return self.states @ C[0].T + (0.0 if D is None else self._acting @ D[0].T)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw each output (without C, each state) and each input on axes of its own, with the
@@ -74,7 +85,8 @@ class Trajectory:
 
 @pickled()
 class MPCError(RuntimeError):
-    """A step has no input to give.
+    """A step has no input to give, or `certify` has found a closed loop that fails. Then `scenario`
+    has the keywords with which `simulate` runs that loop again.
 
     Attributes:
         result: The `Result` of its solve.
@@ -83,12 +95,18 @@ class MPCError(RuntimeError):
 
     _conflict: Conflict | None = None
     _is_unstable = False
+    # What `certify` says of a loop that fails.
+    _preface = ""
+    scenario: dict[str, Any] | None = None
 
     def __init__(self, result: Result, trajectory: Trajectory | None = None) -> None:
         super().__init__(result, trajectory)
         self.result, self.trajectory = result, trajectory
 
     def __str__(self) -> str:
+        return self._preface if self.result.success else self._preface + self._cause()
+
+    def _cause(self) -> str:
         step = "the step" if self.trajectory is None else f"step {len(self.trajectory.inputs)}"
         if self.result.status is Status.unbounded:
             return f"{step} is unbounded: give the inputs that have a price a limit or a weight"
@@ -120,12 +138,14 @@ def close_loop(
     model, steps, plant = controller._model, _options.count(steps, "steps"), scenario.plant
     _options.choice(scenario.preview, "preview", (True, False))
     require_memory(8 * steps * (model.n + model.m * model.horizon), f"a loop of {steps:,} steps")
-    states, inputs = np.empty((steps + 1, model.n)), np.empty((steps, model.m))
+    states = np.empty((steps + 1, model.n))
     states[0] = controller._checked_state(state)
     pushes = 0.0 if scenario.disturbance is None else scenario.disturbance
     pushes = checks.series(pushes, steps, model.n, "disturbance", "state", "step")
-    ahead = model.horizon if scenario.preview else 0
+    ahead = model.least_delay + model.horizon if scenario.preview else 0
     targets = _told(scenario.reference, steps, ahead, model.outputs, "reference", model.tracked)
+    if ahead and scenario.reference is not None:
+        targets = [rows[model.least_delay :] for rows in targets]
     if scenario.forecast is not None and not model.disturbances:
         raise ValueError("forecast is given, but the controller was made without E")
     forecasts = _told(
@@ -134,25 +154,44 @@ def close_loop(
     if plant is not None and not callable(plant):
         raise TypeError(f"plant must be a function of the state and the input, not {plant!r}")
     controller.reset(previous_input)
+    # The inputs, after those that fill the delay.
+    filled = model.longest_delay + 1
+    history = np.tile(controller._previous, (filled + steps, 1))
+    acting = np.empty((steps + 1, model.m))
     results: list[Result] = []
-    columns = controller._solving.formulation.signals.forecast
+    fell_back: list[str | None] = []
+
+    def so_far() -> Trajectory:
+        k = len(results)
+        acting[k] = acting_inputs(model, history[: filled + k])
+        inputs = history[filled : filled + k]
+        return Trajectory(
+            states[: k + 1], inputs, results, controller.dt, model, fell_back, acting[: k + 1]
+        )
+
     try:
         for k in range(steps):
-            seen = states[k] if controller._filter is None else model.C[0] @ states[k]
-            inputs[k] = controller.step(seen, targets[k], forecast=forecasts[k])
+            seen = states[k]
+            if controller._filter is not None:
+                seen = model.C[0] @ seen
+                if model.D is not None:
+                    seen += model.D[0] @ acting_inputs(model, history[: filled + k])
+            history[filled + k] = controller.step(seen, targets[k], forecast=forecasts[k])
+            acting[k] = acting_inputs(model, history[: filled + k + 1])
             results.append(controller.result)
+            fell_back.append(controller.fell_back)
             if plant is None:
-                following = model.A[0] @ states[k] + model.B[0] @ inputs[k] + model.c[0]
-                following += model.E[0] @ controller._signals[0, columns]
+                following = model.A[0] @ states[k] + model.B[0] @ acting[k] + model.c[0]
+                following += model.E[0] @ controller._forecasts()[0]
             else:
-                moved = plant(states[k].copy(), inputs[k].copy())
+                moved = plant(states[k].copy(), acting[k].copy())
                 following = controller._checked_state(moved, "plant(state, input)")
             states[k + 1] = following + pushes[k]
     except MPCError as error:
-        error.trajectory = Trajectory(states[: k + 1], inputs[:k], results, controller.dt, model)
+        error.trajectory = so_far()
         error.args = error.result, error.trajectory
         raise
-    return Trajectory(states, inputs, results, controller.dt, model)
+    return so_far()
 
 
 def _told(value: Any, steps: int, ahead: int, size: int, name: str, per: str) -> Any:

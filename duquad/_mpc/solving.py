@@ -61,13 +61,13 @@ class Solving:
 
     def change(self, changes: dict[str, Any]) -> None:
         old = self.formulation
-        self._use(old.changed(old.model.changed(changes), self.aim, changes.keys()))
+        self._use(old.changed(old.plant.changed(changes), self.aim, changes.keys()))
 
     def set_aim(self, aim: Aim) -> None:
         old = self.formulation
         is_served = old.takes_reference and aim == (True, old.aim.has_input_reference)
         if aim != old.aim and not is_served:
-            self._use(old.changed(old.model, aim, frozenset()))
+            self._use(old.changed(old.plant, aim, frozenset()))
         self.aim = aim
 
     def _use(self, formulation: Formulation) -> None:
@@ -122,6 +122,10 @@ class Solving:
         for method in (self._stagewise, self._general):
             if method is not None:
                 method.forget()
+
+    @property
+    def status(self) -> Status | None:
+        return self._solved_by and self._solved_by.status
 
     def plan(self) -> tuple[Array, Array] | None:
         method = self._solved_by

@@ -55,7 +55,9 @@ def test_no_run_is_longer_and_the_answers_are_a_peers(seed):
     unlimited = pickle.loads(pickle.dumps(certificate))
     unlimited.outer_iterations = 1000
     for k, case in enumerate(cases(certificate, 12)):
-        status, iterations = unlimited._count(np.concatenate(list(case.values())))
+        status, iterations = random_controllers.counted(
+            unlimited, np.concatenate(list(case.values()))
+        )
         assert iterations <= certificate.outer_iterations
         assert status == "solved" or (status == "infeasible" and not certificate.feasible)
         if k % 16 == 0:

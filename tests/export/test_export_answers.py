@@ -104,6 +104,8 @@ def test_a_preview_a_forecast_limits_and_the_filter(tmp_path):
             compiled[name][:] = value.ravel()
         if k == 5:
             assert compiled.step([np.nan]).status == "invalid_input"
+            with pytest.raises(ValueError, match="measurement"):
+                mpc.step([np.nan], **told)
         right = mpc.step(state[:1], **told)
         assert_allclose(compiled.step(state[:1]).input, right, atol=1e-5)
         state = A @ state + 1.2 * B @ right + [0, 0.1 * told["forecast"][0, 0]]

@@ -116,8 +116,8 @@ def test_the_outputs_of_a_system():
     expected = MPC(*CART, [1, 0], 1, 5, terminal=None).step([0, 0], [1, 0])
     mpc = MPC.from_system(system, 1, 1, 5, outputs=True, terminal=None)
     assert_allclose(mpc.step([0, 0], 1), expected)
-    with pytest.raises(ValueError, match="D is not zero"):
-        MPC.from_system(signal.StateSpace(*CART, [[1, 0]], [[1]], dt=1), 1, 1, 5, outputs=True)
+    system = signal.StateSpace(*CART, [[1, 0]], [[0.5]], dt=1)
+    assert MPC.from_system(system, 1, 1, 5, outputs=True).D == 0.5
 
 
 def test_an_unspecified_timebase_is_not_called_continuous():

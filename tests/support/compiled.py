@@ -25,6 +25,7 @@ STATUSES = [
     "completed",
     "unbounded",
 ]
+FALLBACKS = [None, "prediction", "plan", "feedback", "held"]
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 
 needs_counter = pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
@@ -40,18 +41,24 @@ VECTOR(g, DUQUAD_ROWS) VECTOR(lower, DUQUAD_ROWS) VECTOR(upper, DUQUAD_ROWS)
 VECTOR(x, DUQUAD_VARIABLES) VECTOR(y, DUQUAD_ROWS) VECTOR(z, DUQUAD_VARIABLES)
 int inputs(void) { return DUQUAD_INPUTS; }
 long iterations(void) { return instance.iterations; }
+int fell_back(void) {
+#if DUQUAD_FALLS_BACK
+    return instance.fell_back;
+#endif
+    return 0;
+}
 double objective(void) { return (double)instance.objective; }
 """
 _SIGNALS = r"\b(previous_input|reference_offset|reference|forecast|estimate|parameters)\["
-# As C++, with a number that counts its arithmetic in the place of a double.
+# As C++, with a number that counts its arithmetic in the place of a real.
 _COUNTING = """
 #include <math.h>
 #include <string.h>
 long operations;
 struct counted {
-    double value;
+    NUMBER value;
     counted() = default;
-    constexpr counted(double value) : value(value) {}
+    constexpr counted(double value) : value((NUMBER)value) {}
     explicit operator double() const { return value; }
     constexpr counted operator-() const { return -value; }
 };
@@ -63,6 +70,8 @@ ARITHMETIC(+) ARITHMETIC(-) ARITHMETIC(*) ARITHMETIC(/)
 RELATION(<) RELATION(>) RELATION(<=) RELATION(>=) RELATION(==) RELATION(!=)
 static counted fabs(counted a) { return fabs(a.value); }
 static counted sqrt(counted a) { return operations++, sqrt(a.value); }
+static counted fabsf(counted a) { return fabs(a); }
+static counted sqrtf(counted a) { return sqrt(a); }
 extern "C" {
 #include "duquad.c"
 #include "shim.c"
@@ -98,7 +107,7 @@ class Compiled:
     """`compiled["q"]` is a view of that field of the C solver. With `counted`, results have the
     `flops` that the C really did."""
 
-    def __init__(self, source, folder, precision="double", counted=False, **options):
+    def __init__(self, source, folder, precision="double", counted=False, flags=(), **options):
         header, body = self.exported = export_c(source, folder, precision=precision, **options)
         signals = "".join(
             f"SIGNAL({name})\n" for name in re.findall(_SIGNALS, header.read_text("utf-8"))
@@ -107,12 +116,15 @@ class Compiled:
         shared = "-shared", "-fPIC", "-o", folder / "lib.so"
         if counted:
             header.write_text(
-                header.read_text("utf-8").replace("typedef double", "typedef counted"), "utf-8"
+                header.read_text("utf-8").replace(f"typedef {precision}", "typedef counted"),
+                "utf-8",
             )
             (folder / "counting.cpp").write_text(_COUNTING, "utf-8")
-            subprocess.run(["c++", "-w", *shared, folder / "counting.cpp"], check=True)
+            subprocess.run(
+                ["c++", "-w", f"-DNUMBER={precision}", *shared, folder / "counting.cpp"], check=True
+            )
         else:
-            compile_c(*shared, body, folder / "shim.c")
+            compile_c(*flags, *shared, body, folder / "shim.c")
         self.library = library = ctypes.CDLL(str(folder / "lib.so"))
         self._operations = (
             ctypes.c_long.in_dll(library, "operations") if counted else ctypes.c_long()
@@ -120,7 +132,10 @@ class Compiled:
         self.real = ctypes.c_float if precision == "float" else ctypes.c_double
         self.solver = ctypes.byref(ctypes.c_char.in_dll(library, "instance"))
         library.objective.restype, library.iterations.restype = ctypes.c_double, ctypes.c_long
-        library.duquad_init(self.solver)
+        self.restart()
+
+    def restart(self):
+        self.library.duquad_init(self.solver)
 
     def __getitem__(self, name):
         address = getattr(self.library, f"at_{name}")
@@ -136,7 +151,7 @@ class Compiled:
         state = np.array(state, self.real)
         first = np.full(self.library.inputs(), np.nan, self.real)
         status = self.library.duquad_step(self.solver, state.ctypes, first.ctypes)
-        return self._result(status, input=first)
+        return self._result(status, input=first, fell_back=FALLBACKS[self.library.fell_back()])
 
     def limit(self, kind, entry, stage, low, high):
         kind = ["u", "du", "x", "y", "constraints"].index(kind)

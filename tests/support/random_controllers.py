@@ -3,6 +3,7 @@
 import numpy as np
 
 from duquad import MPC
+from duquad._schemes.embedded.program import STATUSES
 
 
 def controller(seed, longest=6):
@@ -32,6 +33,11 @@ def controller(seed, longest=6):
     return MPC(A, B, Q, R, horizon, terminal=None, **keywords | extra), (-spread, spread)
 
 
+def counted(certificate, point):
+    (status,), (iterations,), _ = certificate._solve_each(point[None])
+    return STATUSES[status], iterations
+
+
 def probes(certificate, rng, count):
     """Centres of regions, random points, points of a grid, and pairs that straddle a facet."""
     domain, centres = certificate._loop.domain, certificate._centres
@@ -41,9 +47,9 @@ def probes(certificate, rng, count):
         np.clip(np.round(2 * point) / 2, domain.low, domain.high) for point in points[-count:]
     ]
     for near, far in zip(centres[: count // 4], points[::-1], strict=False):
-        inside = certificate._count(near)
+        inside = counted(certificate, near)
         for _ in range(52):
             middle = (near + far) / 2
-            near, far = (middle, far) if certificate._count(middle) == inside else (near, middle)
+            near, far = (middle, far) if counted(certificate, middle) == inside else (near, middle)
         points += [near, far]
     return points

@@ -12,28 +12,37 @@ from ..._pickles import pickled
 from ..._problem.qp import QP
 from ..._problem.result import Result, Status
 from ..._problem.types import Array
-from ..._schemes.embedded.program import Run
+from ..._schemes.embedded.program import STATUSES, Run, Runs
 from . import slice as _slice
-from .worst_case import CertifiedLoop, Effort, worst_case
+from .worst_case import WorstCase
 
 # A run's arrays are filled, solved on and read in turn.
 _RUNNING = Lock()
+# A released certificate knows its longest paths, but not their flops. So many of them are timed.
+_TIMED_OF_RELEASE = 64
 
 
-@pickled()
+def words(case: dict[str, Array]) -> str:
+    return ", ".join(f"{name} = {np.array2string(v, precision=6)}" for name, v in case.items())
+
+
+@pickled(2)
 class ActiveSetCertificate:
     """From a cold start, the active-set loop takes at most `outer_iterations` and `flops` anywhere
     in a region. It ends with the solution, or with a proof that there is none.
 
     Attributes:
-        eps, method: As given to `certify`, which makes the certificate.
-        outer_iterations, flops: The bounds. The flops are those of the exported C in double.
+        eps, method, precision: As given to `certify`, which makes the certificate.
+        outer_iterations, flops: The bounds. The flops are those of the exported C.
+        input_error: In float, how far the input can be from the optimal one; for a QP, any
+            variable but the slack of a soft row. None in double.
         worst_state: The point of the region with the most iterations that was found.
         attained: Whether the loop takes all `outer_iterations` there.
         feasible: Whether every point of the region has a solution.
         infeasible_state: A point that has none, or None.
-        doubtful_state: Usually None. Otherwise the active rows are nearly dependent at this point.
-            In such parts the loop may end without a solution or a proof. `flops` allows for that.
+        doubtful_state: Usually None. Otherwise the active rows are nearly dependent at this point,
+            or their multipliers huge. In such parts the loop may end without a solution or a
+            proof. `flops` allows for that.
         worst_case, infeasible_case, doubtful_case: The same points, as keywords for `solve`.
         regions: Into how many parts the analysis cut the region.
         merged: Whether it merged parts on the way, which makes `flops` looser.
@@ -41,10 +50,12 @@ class ActiveSetCertificate:
 
     method = "active-set"
 
-    def __init__(self, loop: CertifiedLoop, effort: Effort) -> None:
-        self._loop, found = loop, worst_case(loop, effort)
-        self.eps, self.outer_iterations, self.flops = loop.eps, found.iterations, found.flops
-        self.regions, self.merged, self._centres = found.regions, found.merged, found.centres
+    def __init__(self, found: WorstCase) -> None:
+        self._loop, self._centres, self._dearest = found.loop, found.centres, found.dearest
+        self.eps, self.precision = found.loop.eps, found.loop.precision
+        self.outer_iterations, self.flops = found.iterations, found.flops
+        self.regions, self.merged = found.regions, found.outcome.merged
+        self.input_error = found.error
         self.attained, self.feasible = found.attained == found.iterations, found.infeasible is None
         self.worst_case, self.worst_state = self._case(found.worst)
         self.infeasible_case, self.infeasible_state = self._case(found.infeasible)
@@ -58,7 +69,16 @@ class ActiveSetCertificate:
 
     @cached_property
     def _run(self) -> Run:
-        return Run(self._loop.program("double", self.outer_iterations))
+        return self._loop.run(self.outer_iterations)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_run"}
+
+    @staticmethod
+    def _upgraded(state: dict[str, Any], _version: int) -> dict[str, Any]:
+        state.pop("_run", None)
+        dearest = state["_centres"][:_TIMED_OF_RELEASE]
+        return state | {"precision": "double", "input_error": None, "_dearest": dearest}
 
     def problem_at(self, parameters: ArrayLike | None = None) -> QP:
         """Return the QP at a point. Raises ValueError if the certificate does not cover it.
@@ -76,15 +96,17 @@ class ActiveSetCertificate:
         """
         return self._solve(self._loop.domain.checked({"parameters": parameters}))
 
-    def _count(self, parameters: Array) -> tuple[str, int]:
+    def _solve_each(self, parameters: Array, shown: int = 0) -> Runs:
         with _RUNNING:
-            return self._loop.solve(self._run, parameters), self._run.iterations
+            return self._loop.solve_each(self._run, parameters, shown)
 
     def _solve(self, parameters: Array) -> Result:
         began, run, form = perf_counter(), self._run, self._loop.form
         with _RUNNING:
-            status, iterations = Status(self._loop.solve(run, parameters)), run.iterations
-            x, y, z, move, objective = (run[k].copy() for k in ("x", "y", "z", "move", "objective"))
+            (code,), _, _ = self._loop.solve_each(run, parameters[None])
+            status, iterations = Status(STATUSES[code]), run.iterations
+            names = "x", "y", "z", "move", "objective"
+            x, y, z, move, objective = (run[name].astype(float) for name in names)
             ray = form.conflict(run) if status is Status.infeasible else None
         seconds, value = perf_counter() - began, float(objective[0])
         residuals = np.nan, np.nan, np.nan
@@ -109,7 +131,7 @@ class ActiveSetCertificate:
             ax: The axes to draw on. Default None, which makes a figure.
         """
         worst = np.concatenate([np.empty(0), *self.worst_case.values()])
-        return _slice.draw(self._count, self._loop.domain, worst, axes, at, ax)
+        return _slice.draw(self._solve_each, self._loop.domain, worst, axes, at, ax)
 
     def __repr__(self) -> str:
         return (
@@ -118,22 +140,20 @@ class ActiveSetCertificate:
         )
 
     def __str__(self) -> str:
-        def words(case: dict[str, Array]) -> str:
-            return ", ".join(
-                f"{name} = {np.array2string(v, precision=6)}" for name, v in case.items()
-            )
-
         found = "attained" if self.attained else "not attained; the most were found"
         where = f"{found} at {words(self.worst_case)}" if self.worst_case else ""
         feasible = "throughout" if self.feasible else f"no, as at {words(self.infeasible_case)}"
         lines = [
-            f"Active set from a cold start, eps = {self.eps:g}",
+            f"Active set from a cold start, in {self.precision}, eps = {self.eps:g}",
             f"{'outer_iterations':<18}{self.outer_iterations:>10,}   {where}".rstrip(),
             f"{'flops':<18}{self.flops:>10,}",
             f"{'regions':<18}{self.regions:>10,}" + ("   some merged" if self.merged else ""),
             f"{'feasible':<18}{feasible.removesuffix(', as at '):>10}",
         ]
+        if self.input_error is not None:
+            lines.append(f"{'input_error':<18}{self.input_error:>10.2g}")
         if self.doubtful_case is not None:
-            where = f", as at {words(self.doubtful_case)}" * bool(self.doubtful_case)
-            lines.append(f"Rounding may cost the answer where rows are nearly dependent{where}")
+            where = f", as at {words(self.doubtful_case)}" if self.doubtful_case else ""
+            cause = "rows are nearly dependent or multipliers huge"
+            lines.append(f"Rounding may cost the answer where {cause}{where}")
         return "\n".join(lines)

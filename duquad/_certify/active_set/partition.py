@@ -1,193 +1,184 @@
-"""Follows the active-set loop over a whole region, one iteration count at a time.
+"""Follows the active-set loop over a whole region.
 
 The method is that of Arnström and Axehill, "A unifying complexity certification framework for
 active-set methods for convex quadratic programming". docs/worst-case.md has the argument.
+
+There are two ways through the tree of paths. Going count by count and merging is far quicker
+where it works, but a merged part holds points that none of its parts did, and those may go on for
+ever. Going depth first merges nothing and needs little memory. They take turns, so that neither
+loses a proof that the other finds.
 """
 
-import sys
 from collections import defaultdict
-from collections.abc import Iterator
-from concurrent.futures import Executor
-from dataclasses import dataclass, field
-from time import perf_counter
-from typing import Any, NamedTuple
+from collections.abc import Callable, Generator, Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..._hot_loops.certify.partition import Partition
 from ..._problem.limits import require_memory
 from ..._problem.types import Array
+from .effort import Work
+from .outcome import COUNT, ITERATIONS, KEY, LAST_KEY, PARENT, START, Found, Nodes, Outcome, joined
 
 # With more nodes than this at one count, those that share a working set are merged.
 _WIDEST = 2000
-# About a tenth of a second in the kernel, between two looks at the clock and at Ctrl-C.
+# Some hundredths of a second in the kernel, between two looks at the clock and at Ctrl-C.
 _CHUNK_NODES = 256
-# Points are kept for this many of the longest paths, and as many of those that met a dead end.
-_KEPT_ENDS = 50_000
-_REPORT_SECONDS = 1.0
-# The columns of the kernel's table of nodes, and of its paths' ends.
-_START, _LENGTH, _ITERATIONS, _KEY, _PARENT = range(5)
-ITERATIONS, FLOPS, KIND, _LAST_KEY, POINT = range(5)
-AT_SOLUTION, _AT_DEAD_END, _IN_DOUBT = range(3)
+# Depth first, so many chunks are taken at a time.
+_CHUNKS = 8
+# The tree's size is estimated by following so many nodes of each generation.
+_SAMPLED_NODES = 128
+# Merging goes first, for so many nodes or as many as the tree has.
+_HEAD_START = 60_000
+# In more dimensions than these it is slow and seldom ends, and a node of it counts as so many.
+_FEW_DIMENSIONS, _PENALTY = 4, 128
+
+# A way through the tree yields how many nodes it is about to expand.
+Way = Generator[int, None, Outcome]
 
 
 class Unfinished(RuntimeError):
     pass
 
 
-class Nodes(NamedTuple):
-    records: Array
-    table: Array
-
-    def pick(self, chosen: Any) -> "Nodes":
-        table = self.table[chosen].copy()
-        starts, lengths = table[:, _START].astype(int), table[:, _LENGTH].astype(int)
-        table[:, _START] = moved = np.cumsum(lengths) - lengths
-        return Nodes(
-            self.records[np.repeat(starts - moved, lengths) + np.arange(lengths.sum())], table
-        )
+def _expand(problem: dict[str, Any], nodes: Nodes, merge: bool) -> Found:
+    starts, groups = nodes.table[:, START].copy(), nodes.table[:, KEY if merge else START].copy()
+    return Found.of(problem, Partition(problem).expand(nodes.records, starts, groups))
 
 
-def _joined(parts: list[Nodes]) -> Nodes:
-    table = np.concatenate([part.table for part in parts])
-    table[:, _START] = np.cumsum(table[:, _LENGTH]) - table[:, _LENGTH]
-    return Nodes(np.concatenate([part.records for part in parts]), table)
-
-
-def _shaped(problem: dict[str, Any], found: tuple[Array, Array, Array]) -> tuple[Nodes, Array]:
-    records, table, ends = found
-    return Nodes(records, table.reshape(-1, 5)), ends.reshape(-1, POINT + problem["d"])
-
-
-def _expand(problem: dict[str, Any], nodes: Nodes, merge: bool) -> tuple[Nodes, Array]:
-    starts, groups = nodes.table[:, _START].copy(), nodes.table[:, _KEY if merge else _START].copy()
-    return _shaped(problem, Partition(problem).expand(nodes.records, starts, groups))
-
-
-@dataclass
-class Outcome:
-    """Of the paths that ended. Their rows are ITERATIONS, FLOPS, a KIND and then a POINT."""
-
-    ends: Array
-    # The most flops that any iteration can take.
-    dearest: int
-    # For each count, the dearest of the paths that are in doubt there. A row as in `ends`.
-    doubts: dict[int, Array] = field(default_factory=dict)
-    regions: int = 0
-    flops: int = 0
-    merged: bool = False
-    # For each count, rows of a node's key and a child's count and key. A key of -1 ends a path.
-    edges: dict[int, Array] = field(default_factory=dict)
-
-    @property
-    def iterations(self) -> int:
-        return int(self.ends[:, ITERATIONS].max(initial=0))
-
-    def flops_within(self, iterations: int) -> int:
-        """From a doubt on, the C may do anything until it meets its limit of `iterations`."""
-        lost = (
-            int(end[FLOPS]) + (iterations + 1 - count) * self.dearest
-            for count, end in self.doubts.items()
-        )
-        return max([self.flops, *lost])
-
-    def absorb(self, ends: Array) -> None:
-        doubts = ends[ends[:, KIND] == _IN_DOUBT]
-        for count in np.unique(doubts[:, ITERATIONS]).astype(int).tolist():
-            rivals = [*doubts[doubts[:, ITERATIONS] == count], self.doubts.get(count, 0 * ends[0])]
-            self.doubts[count] = max(rivals, key=lambda end: end[FLOPS])
-        ends = ends[ends[:, KIND] != _IN_DOUBT]
-        self.regions += len(ends)
-        self.flops = max(self.flops, int(ends[:, FLOPS].max(initial=0)))
-        every = np.r_[self.ends, ends]
-        every = every[np.lexsort((-every[:, FLOPS], -every[:, ITERATIONS]))]
-        is_dead = every[:, KIND] != AT_SOLUTION
-        self.ends = every[np.where(is_dead, is_dead.cumsum(), (~is_dead).cumsum()) <= _KEPT_ENDS]
+def advance(way: Way, budget: float) -> Outcome | None:
+    """None if it takes more than `budget` nodes. The way can then go on."""
+    try:
+        while budget >= 0:
+            budget -= next(way)
+    except StopIteration as end:
+        return end.value
+    return None
 
 
 class Search:
-    """`problem` is as `Partition` reads it."""
+    """`problem` is as `Partition` reads it. A search is given up as soon as `is_lost` says so."""
 
     def __init__(
-        self, problem: dict[str, Any], pool: Executor | None, deadline: float, verbose: bool
+        self, problem: dict[str, Any], work: Work, is_lost: Callable[[Outcome], bool] | None = None
     ) -> None:
-        self._problem, self._pool, self._deadline, self._verbose = problem, pool, deadline, verbose
-        self._began = self._reported = perf_counter()
+        self._problem, self._work, self._is_lost = problem, work, is_lost or (lambda _: False)
+        # Then only half of the paths are followed.
+        self.is_symmetric: bool = problem["is_symmetric"]
 
-    def run(
-        self, allowed: dict[int, Array] | None = None, budget: float = np.inf
-    ) -> Outcome | None:
-        """Follow every path; or, merging nothing, only those through the `allowed` keys of each
-        count. None if that takes more than `budget` nodes."""
-        problem = self._problem
-        kernel = Partition(problem)
-        nodes, ends = _shaped(problem, kernel.start(problem["cuts"], problem["flops"]))
-        outcome, waiting = Outcome(ends[:0], kernel.dearest), defaultdict(list, {1: [nodes]})
-        outcome.absorb(ends)
-        while waiting:
-            count = min(waiting)
-            nodes = _joined(waiting.pop(count))
-            if count > problem["longest"]:
-                raise Unfinished(
-                    f"a path goes on beyond {problem['longest']} iterations, as rounding cannot be "
-                    "told from a cycle on this problem, so nothing is certified. Certify a larger "
-                    "eps or a smaller region, or scale the problem better"
-                )
-            order = np.argsort(nodes.table[:, _KEY], kind="stable")
+    def run(self) -> Outcome:
+        merging, plain = self._count_by_count(), self.depth_first()
+        outcome, budget, can_merge = advance(merging, 0), 0.0, True
+        while outcome is None:
+            budget = max(2 * budget, self.plain_nodes, _HEAD_START)
+            try:
+                outcome = advance(merging, budget) if can_merge else None
+            except Unfinished:
+                can_merge = False
+            outcome = outcome or advance(plain, 2 * budget)
+        return outcome
+
+    def _start(self) -> tuple[Nodes, Outcome]:
+        kernel = Partition(self._problem)
+        found = Found.of(self._problem, kernel.start(self._problem["flops"]))
+        outcome = Outcome(kernel.dearest, np.zeros(self._problem["longest"] + 1))
+        outcome.absorb(found)
+        return found.children, outcome
+
+    @cached_property
+    def plain_nodes(self) -> float:
+        """How many there are without merging, by Knuth's estimate."""
+        nodes, rng, total, weight = self._start()[0], np.random.default_rng(0), 0.0, 1.0
+        while len(nodes.table) and nodes.table[:, COUNT].max() <= self._problem["longest"]:
+            total += weight * len(nodes.table)
+            sample = nodes.pick(rng.permutation(len(nodes.table))[:_SAMPLED_NODES])
+            weight *= len(nodes.table) / len(sample.table)
+            nodes = _expand(self._problem, sample, False).children
+        return total
+
+    def depth_first(self, allowed: dict[int, Array] | None = None) -> Way:
+        """Every path, or only those through the `allowed` keys of each count."""
+        first, outcome = self._start()
+        stack, batch = [first], _CHUNKS * _CHUNK_NODES
+        # Keys have 52 bits, so these sums are exact. Two that coincide only allow more.
+        names = np.concatenate([[], *(keys + count for count, keys in (allowed or {}).items())])
+        while stack and not self._is_lost(outcome):
+            nodes = stack.pop()
+            if len(nodes.table) > batch:
+                stack.append(nodes.pick(slice(batch, None)))
+                nodes = nodes.pick(slice(batch))
+            yield len(nodes.table)
+            waiting = sum(len(each.table) for each in (nodes, *stack))
+            children, _ = self._expanded(nodes, False, waiting, outcome)
             if allowed is not None:
-                order = order[np.isin(nodes.table[order, _KEY], allowed.get(count, []))]
-            budget -= order.size
-            if budget < 0:
-                return None
-            merge = allowed is None and order.size > _WIDEST
+                children = children.pick(np.isin(children.table[:, [COUNT, KEY]].sum(1), names))
+            if len(children.table):
+                stack.append(children)
+        return outcome
+
+    def _count_by_count(self) -> Way:
+        first, outcome = self._start()
+        weight = _PENALTY if self._problem["d"] > _FEW_DIMENSIONS else 1
+        waiting = defaultdict(list, {1: [first]})
+        while waiting and not self._is_lost(outcome):
+            count = min(waiting)
+            width = sum(len(each.table) for each in waiting[count])
+            merge = width > _WIDEST
             outcome.merged |= merge
-            found = list(self._expanded(nodes, order, merge, count, outcome))
-            if not found:
-                continue
-            children, ends = (
-                _joined([part for part, _ in found]),
-                np.concatenate([e for _, e in found]),
-            )
+            if outcome.merged:
+                yield width * weight
+            nodes = joined(waiting.pop(count))
+            nodes = nodes.pick(np.argsort(nodes.table[:, KEY], kind="stable"))
+            children, ends = self._expanded(nodes, merge, width, outcome)
             require_memory(4 * children.records.nbytes, "the partition of this region")
-            outcome.absorb(ends)
-            last = np.c_[ends[:, [_LAST_KEY, ITERATIONS]], np.full(len(ends), -1.0)]
-            outcome.edges[count] = np.r_[children.table[:, [_PARENT, _ITERATIONS, _KEY]], last]
-            for later in np.unique(children.table[:, _ITERATIONS]):
-                waiting[int(later)].append(children.pick(children.table[:, _ITERATIONS] == later))
+            last = np.c_[ends[:, [LAST_KEY, ITERATIONS]], np.full(len(ends), -1.0)]
+            outcome.edges[count] = np.r_[children.table[:, [PARENT, COUNT, KEY]], last]
+            for later in np.unique(children.table[:, COUNT]):
+                waiting[int(later)].append(
+                    children.pick(children.table[:, COUNT] == later).packed()
+                )
         return outcome
 
     def _expanded(
-        self, nodes: Nodes, order: np.ndarray, merge: bool, count: int, outcome: Outcome
-    ) -> Iterator[tuple[Nodes, Array]]:
-        keys, cuts = nodes.table[order, _KEY], np.arange(0, order.size, _CHUNK_NODES)
-        cuts = np.unique(np.searchsorted(keys, keys[cuts])) if merge else cuts
-        chunks = (nodes.pick(part) for part in np.split(order, cuts[1:]) if part.size)
-        pool = self._pool if cuts.size > 1 else None
-        futures = [pool.submit(_expand, self._problem, c, merge) for c in chunks] if pool else []
+        self, nodes: Nodes, merge: bool, waiting: int, outcome: Outcome
+    ) -> tuple[Nodes, Array]:
+        """The children, and the ends, which `outcome` has absorbed."""
+        count = int(nodes.table[:, COUNT].max())
+        if count > self._problem["longest"]:
+            raise Unfinished(
+                f"a path goes on beyond {self._problem['longest']} iterations, as rounding cannot "
+                "be told from a cycle on this problem, so nothing is certified. Certify a larger "
+                "eps or a smaller region, or scale the problem better"
+            )
+        keys, cuts = nodes.table[:, KEY], np.arange(0, len(nodes.table), _CHUNK_NODES)
+        if merge:
+            cuts = np.unique(np.searchsorted(keys, keys[cuts]))
+        chunks = [Nodes(nodes.records, table) for table in np.split(nodes.table, cuts[1:])]
+        progress = f"iteration {count}: {waiting:,} parts open, {outcome.regions:,} finished"
+        found = list(self._each_expanded(chunks, merge, progress))
+        for each in found:
+            outcome.absorb(each)
+        return joined([each.children for each in found]), np.vstack([each.ends for each in found])
+
+    def _each_expanded(self, chunks: list[Nodes], merge: bool, progress: str) -> Iterator[Found]:
+        work = self._work
+        if work.pool is None or len(chunks) == 1:
+            for chunk in chunks:
+                work.attend(progress)
+                yield _expand(self._problem, chunk, merge)
+            return
+        futures = [work.pool.submit(_expand, self._problem, c.packed(), merge) for c in chunks]
         try:
-            for k in range(cuts.size):
-                self._attend(count, order.size, outcome)
-                if pool is None:
-                    yield _expand(self._problem, next(chunks), merge)
-                    continue
-                while not _is_done(futures[k]):
-                    self._attend(count, order.size, outcome)
-                yield futures[k].result()
+            for future in futures:
+                work.attend(progress)
+                while not _is_done(future):
+                    work.attend(progress)
+                yield future.result()
         finally:
             for future in futures:
                 future.cancel()
-
-    def _attend(self, count: int, width: int, outcome: Outcome) -> None:
-        now = perf_counter()
-        words = f"iteration {count}: {width:,} parts open, {outcome.regions:,} finished"
-        if now > self._deadline:
-            raise TimeoutError(
-                f"the time limit came first ({words}), so nothing is certified. Raise time_limit, "
-                "or certify a smaller region or a shorter horizon"
-            )
-        if self._verbose and (count == 1 or now > self._reported + _REPORT_SECONDS):
-            self._reported = now
-            print(f"{now - self._began:7.1f} s  {words}", file=sys.stdout, flush=True)
 
 
 def _is_done(future: Any) -> bool:

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from ..._extras import import_extra
 from ..._problem import inputs as _inputs
 from ..._problem.types import Array
+from ..._schemes.embedded.program import SOLVED, Runs
 from ..regions.domain import Domain
 
 _PIXELS = 150
 
 
 def draw(
-    count: Callable[[Array], tuple[str, int]],
+    solve_each: Callable[[Array], Runs],
     domain: Domain,
     worst: Array,
     axes: Any,
@@ -35,13 +36,12 @@ def draw(
     if (np.delete(np.clip(point, low, high) - point, pair)).any():
         raise ValueError(f"at is {at!r}, which is outside the certified region")
     edges = np.linspace(low[pair], high[pair], _PIXELS + 1)
-    middles, facets = (edges[1:] + edges[:-1]) / 2, first.facets()
+    middles, points = (edges[1:] + edges[:-1]) / 2, np.tile(point, (_PIXELS, _PIXELS, 1))
+    points[..., pair[0]], points[..., pair[1]] = np.meshgrid(*middles.T)
+    inside = domain.cover().holds(points)
     counts, failed = np.full((2, _PIXELS, _PIXELS), np.nan)
-    for i, j in np.ndindex(counts.shape):
-        point[pair] = middles[j, 0], middles[i, 1]
-        if (facets[:, :-1] @ (point[: first.low.size] - first.low) + facets[:, -1] <= 0.0).all():
-            status, counts[i, j] = count(point)
-            failed[i, j] = status != "solved"
+    statuses, counts[inside], _ = solve_each(points[inside])
+    failed[inside] = statuses != SOLVED
 
     pyplot = import_extra("matplotlib.pyplot", "plot")
     if ax is None:

@@ -18,7 +18,7 @@ from ...sets import Box
 
 _MOST_FACETS = 1_000_000
 # A point this small a part of the hull's width outside it is on its boundary, but for rounding.
-_BOUNDARY = 1e-10
+BOUNDARY = 1e-10
 
 
 @pickled()
@@ -44,20 +44,20 @@ class Region:
         return np.where(self.low < self.high, self.high - self.low, 1.0)
 
     def contains(self, point: Array) -> bool:
-        margin = _BOUNDARY * (self.high - self.low) + np.spacing(np.abs(point))
+        margin = BOUNDARY * (self.high - self.low) + np.spacing(np.abs(point))
         if ((point < self.low - margin) | (point > self.high + margin)).any():
             return False
         if self.points is None:
             return True
         # Weights that combine the points into this one.
         offsets, count = ((self.points - point) / self._widths).T, len(self.points)
-        room = np.full(point.size, _BOUNDARY)
+        room = np.full(point.size, BOUNDARY)
         rows = np.vstack([offsets, np.ones(count)])
         qp = QP(
             sparse.eye_array(count), None, rows, lower=np.r_[-room, 1], upper=np.r_[room, 1], lb=0
         )
-        weights = solve(qp, eps=_BOUNDARY, eps_rel=0.0, max_outer=10_000).x
-        return bool(np.abs(offsets @ weights).max() < 3 * _BOUNDARY * weights.sum())
+        weights = solve(qp, eps=BOUNDARY, eps_rel=0.0, max_outer=10_000).x
+        return bool(np.abs(offsets @ weights).max() < 3 * BOUNDARY * weights.sum())
 
     def facets(self) -> Array:
         """Rows (a, b): the region is the part of the box where all a @ (state - low) + b <= 0."""
@@ -66,12 +66,12 @@ class Region:
         unit = (self.points - self.low) / self._widths
         centre = unit.mean(axis=0)
         _, spread, axes = np.linalg.svd(np.linalg.qr(unit - centre, mode="r"))
-        rank = int((spread > _BOUNDARY).sum())
+        rank = int((spread > BOUNDARY).sum())
         flat = (unit - centre) @ axes[:rank].T
         # On a line the box does the rest.
         sides = _hull_equations(flat) if rank > 1 else np.empty((0, rank + 1))
         normals = np.vstack([sides[:, :-1] @ axes[:rank], axes[rank:], -axes[rank:]])
-        offsets = -(unit @ normals.T).max(axis=0) - _BOUNDARY
+        offsets = -(unit @ normals.T).max(axis=0) - BOUNDARY
         return np.c_[normals / self._widths, offsets]
 
 

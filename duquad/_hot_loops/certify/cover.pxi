@@ -46,7 +46,7 @@ cdef void cut_around(
     cdef double[MOST_PARAMETERS] point
     # An odd stride visits every kind of extreme.
     cdef Py_ssize_t stride = (2 * d * count // RANKING_POINTS) | 1
-    cdef double least, most, value
+    cdef double least, most, value, useful
     cdef const double* row
     for i in range(count):
         for k in range(2 * d, parts[i].count):
@@ -61,11 +61,12 @@ cdef void cut_around(
     qsort(normals, found, sizeof(Normal), deeper_first)
     for k in range(min(found, NORMALS_TRIED * d)):
         row, most = normals[k].row, normals[k].most
-        if polytope_most(cover, row, 1.0, point) - most <= USEFUL_DEPTH * normals[k].width:
+        useful = most + USEFUL_DEPTH * normals[k].width
+        if polytope_most(cover, row, 1.0, point, useful) <= useful:
             continue
         for i in range(count):
             if box_most(&parts[i], row, 1.0) > most:
-                most = larger(most, polytope_most(&parts[i], row, 1.0, point))
+                most = larger(most, polytope_most(&parts[i], row, 1.0, point, most))
         copy(cut, row, d + 1)
         cut[d] -= most + DBL_EPSILON * (fabs(most) + fabs(cut[d]))
         cut_polytope(cover, cut)

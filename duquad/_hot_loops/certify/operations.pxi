@@ -5,6 +5,15 @@ cdef struct Layout:
     Py_ssize_t n, size, soft
     # Of each row without its trailing zeros.
     const int* lengths
+    # Whether the threshold grows with the multipliers, as it does in float.
+    bint is_spreading
+
+
+cdef enum:
+    # A row's side, as in the C: positive at its upper bound, and negative at its lower.
+    OUTSIDE = 0
+    HELD = 1
+    GIVING_WAY = 2
 
 
 cdef struct Members:
@@ -14,7 +23,11 @@ cdef struct Members:
 
 
 cdef inline bint is_yielding(int side) noexcept nogil:
-    return side == 2 or side == -2
+    return side == GIVING_WAY or side == -GIVING_WAY
+
+
+cdef inline int same_bound(int side, int manner) noexcept nogil:
+    return manner if side > 0 else -manner
 
 
 cdef inline Py_ssize_t forward_cost(Py_ssize_t count) noexcept nogil:
@@ -53,8 +66,17 @@ cdef inline Py_ssize_t take_cost(Py_ssize_t later_members) noexcept nogil:
     return 2 * later_members * (later_members + 2)
 
 
-cdef inline Py_ssize_t blocking_cost(Py_ssize_t count, Py_ssize_t candidates) noexcept nogil:
-    return count + 1 + 4 * candidates
+cdef enum:
+    # For each member that `first_blocking` weighs.
+    CANDIDATE_COST = 4
+
+
+cdef inline Py_ssize_t filter_cost(Py_ssize_t count) noexcept nogil:
+    return count + 1
+
+
+cdef inline Py_ssize_t blocking_cost(Py_ssize_t count) noexcept nogil:
+    return filter_cost(count) + CANDIDATE_COST * count
 
 
 cdef inline Py_ssize_t follow_cost(const Layout* layout, const Members* members) noexcept nogil:
@@ -64,8 +86,10 @@ cdef inline Py_ssize_t follow_cost(const Layout* layout, const Members* members)
 cdef Py_ssize_t scan_cost(
     const Layout* layout, const Members* members, Py_ssize_t violated
 ) noexcept nogil:
-    # `furthest_row`, which passes over the members.
+    # `spread_threshold`, and `furthest_row`, which passes over the members.
     cdef Py_ssize_t i, cost = 2 * violated
+    if layout.is_spreading:
+        cost += 2 * members.count + 2
     if not members.reach:
         return cost
     for i in range(layout.size):
@@ -76,6 +100,8 @@ cdef Py_ssize_t scan_cost(
 cdef Py_ssize_t answer_cost(const Layout* layout, const Members* members) noexcept nogil:
     # `meets_bounds` and `publish_answer`, but for the length of the origin's offsets.
     cdef Py_ssize_t k, cost = rows_cost(layout, members) + layout.n + 2 * members.reach + 5
+    if layout.is_spreading:
+        cost += members.count
     for k in range(members.count):
         cost += 2 + 5 * (members.rows[k] < layout.soft) + 5 * is_yielding(members.sides[k])
     return cost
@@ -91,6 +117,8 @@ cdef Py_ssize_t dearest_iteration(const Layout* layout) noexcept nogil:
     cdef Py_ssize_t rows = 2 * n * count, division = division_cost(0, count)
     cdef Py_ssize_t admit = 4 * rows + 2 * division + 14 * count + 6 * n + 8
     cdef Py_ssize_t scan = layout.size * (2 * n + 3), answer = rows + 12 * count + 3 * n + 5
-    return division + blocking_cost(count, count) + 1 + 3 * count + rows + max(
+    if layout.is_spreading:
+        scan += 3 * count + 2
+    return division + blocking_cost(count) + 2 * layout.soft + 1 + 3 * count + rows + max(
         2 * (take_cost(count) + admit), scan + max(admit, answer)
     )

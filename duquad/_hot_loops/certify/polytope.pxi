@@ -2,21 +2,32 @@
 # An affine function is d coefficients and a constant. A row is one that is at most zero.
 
 cdef enum:
-    MOST_PARAMETERS = 16
-    # A cut that finds no room is left out, which only makes the polytope larger.
-    MOST_CUTS = 2048
-    MOST_PIVOTS = 200
+    MOST_PARAMETERS = 64
+    PIVOTS_PER_DIMENSION = 50
 
 # Rows have unit 1-norm and the box is within ±1, so these are a few roundings.
 cdef double SIMPLEX_TOLERANCE = 2e-15
 cdef double LEAST_PIVOT = 1e-14
+# A pivot this small beside another is passed over, since it would spoil the inverse.
+cdef double LEAST_SHARE = 1e-9
+# A pivot below this may be rounding, and is taken only if the polytope cannot be shown to be empty.
+cdef double DOUBTFUL_PIVOT = 1e-7
 
 
 cdef struct Polytope:
-    Py_ssize_t d, count
+    # A cut that finds no room is left out, which only makes the polytope larger.
+    Py_ssize_t d, count, room
     # The first 2d rows are the box: the upper ends, then the lower.
     double* rows
     double[MOST_PARAMETERS] low, high
+
+
+# Where the dual simplex method stands. It can go on from there after further cuts.
+cdef struct Vertex:
+    Py_ssize_t[MOST_PARAMETERS] basis
+    double[MOST_PARAMETERS] weights, point
+    # inverse[k] is the edge along which basic row k rises by one and the others stay.
+    double[MOST_PARAMETERS * MOST_PARAMETERS] inverse
 
 
 # Types whose size tells the simplex method its dimension at compile time, which halves its work.
@@ -82,7 +93,7 @@ cdef bint cut_polytope(Polytope* shape, const double* f) noexcept nogil:
     cdef double scale = 0.0
     if box_most(shape, f, -1.0) < 0.0:
         return False
-    if box_most(shape, f, 1.0) > 0.0 and shape.count < MOST_CUTS:
+    if box_most(shape, f, 1.0) > 0.0 and shape.count < shape.room:
         for j in range(d):
             scale += fabs(f[j])
         scale = 1.0 / scale
@@ -129,86 +140,134 @@ cdef void refine_weights(
             weights[k] += rest[j] * inverse[k * d + j]
 
 
-cdef double dual_simplex(
-    const Polytope* shape, const double* f, double sign, double* vertex, dimension* _tag
+cdef void start_at_corner(
+    const Polytope* shape, const double* f, double sign, Vertex* at
+) noexcept nogil:
+    # The corner of the box with the largest sign * f.
+    cdef Py_ssize_t j, d = shape.d
+    clear(at.inverse, d * d)
+    for j in range(d):
+        at.weights[j] = fabs(f[j])
+        if sign * f[j] >= 0.0:
+            at.basis[j], at.inverse[j * d + j], at.point[j] = j, 1.0, shape.high[j]
+        else:
+            at.basis[j], at.inverse[j * d + j], at.point[j] = d + j, -1.0, shape.low[j]
+
+
+cdef inline void copy_vertex(Vertex* to, const Vertex* source, Py_ssize_t d) noexcept nogil:
+    memcpy(to.basis, source.basis, d * sizeof(Py_ssize_t))
+    copy(to.weights, source.weights, d)
+    copy(to.point, source.point, d)
+    copy(to.inverse, source.inverse, d * d)
+
+
+cdef bint shows_empty(
+    const Polytope* shape, const Vertex* at, const double* row, const double* shares
+) noexcept nogil:
+    # Whether the basic rows, with minus these `shares` of `row`, prove that it is positive.
+    cdef Py_ssize_t k
+    cdef double[MOST_PARAMETERS] weights
+    for k in range(shape.d):
+        weights[k] = -shares[k]
+    for _ in range(3):
+        if combined_bound(shape, row, -1.0, at.basis, weights) < 0.0:
+            return True
+        refine_weights(shape, row, -1.0, at.basis, at.inverse, weights)
+    return False
+
+
+cdef bint dual_simplex(
+    const Polytope* shape, Vertex* at, double fall, dimension* _tag
 ) noexcept nogil:
     cdef Py_ssize_t i, j, k, entering, leaving
     cdef Py_ssize_t d = sizeof(dimension) if sizeof(dimension) > 1 else shape.d
-    cdef Py_ssize_t[MOST_PARAMETERS] basis
-    cdef double[MOST_PARAMETERS] weights, shares, point
-    # inverse[k] is the edge along which basic row k rises by one and the others stay.
-    cdef double[MOST_PARAMETERS * MOST_PARAMETERS] inverse
-    cdef double worst, value, ratio, pivot = 0.0
+    cdef double[MOST_PARAMETERS] shares, point, edge
+    cdef double worst, value, ratio, least, pivot = 0.0
     cdef const double* row
-    cdef double* edge
-    clear(inverse, d * d)
     for j in range(d):
-        weights[j] = fabs(f[j])
-        if sign * f[j] >= 0.0:
-            basis[j], inverse[j * d + j], point[j] = j, 1.0, shape.high[j]
-        else:
-            basis[j], inverse[j * d + j], point[j] = d + j, -1.0, shape.low[j]
-    for _ in range(MOST_PIVOTS):
+        point[j] = at.point[j]
+    for _ in range(PIVOTS_PER_DIMENSION * d):
         worst, entering = SIMPLEX_TOLERANCE, -1
         for j in range(d):
             value = larger(point[j] - shape.high[j], shape.low[j] - point[j])
             if value > worst:
-                worst, entering = value, j if point[j] > shape.high[j] else d + j
+                worst = value
+                entering = j if point[j] > shape.high[j] else d + j
         for i in range(2 * d, shape.count):
             value = affine_at(shape.rows + i * (d + 1), point, d)
             if value > worst:
                 worst, entering = value, i
-        if entering < 0:
+        if entering < 0 or fall < 0.0:
             break
-        row, leaving, ratio = shape.rows + entering * (d + 1), -1, INFINITY
+        row, leaving, ratio, least = shape.rows + entering * (d + 1), -1, INFINITY, LEAST_PIVOT
         for k in range(d):
             value = 0.0
             for j in range(d):
-                value += row[j] * inverse[k * d + j]
+                value += row[j] * at.inverse[k * d + j]
             shares[k] = value
-            if value > LEAST_PIVOT and (
-                weights[k] < ratio * value or (weights[k] == 0.0 and value > pivot)
+            least = larger(least, LEAST_SHARE * value)
+        for k in range(d):
+            value = shares[k]
+            if value > least and (
+                at.weights[k] < ratio * value or (at.weights[k] == 0.0 and value > pivot)
             ):
-                ratio, leaving, pivot = weights[k] / value, k, value
-        if leaving < 0:
-            for k in range(d):
-                shares[k] = -shares[k]
-            for _ in range(3):
-                if combined_bound(shape, row, -1.0, basis, shares) < 0.0:
-                    return -INFINITY
-                refine_weights(shape, row, -1.0, basis, inverse, shares)
-            break
-        edge, value = &inverse[leaving * d], 1.0 / pivot
+                ratio, leaving, pivot = at.weights[k] / value, k, value
+        if leaving < 0 or pivot < DOUBTFUL_PIVOT:
+            if shows_empty(shape, at, row, shares):
+                return False
+            if leaving < 0:
+                break
+        value = 1.0 / pivot
         for j in range(d):
-            edge[j] *= value
+            edge[j] = value * at.inverse[leaving * d + j]
             point[j] -= worst * edge[j]
         for k in range(d):
-            if k != leaving:
-                weights[k] = larger(weights[k] - ratio * shares[k], 0.0)
-                for j in range(d):
-                    inverse[k * d + j] -= shares[k] * edge[j]
-        basis[leaving], weights[leaving] = entering, ratio
+            at.weights[k] = larger(at.weights[k] - ratio * shares[k], 0.0)
+            for j in range(d):
+                at.inverse[k * d + j] -= shares[k] * edge[j]
+        for j in range(d):
+            at.inverse[leaving * d + j] = edge[j]
+        at.basis[leaving], at.weights[leaving] = entering, ratio
+        fall -= ratio * worst
     for j in range(d):
-        vertex[j] = point[j]
-    return smaller(combined_bound(shape, f, sign, basis, weights), box_most(shape, f, sign))
+        at.point[j] = point[j]
+    return True
+
+
+cdef bint move_inside(const Polytope* shape, Vertex* at, double fall) noexcept nogil:
+    # To the best vertex, or until the objective has fallen by `fall`. False if the polytope is
+    # proven empty. A failure leaves the point outside.
+    if shape.d == 2:
+        return dual_simplex(shape, at, fall, <TwoDimensions*>NULL)
+    if shape.d == 3:
+        return dual_simplex(shape, at, fall, <ThreeDimensions*>NULL)
+    if shape.d == 4:
+        return dual_simplex(shape, at, fall, <FourDimensions*>NULL)
+    if shape.d == 5:
+        return dual_simplex(shape, at, fall, <FiveDimensions*>NULL)
+    if shape.d == 6:
+        return dual_simplex(shape, at, fall, <SixDimensions*>NULL)
+    return dual_simplex(shape, at, fall, <AnyDimension*>NULL)
 
 
 cdef double polytope_most(
-    const Polytope* shape, const double* f, double sign, double* vertex
+    const Polytope* shape, const double* f, double sign, double* point, double enough
 ) noexcept nogil:
-    # At least the largest sign * f, or -inf if the polytope is proven empty. Otherwise `vertex`
-    # receives where the search ended. A failure only makes the bound larger.
-    if shape.d == 2:
-        return dual_simplex(shape, f, sign, vertex, <TwoDimensions*>NULL)
-    if shape.d == 3:
-        return dual_simplex(shape, f, sign, vertex, <ThreeDimensions*>NULL)
-    if shape.d == 4:
-        return dual_simplex(shape, f, sign, vertex, <FourDimensions*>NULL)
-    if shape.d == 5:
-        return dual_simplex(shape, f, sign, vertex, <FiveDimensions*>NULL)
-    if shape.d == 6:
-        return dual_simplex(shape, f, sign, vertex, <SixDimensions*>NULL)
-    return dual_simplex(shape, f, sign, vertex, <AnyDimension*>NULL)
+    # At least the largest sign * f, or -inf if the polytope is proven empty. It stops at a bound
+    # below `enough`, and leaves in `point` where. A failure only makes the bound larger.
+    cdef Vertex at
+    cdef double bound = box_most(shape, f, sign)
+    start_at_corner(shape, f, sign, &at)
+    cdef double fall = bound - enough + 1e-9 * fabs(bound)
+    while move_inside(shape, &at, fall):
+        copy(point, at.point, shape.d)
+        bound = smaller(combined_bound(shape, f, sign, at.basis, at.weights), bound)
+        if bound <= enough or fall == INFINITY or affine_at(f, point, shape.d) * sign > enough:
+            refine_weights(shape, f, sign, at.basis, at.inverse, at.weights)
+            return smaller(combined_bound(shape, f, sign, at.basis, at.weights), bound)
+        # Rounding has spoilt the early stop.
+        fall = INFINITY
+    return -INFINITY
 
 
 cdef bint tighten_box(Polytope* shape, double* extremes) noexcept nogil:
@@ -219,11 +278,11 @@ cdef bint tighten_box(Polytope* shape, double* extremes) noexcept nogil:
     clear(axis, d + 1)
     for j in range(d):
         axis[j] = 1.0
-        shape.high[j] = polytope_most(shape, axis, 1.0, extremes + 2 * j * d)
+        shape.high[j] = polytope_most(shape, axis, 1.0, extremes + 2 * j * d, -INFINITY)
         if shape.high[j] < shape.low[j]:
             return False
         shape.rows[j * (d + 1) + d] = -shape.high[j]
-        shape.low[j] = -polytope_most(shape, axis, -1.0, extremes + (2 * j + 1) * d)
+        shape.low[j] = -polytope_most(shape, axis, -1.0, extremes + (2 * j + 1) * d, -INFINITY)
         if shape.high[j] < shape.low[j]:
             return False
         shape.rows[(d + j) * (d + 1) + d], axis[j] = shape.low[j], 0.0
@@ -245,7 +304,7 @@ cdef void drop_implied_rows(Polytope* shape) noexcept nogil:
         copy(row, shape.rows + i * (d + 1), d + 1)
         if i < shape.count:
             copy(shape.rows + i * (d + 1), shape.rows + shape.count * (d + 1), d + 1)
-        if polytope_most(shape, row, 1.0, point) > 0.0:
+        if polytope_most(shape, row, 1.0, point, 0.0) > 0.0:
             copy(shape.rows + shape.count * (d + 1), row, d + 1)
             shape.count += 1
 
@@ -267,68 +326,17 @@ cdef void move_inwards(const Polytope* shape, double* point) noexcept nogil:
         point[j] = clip(point[j] + 0.5 * (ahead + behind), shape.low[j], shape.high[j])
 
 
-cdef inline bint cut_by_rival(
-    Polytope* shape, const double* functions, const double* above, const double* below,
-    Py_ssize_t winner, Py_ssize_t rival, double* cut,
+cdef inline void add_affine(
+    double* sum, double weight, const double* f, Py_ssize_t d
 ) noexcept nogil:
-    # Keep the points at which `winner` may be at least `rival`.
-    cdef Py_ssize_t j, d = shape.d
-    if rival == winner or below[rival] == INFINITY:
-        return True
+    cdef Py_ssize_t j
     for j in range(d + 1):
-        cut[j] = functions[rival * (d + 1) + j] - functions[winner * (d + 1) + j]
-    cut[d] -= above[winner] + below[rival]
-    return cut_polytope(shape, cut)
+        sum[j] += weight * f[j]
 
 
-cdef bint may_be_largest(
-    Polytope* shape, const double* functions, const double* above, const double* below,
-    Py_ssize_t winner, Py_ssize_t rival, const int* rivals, Py_ssize_t count,
+cdef inline void set_affine(
+    double* to, double weight, const double* f, Py_ssize_t d
 ) noexcept nogil:
-    # Rivals are brought in one at a time, each the largest at the point found so far.
-    cdef Py_ssize_t k, d = shape.d
-    cdef double[MOST_PARAMETERS + 1] cut
-    cdef double[MOST_PARAMETERS] point
-    cdef double value, best
-    copy(cut, functions + winner * (d + 1), d + 1)
-    for _ in range(count):
-        if not cut_by_rival(shape, functions, above, below, winner, rival, cut):
-            return False
-        if polytope_most(shape, cut, -1.0, point) == -INFINITY:
-            return False
-        best, rival = affine_at(functions + winner * (d + 1), point, d) + above[winner], -1
-        for k in range(count):
-            value = affine_at(functions + rivals[k] * (d + 1), point, d) - below[rivals[k]]
-            if value > best:
-                best, rival = value, rivals[k]
-        if rival < 0:
-            break
-    return True
-
-
-cdef Py_ssize_t possible_winners(
-    Polytope* shape, const double* functions, const double* above, const double* below,
-    Py_ssize_t count, const double* centre, int* winners,
-) noexcept nogil:
-    # The functions that are not proven to be below another all over the polytope, when each may be
-    # up to `above` larger and `below` smaller than it is. Returns how many it left in `winners`.
-    cdef Py_ssize_t i, k, favourite = 0, found = 0, rows = shape.count, d = shape.d
-    cdef double[MOST_PARAMETERS + 1] cut
-    cdef double value, best = -INFINITY
-    for i in range(count):
-        value = affine_at(functions + i * (d + 1), centre, d) - below[i]
-        if value > best:
-            best, favourite = value, i
-    for i in range(count):
-        if cut_by_rival(shape, functions, above, below, i, favourite, cut):
-            winners[found] = i
-            found += 1
-        shape.count = rows
-    for k in range(found - 1, -1, -1):
-        if found > 1 and not may_be_largest(
-            shape, functions, above, below, winners[k], favourite, winners, found
-        ):
-            found -= 1
-            winners[k] = winners[found]
-        shape.count = rows
-    return found
+    cdef Py_ssize_t j
+    for j in range(d + 1):
+        to[j] = weight * f[j]

@@ -10,8 +10,11 @@ cdef class SetFactor:
     # Row k of `basis` is orthonormal to those before, and row k of `triangle` its member in them.
     cdef double* basis
     cdef double* triangle
-    # The member behind each row, doubled, and one more if it gives way.
-    cdef double* labels
+    # The inverse of `triangle` for members of unit length.
+    cdef double* inverse
+    # The member behind each row, and whether it gives way.
+    cdef int* rows
+    cdef int* yielding
     # Of each member: its squared length, and the squared weights over the squared length of the
     # shortest sum of it and those before, all scaled to unit rows.
     cdef double* squares
@@ -22,19 +25,21 @@ cdef class SetFactor:
         """The caller keeps the flat `M` and `give` alive."""
         self.n, self.width, self.room = n, n + len(give), room
         self.M, self.give = vector_data(M, len(M)), vector_data(give, len(give))
-        self.arena = Arena(room * (self.width + room + 4), 6)
+        self.arena = Arena(room * (self.width + 2 * room + 5), 8)
         self.basis, self.triangle = self.arena.take(room * self.width), self.arena.take(room * room)
-        self.labels, self.squares = self.arena.take(room), self.arena.take(room)
+        self.inverse, self.squares = self.arena.take(room * room), self.arena.take(room)
+        self.rows, self.yielding = <int*>self.arena.take(room), <int*>self.arena.take(room)
         self.growth, self.weights = self.arena.take(room), self.arena.take(room)
 
     cdef void fit(self, const Members* members) noexcept nogil:
         # Only the rows from the first that differs are factored again.
-        cdef Py_ssize_t k, label
+        cdef Py_ssize_t k
+        cdef int row, yielding
         for k in range(members.count):
-            label = 2 * members.rows[k] + is_yielding(members.sides[k])
-            if k >= self.count or self.labels[k] != label:
-                self.labels[k], self.count = label, k + 1
-                self.orthogonalize(k, members.rows[k], is_yielding(members.sides[k]))
+            row, yielding = members.rows[k], is_yielding(members.sides[k])
+            if k >= self.count or self.rows[k] != row or self.yielding[k] != yielding:
+                self.rows[k], self.yielding[k], self.count = row, yielding, k + 1
+                self.orthogonalize(k, row, yielding)
 
     cdef void orthogonalize(self, Py_ssize_t k, Py_ssize_t row, bint yielding) noexcept nogil:
         cdef Py_ssize_t i, j, width = self.width
@@ -62,10 +67,10 @@ cdef class SetFactor:
         for j in range(width):
             vector[j] *= share
         self.dependency(k, 1.0, self.weights)
-        share = 0.0
+        vector = self.inverse + k * self.room
         for i in range(k + 1):
-            share += self.squares[i] * self.weights[i] * self.weights[i]
-        self.growth[k] = share / after if after > 0.0 else INFINITY
+            vector[i] = share * sqrt(self.squares[i]) * self.weights[i]
+        self.growth[k] = dot(vector, vector, k + 1) if after > 0.0 else INFINITY
 
     cdef double condition(self, Py_ssize_t count) noexcept nogil:
         # The trace of inv(MM') for the first `count` rows at unit length. No pivot need show it.
@@ -74,6 +79,31 @@ cdef class SetFactor:
         for k in range(count):
             trace += self.growth[k]
         return trace
+
+    cdef double length_through_inverse(self, Py_ssize_t count) noexcept nogil:
+        # Of `weights` @ inverse, for the first `count` members. It overwrites `weights`.
+        cdef Py_ssize_t i, k
+        cdef double weight
+        for k in range(count):
+            weight, self.weights[k] = self.weights[k], 0.0
+            for i in range(k + 1):
+                self.weights[i] += weight * self.inverse[k * self.room + i]
+        return sqrt(dot(self.weights, self.weights, count))
+
+    cdef double gain(self, Py_ssize_t row, Py_ssize_t length, Py_ssize_t count) noexcept nogil:
+        # How far a row's value moves when the members' bounds move by a unit distance.
+        cdef Py_ssize_t k
+        for k in range(count):
+            self.weights[k] = dot(self.basis + k * self.width, self.M + row * self.n, length)
+        return self.length_through_inverse(count)
+
+    cdef double sensitivity(self, Py_ssize_t place, Py_ssize_t count) noexcept nogil:
+        # How far a member's multiplier, times its length, moves then.
+        cdef Py_ssize_t k
+        clear(self.weights, count)
+        for k in range(place, count):
+            self.weights[k] = self.inverse[k * self.room + place]
+        return self.length_through_inverse(count)
 
     cdef double pivot(self, Py_ssize_t k) noexcept nogil:
         return self.triangle[k * self.room + k] ** 2

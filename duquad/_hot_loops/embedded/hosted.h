@@ -14,10 +14,10 @@ typedef enum {
 #define COUNTS(X) X(N) X(P) X(SIZE) X(WIDTH) X(SOFT) X(EQUALITIES) X(PREDICTABLE) X(COLD) \
     X(SELF_CORRECTING) X(REFINEMENTS) X(PROXIMAL) X(SINGULAR) X(DIRECT) X(PULLING) X(ORIGIN) \
     X(PATIENCE) X(LIMIT) X(OUTER) X(INNER) X(ACCELERATED) X(AVERAGED) X(KEEP) X(Q_SPARSE) \
-    X(G_SPARSE)
+    X(G_SPARSE) X(SPREADING) X(FORGIVING) X(REBOUNDS) X(RUNS) X(PARAMETERS) X(SHOWN)
 #define NUMBERS(X) X(CONSTANT) X(EPS) X(RELATIVE) X(MARGIN) X(ROUNDING) X(SLACK) X(DEPENDENT) \
     X(CANCELLED) X(NOISE) X(PROOF) X(RAY) X(FINEST) X(LONGEST) X(THRESHOLD) X(RADIUS) X(PRIMAL) \
-    X(MOMENTUM) X(DUAL)
+    X(MOMENTUM) X(DUAL) X(SPREAD) X(REBOUND)
 #define TABLES(X) X(M) X(NORM) X(GIVE) X(KINK) X(BASE) X(MAP) X(PULL) X(Q) X(G) X(Q_SIZE) \
     X(G_SIZE) X(ROW_UNIT) X(COLUMN) X(ROW) X(FLOOR) X(CEILING)
 #define PLACES(X) X(START) X(EQUAL) X(ROW_OF) X(MIRROR_OF) X(SLACK_OF) X(SOURCE) X(PULL_START) \
@@ -36,10 +36,10 @@ COUNTS(DECLARE_COUNT) NUMBERS(DECLARE_NUMBER) TABLES(DECLARE_TABLE) PLACES(DECLA
 
 typedef struct {
     WORK(DECLARE_VECTOR)
-    real threshold, peak;
+    real threshold, peak, passed;
     int *members, count, heading, reach;
     long unfinished;
-    signed char *side;
+    signed char *side, *crossed;
 } workspace;
 
 typedef struct {
@@ -61,17 +61,20 @@ typedef struct {
 #define FIND_FIELD(name) s.name = find(arrays, #name);
 #define FIND_WORK(name) s.work.name = find(arrays, #name);
 
-/* "progress" keeps the workspace's counts between calls, and receives the iterations. */
-enum { MEMBERS, HEADING, ITERATIONS, UNFINISHED };
+/* "progress" keeps the workspace's counts between calls. */
+enum { MEMBERS, HEADING, UNFINISHED };
 enum { CHECKED, PARAMETRIC, FIXED_COUNTS };
 
-int ENTRY(int front, void *(*find)(void *, const char *), void *arrays)
+/* Solves RUNS times, for each row of "parameters", and gives each solve's status, its iterations
+   and the first SHOWN entries of its x. */
+void ENTRY(int front, void *(*find)(void *, const char *), void *arrays)
 {
     int *progress = find(arrays, "progress");
+    int *statuses = find(arrays, "statuses"), *iterations = find(arrays, "iterations");
+    real *parameters = find(arrays, "parameters"), *shown = find(arrays, "shown");
     solver s = {0};
-    status outcome;
     COUNTS(FIND_COUNT) NUMBERS(FIND_NUMBER) TABLES(FIND_TABLE) PLACES(FIND_TABLE)
-    FIELDS(FIND_FIELD) WORK(FIND_WORK) FIND_WORK(members) FIND_WORK(side)
+    FIELDS(FIND_FIELD) WORK(FIND_WORK) FIND_WORK(members) FIND_WORK(side) FIND_WORK(crossed)
     s.eps = EPS;
     s.eps_rel = RELATIVE;
     s.max_iterations = LIMIT;
@@ -79,13 +82,15 @@ int ENTRY(int front, void *(*find)(void *, const char *), void *arrays)
     s.work.heading = progress[HEADING];
     s.work.unfinished = progress[UNFINISHED];
     s.work.reach = N;
-    outcome = front == CHECKED ? run_checked(&s)
-        : front == FIXED_COUNTS ? run_counts(&s)
-        : run_parametric(&s, find(arrays, "parameters"), LIMIT, EPS, RELATIVE);
+    for (int k = 0; k < RUNS; k++, parameters += PARAMETERS, shown += SHOWN) {
+        statuses[k] = front == CHECKED ? run_checked(&s)
+            : front == FIXED_COUNTS ? run_counts(&s)
+            : run_parametric(&s, parameters, LIMIT, EPS, RELATIVE);
+        iterations[k] = (int)s.iterations;
+        memcpy(shown, s.x, (size_t)SHOWN * sizeof(real));
+    }
     progress[MEMBERS] = s.work.count;
     progress[HEADING] = s.work.heading;
-    progress[ITERATIONS] = (int)s.iterations;
     progress[UNFINISHED] = (int)s.work.unfinished;
     *(real *)find(arrays, "objective") = s.objective;
-    return outcome;
 }

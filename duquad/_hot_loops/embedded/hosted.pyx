@@ -7,11 +7,11 @@ cnp.import_array()
 
 cdef extern from *:
     """
-    int duquad_run_float(int, void *(*)(void *, const char *), void *);
-    int duquad_run_double(int, void *(*)(void *, const char *), void *);
+    void duquad_run_float(int, void *(*)(void *, const char *), void *);
+    void duquad_run_double(int, void *(*)(void *, const char *), void *);
     """
-    int duquad_run_float(int front, void* (*find)(void*, const char*) noexcept, void* arrays)
-    int duquad_run_double(int front, void* (*find)(void*, const char*) noexcept, void* arrays)
+    void duquad_run_float(int front, void* (*find)(void*, const char*) noexcept, void* arrays)
+    void duquad_run_double(int front, void* (*find)(void*, const char*) noexcept, void* arrays)
 
 # What a front does not use reads as zero.
 cdef double ABSENT = 0.0
@@ -23,7 +23,8 @@ cdef void* find_array(void* arrays, const char* name) noexcept:
 
 
 def run_embedded(bint single, int front, dict arrays not None):
-    """One solve, on contiguous arrays under their C names. Returns the C status."""
+    """The arrays are contiguous, under their C names."""
     if single:
-        return duquad_run_float(front, find_array, <void*>arrays)
-    return duquad_run_double(front, find_array, <void*>arrays)
+        duquad_run_float(front, find_array, <void*>arrays)
+    else:
+        duquad_run_double(front, find_array, <void*>arrays)

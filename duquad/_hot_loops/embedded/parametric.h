@@ -5,6 +5,9 @@
    MIRROR_OF, and the variable SLACK_OF. */
 
 #define GENERAL (SIZE - N)
+/* A plan that brakes at the last moment leads to the very edge of the feasible states, and its
+   rounding may lead just beyond. In float, a conflict of so many roundings is put down to that. */
+#define INHERITED 8
 
 static int public_row(int row) { return SOFT ? ROW_OF[row] : row; }
 
@@ -53,11 +56,14 @@ static void load_offsets(workspace *w, const real *parameters)
 /* Each row is judged against its own terms, and no origin makes them large. */
 static int is_within(const workspace *w, int row, real excess, real eps, real eps_rel)
 {
-    real moved;
+    real moved, terms;
+    if (SPREADING) return excess <= w->threshold * NORM[row];
     if (PREDICTABLE || excess <= eps) return excess <= eps;
     moved = value_of(w, row);
+    terms = NORM[row] * root(dot(w->move, w->move, w->reach)) + magnitude(w->offsets[row]);
+    if (FORGIVING && w->threshold > 0) terms *= 2 * INHERITED;
     return excess <= eps + eps_rel * smaller(magnitude(moved), magnitude(moved + w->offsets[row]))
-        + ROUNDING * (magnitude(moved) + magnitude(w->offsets[row]));
+        + ROUNDING * terms;
 }
 
 static int meets_bounds(workspace *w, real eps, real eps_rel)
@@ -66,12 +72,14 @@ static int meets_bounds(workspace *w, real eps, real eps_rel)
     measure_residuals(w);
     for (int k = 0; k < w->count; k++)
         met &= is_within(w, w->members[k], magnitude(w->residuals[k]), eps, eps_rel);
-    if (!PREDICTABLE && w->threshold > 0)
-        for (int i = 0; i < SIZE; i++) {
-            const real value = value_of(w, i);
-            const real excess = larger(value - w->high[i], w->low[i] - value);
-            met &= w->side[i] || is_within(w, i, excess, eps, eps_rel);
-        }
+    if (PREDICTABLE || !met || w->passed <= eps) return met;
+    for (int i = 0; i < SIZE; i++) {
+        const real value = value_of(w, i);
+        const real excess = larger(value - w->high[i], w->low[i] - value);
+        met &= w->side[i] || is_within(w, i, excess, eps, eps_rel);
+    }
+    /* With the members in place, what is left is no rounding of the steps. */
+    w->peak = 0;
     return met;
 }
 
@@ -90,6 +98,7 @@ static status judge_line(workspace *w, real eps)
         length = larger(length, weight * NORM[row]);
         held += !gives_way(w, row);
     }
+    if (FORGIVING) terms = INHERITED * (terms + length * root(dot(w->move, w->move, w->reach)));
     length *= PROOF;
     if (w->pivots[last] <= length * length) {
         if (conflict > (PREDICTABLE ? 0 : eps + ROUNDING * terms)) return INFEASIBLE;
@@ -119,7 +128,7 @@ static int publish_answer(solver *s)
     for (int k = 0; k < w->count; k++) {
         const int row = w->members[k];
         const real multiplier = multiplier_of(w, k);
-        if (row >= GENERAL) {
+        if (!GENERAL || row >= GENERAL) {
             s->z[row - GENERAL] = multiplier;
         } else if (!is_soft(row)) {
             s->y[public_row(row)] = multiplier;

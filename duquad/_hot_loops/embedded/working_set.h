@@ -201,6 +201,7 @@ static void change_side(workspace *w, int k, int side)
     const member waiting = take(w, heading ? w->count - 1 : k);
     const member changed = heading ? take(w, k) : waiting;
     w->side[changed.row] = (signed char)side;
+    if (REBOUNDS && side != OUTSIDE) w->crossed[changed.row] = 1;
     if (SOFT && side != OUTSIDE)
         admit(w, changed, side > 0 ? -1 : 1);
     else
@@ -215,13 +216,13 @@ static void change_side(workspace *w, int k, int side)
    place and gives its next side, or returns -1. */
 static int first_blocking(workspace *w, real *length, int *side)
 {
-    const int filtered = PREDICTABLE || w->heading;
+    const int filtered = (PREDICTABLE && !SPREADING) || w->heading;
     int blocking = -1;
-    real noise = 0;
-    if (filtered) {
+    real fastest = 0, noise = 0;
+    if (filtered || REBOUNDS) {
         for (int k = 0; k < w->count; k++)
-            noise = larger(noise, magnitude(w->change[k]) * NORM[w->members[k]]);
-        noise *= NOISE;
+            fastest = larger(fastest, magnitude(w->change[k]) * NORM[w->members[k]]);
+        noise = fastest * NOISE;
     }
     for (int k = 0; k < w->count; k++) {
         const int row = w->members[k], now = w->side[row];
@@ -229,6 +230,8 @@ static int first_blocking(workspace *w, real *length, int *side)
         real room = outwards(w, row, w->multipliers[k]);
         int next = OUTSIDE;
         if (speed < 0 ? is_equality(w, row) : !is_soft(row) || gives_way(w, row)) continue;
+        /* A row that gives way takes no part in a true dependence. */
+        if (SPREADING && w->heading && gives_way(w, row)) continue;
         if (filtered && !(magnitude(speed) * NORM[row] > noise)) {
             if (!PREDICTABLE) w->change[k] = 0;
             continue;
@@ -240,6 +243,10 @@ static int first_blocking(workspace *w, real *length, int *side)
             room = KINK[row] - room;
             next = same_bound(now, GIVING_WAY);
         }
+        /* At its kink, a member that only rounding moves would cross back and forth for ever. */
+        if (REBOUNDS && next != OUTSIDE && w->crossed[row]
+            && !(magnitude(speed) * NORM[row] > fastest * REBOUND))
+            continue;
         room = larger(room, 0);
         if (room < *length * magnitude(speed)) {
             *length = smaller(*length, room / magnitude(speed));
@@ -263,12 +270,16 @@ static void follow_change(workspace *w, real length)
 }
 
 /* The row outside the set that is furthest from `move`, if that is beyond `threshold` and its
-   violation is above `least`; otherwise a row of -1. It leaves in x how far the variables moved. */
+   violation is above `least`; otherwise a row of -1. It leaves in x how far the variables moved,
+   and in `passed` the largest violation. */
 static member furthest_row(solver *s, real least)
 {
-    const workspace *w = &s->work;
+    workspace *w = &s->work;
     real furthest = w->threshold;
     member found = {-1, 0, 0};
+    /* A row that the set implies would join for the rounding of long steps, and leave again. */
+    if (FORGIVING) furthest = larger(furthest, ROUNDING * w->peak);
+    w->passed = 0;
     for (int i = 0; i < SIZE; i++) {
         real value;
         if (w->side[i]) continue;
@@ -277,6 +288,7 @@ static member furthest_row(solver *s, real least)
         if (value > w->high[i] || value < w->low[i]) {
             const real excess = value - (value > w->high[i] ? w->high[i] : w->low[i]);
             const real distance = magnitude(excess) / NORM[i];
+            if (!PREDICTABLE) w->passed = larger(w->passed, magnitude(excess));
             if (distance > furthest && magnitude(excess) > least) {
                 furthest = distance;
                 found.row = i;
@@ -285,6 +297,14 @@ static member furthest_row(solver *s, real least)
         }
     }
     return found;
+}
+
+/* In a certified float, a row joins only for more than the multipliers' rounding. */
+static void spread_threshold(workspace *w)
+{
+    real size = 0;
+    for (int k = 0; k < w->count; k++) size += magnitude(w->multipliers[k]) * NORM[w->members[k]];
+    w->threshold = THRESHOLD + SPREAD * size;
 }
 
 static void measure_residuals(workspace *w)
@@ -315,8 +335,10 @@ static status repair(solver *s, long limit, real least)
             change_side(w, blocking, side);
             continue;
         }
+        if (SPREADING) spread_threshold(w);
         entering = furthest_row(s, least);
         if (entering.row < 0) return SOLVED;
+        if (REBOUNDS) memset(w->crossed, 0, (size_t)SOFT);
         if (SELF_CORRECTING) measure_residuals(w);
         w->side[entering.row] = entering.residual > 0 ? HELD : -HELD;
         admit(w, entering, w->side[entering.row]);

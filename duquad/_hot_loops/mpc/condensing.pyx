@@ -5,12 +5,11 @@ cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs
 from libc.string cimport memmove
-from scipy.linalg.cython_blas cimport dgemm
 
 from duquad._hot_loops.base.arrays cimport (
     copied, doubles, is_plain, is_vector, new_array, vector_data,
 )
-from duquad._hot_loops.base.blas cimport matrix_product
+from duquad._hot_loops.base.blas cimport crossed_product, matrix_product
 from duquad._hot_loops.base.runtime cimport Arena, enter_blas, instructions, leave_blas
 from duquad._hot_loops.base.scalars cimport (
     all_finite, clear, clip, copy, dot, larger, odd_stride, smaller,

@@ -43,7 +43,7 @@ cdef bint double_horizon(
         if not divide_right(divided, 2 * n, work, n, pivots):
             return False
         add_square_product(False, n, divided + size, power, 0.0, work)
-        add_inner_product(n, n, 1.0, power, n, work, n, P, n)
+        crossed_product(n, n, n, 1.0, power, n, work, n, 1.0, P, n)
         add_square_product(False, n, divided, reach, 0.0, work)
         add_square_product(True, n, work, power, 1.0, reach)
         add_square_product(False, n, divided, power, 0.0, work)
@@ -64,14 +64,13 @@ cdef double riccati_residual(
     cdef double* gain = coupling + tall
     cdef double* curvature = gain + tall
     cdef double worst = 0.0, largest = 1e-300
-    clear(work, size)
-    add_inner_product(n, n, 1.0, A, n, P, n, work, n)
+    crossed_product(n, n, n, 1.0, A, n, P, n, 0.0, work, n)
     copy(residual, Q, size)
     add_square_product(False, n, work, A, 1.0, residual)
     matrix_product(False, n, m, n, 1.0, work, n, B, m, 0.0, coupling, m)
     matrix_product(False, n, m, n, 1.0, P, n, B, m, 0.0, gain, m)
     copy(curvature, R, <Py_ssize_t>m * m)
-    add_inner_product(m, n, 1.0, B, m, gain, m, curvature, m)
+    crossed_product(m, m, n, 1.0, B, m, gain, m, 1.0, curvature, m)
     copy(gain, coupling, tall)
     if not divide_right(gain, n, curvature, m, pivots):
         return INFINITY

@@ -8,18 +8,6 @@
 cdef double FLAT_PIVOT = 1e-11
 
 
-cdef void add_inner_product(
-    int size, int inner, double alpha, const double* a, int a_stride,
-    const double* b, int b_stride, double* out, int out_stride,
-) noexcept nogil:
-    # out += alpha * a.T @ b, where out is square
-    cdef double one = 1.0
-    dgemm(
-        "N", "T", &size, &size, &inner, &alpha, <double*>b, &b_stride, <double*>a, &a_stride,
-        &one, out, &out_stride,
-    )
-
-
 @cython.final
 cdef class Riccati:
     """The factor of a controller's Hessian, stage by stage."""
@@ -71,7 +59,8 @@ cdef class Riccati:
             copy(self.ridge, vector_data(ridge, self.m), self.m)
         enter_blas(1)
         with nogil:
-            self.first, self.freedom = 0 if self.S.count else self.m, 0
+            self.freedom = 0
+            self.first = 0 if self.S.count else self.m
             for k in range(self.horizon):
                 if self.held[k]:
                     self.first = 0
@@ -114,7 +103,9 @@ cdef class Riccati:
         clear(self.whole, wide * wide)
         for i in range(m):
             copy(corner + (n + i) * wide, half + i * pair, pair)
-        add_inner_product(pair, n, 1.0, self.F.at(k), pair, half + m * pair, pair, corner, wide)
+        crossed_product(
+            pair, pair, n, 1.0, self.F.at(k), pair, half + m * pair, pair, 1.0, corner, wide
+        )
         self.S.add_to(k, 1.0, self.whole, wide)
         self.S.add_to(k, -1.0, self.whole + pair, wide)
         self.S.add_to(k, -1.0, self.whole + pair * wide, wide)
@@ -169,8 +160,8 @@ cdef class Riccati:
                 False, m, wide - first, 1, -1.0, self.work, 1, self.half + first, wide, 1.0,
                 gains + first, wide,
             )
-        add_inner_product(
-            pair - first, m, -1.0, source + first, wide, gains + first, wide,
+        crossed_product(
+            pair - first, pair - first, m, -1.0, source + first, wide, gains + first, wide, 1.0,
             value + first * (pair + 1), pair,
         )
         for i in range(first, pair):

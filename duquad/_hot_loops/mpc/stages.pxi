@@ -43,7 +43,7 @@ cdef class Stages:
         Py_ssize_t offsets,
     ):
         cdef Py_ssize_t length = riccati.length, size = riccati.horizon * rows
-        if not (rows >= riccati.m and 0 <= offsets < drifting <= width):
+        if not (rows >= riccati.m and 0 <= offsets < width and 0 < drifting <= width):
             raise ValueError("expected a row for each input, and signals that end with a one")
         self.riccati, self.rows, self.size = riccati, rows, size
         self.live_end = self.end = size
@@ -153,7 +153,8 @@ cdef class Stages:
                 self.drift.add_product(k, now, drift)
 
     cdef void shift_limits(self, const double* state, const double* signals) noexcept nogil:
-        cdef const double* offsets = signals + self.width - 1 - self.offsets
+        # The last stage's signals, which a terminal set needs. A filter's offsets are all alike.
+        cdef const double* offsets = signals + self.riccati.horizon * self.width - 1 - self.offsets
         cdef const double* low = <const double*>cnp.PyArray_DATA(self.given_low)
         cdef const double* high = <const double*>cnp.PyArray_DATA(self.given_high)
         cdef Py_ssize_t rows = self.rows, k, i

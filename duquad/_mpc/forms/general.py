@@ -35,6 +35,7 @@ class General:
         model, places = formulation.model, layout(formulation)
         N, moves = model.horizon, (model.m, model.moves.size)
         variables, rows = [moves, (places.slacks.size // N, N)], [(w, N) for w in places.widths]
+        rows.append((places.ending, 1))
         if self._form == "shifted":
             variables, rows = [*variables, (model.n, N)], [*rows, (model.n, N)]
         self._variable_shift = _shift(variables)

@@ -41,12 +41,17 @@ def dense_form(formulation: Formulation, signals: Array, feedback: bool) -> Para
             )
     found, stages = written.written(formulation, form), written.parameter_columns(formulation)
     vectors, parts = found.vectors, formulation.signals
-    columns: dict[str, Any] = {"state": np.arange(n), "previous": np.arange(n, n + m), "one": n + m}
+    # What was fed through before the first stage does not matter.
+    plant, queued = formulation.plant, n - formulation.plant.fed_through.size
+    columns: dict[str, Any] = {"state": np.arange(plant.n), "pending": np.arange(plant.n, queued)}
+    columns |= {"previous": np.arange(n, n + m), "one": n + m}
     for name, part in zip(_SIGNALS, parts[:-1], strict=True):
         columns[name] = stages[:, n:][:, part]
     if not formulation.takes_reference:
         # A reference that comes later brings the input that holds it.
-        aimed = formulation.changed(model, Aim(True, formulation.aim.has_input_reference), set())
+        aimed = formulation.changed(
+            formulation.plant, Aim(True, formulation.aim.has_input_reference), set()
+        )
         vectors, reference = vectors.copy(), columns["reference"]
         vectors[:, reference] = written.written(aimed, form).vectors[:, reference]
     inputs = ((n + m) * np.arange(1, N + 1)[:, None] + np.arange(m)).ravel()

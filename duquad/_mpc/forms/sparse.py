@@ -62,12 +62,14 @@ class SparseForm:
     def _row_matrix(self) -> AnyMatrix:
         places, N, m, n = self._places, self._model.horizon, self._model.m, self._model.n
         windows, p = _windows(self._variables), places.rows.size
-        groups = np.split(np.arange(p), N * np.cumsum(places.widths[:-1]))
+        *groups, ending = np.split(np.arange(p), N * np.cumsum(places.widths))
+        at_end = self._rows.D[-1:, places.rows[ending] % len(self._rows.names)]
         rows = np.hstack([group.reshape(N, -1) for group in groups])
         limited = self._rows.D[:, places.rows[rows[0]]] * places.signs[rows[0], None]
         soft, dynamics = np.flatnonzero(places.row_slacks >= 0), p + np.arange(N * n)
         parts = [
             written.entries(limited, rows, windows),
+            written.entries(at_end, ending[None], windows[-1:]),
             (-np.ones(soft.size), soft, places.moves.size + places.row_slacks[soft]),
             written.entries(-self._dynamics.F, dynamics.reshape(N, n), windows[:, m:-n]),
             (np.ones(N * n), dynamics, windows[:, -n:].ravel()),

@@ -60,8 +60,12 @@ def with_vectors(qp: QP, q_and_g: Array) -> QP:
     return qp._with_vectors(vectors)
 
 
-def overflow() -> ValueError:
-    return ValueError("the state or the reference is so large that it overflows")
+class Overflow(ValueError):
+    pass
+
+
+def overflow() -> Overflow:
+    return Overflow("the state or the reference is so large that it overflows")
 
 
 def parameters_of(state: Array, previous: Array, signals: Array) -> Array:
@@ -177,7 +181,7 @@ class _Writer:
             upper = np.r_[upper, high.flat[places.moves]]
         pick = sparse.csr_array((signs, (np.arange(source.size), source)), (source.size, low.size))
         every, (D, bias, *_) = np.arange(low.size).reshape(low.shape), formulation.rows
-        offset_columns = self.columns[:, self.model.n :][:, formulation.signals.offsets]
+        offset_columns = self.columns[:, -1 - bias.shape[2] : -1]
         rows = pick @ _scattered(D, every, self.window, (low.size, self.length))
         offsets = pick @ _scattered(bias, every, offset_columns, (low.size, self.count))
         return rows, offsets, lower, upper

@@ -61,6 +61,26 @@ def measurement(value: Any, size: int, name: str, per: str) -> Array:
     return point(value, size, name, per)
 
 
+def is_missing(value: Any, size: int) -> bool:
+    """Whether a measurement has the right size, but a NaN or an infinity in it."""
+    try:
+        array = np.asarray(value, float)
+    except (TypeError, ValueError):
+        return False
+    return array.size in (1, size) and not np.isfinite(array).all()
+
+
+def delays(value: Any, inputs: int) -> np.ndarray:
+    steps = _inputs.as_finite_vector(0 if value is None else value, inputs, "delay", "input")
+    if (
+        isinstance(value, bool)
+        or not (steps.min() >= 0 and steps.max() < 2**31)
+        or (steps % 1).any()
+    ):
+        raise ValueError(f"delay must be a whole number of steps, or one per input, not {value!r}")
+    return steps.astype(int)
+
+
 def vectors(
     array: Array, length: int, size: int, name: str, per: str, rows: str = "stage"
 ) -> Array:

@@ -11,7 +11,7 @@ from ..._pickles import pickled
 from ..._problem import options as _options
 from ..._problem.types import Array
 from . import checks
-from .sizes import require_room
+from .sizes import require_room, require_room_for_delays
 
 # What each kind of limit has an entry for.
 _LIMITS = {
@@ -20,11 +20,13 @@ _LIMITS = {
 _PAIRS = {
     f"{kind}_{side}": (f"{kind}_min", f"{kind}_max") for kind in _LIMITS for side in ("min", "max")
 }
+# The matrices that give the sizes.
+_SIZING = "A", "B", "E", "C", "D"
 # What `Model.changed` takes. The rest fixes sizes.
 CHANGEABLE = (
-    "A", "B", "c", "E", "C", "Q", "R", "terminal", "rate_penalty", "price",
+    "A", "B", "c", "E", "C", "D", "Q", "R", "terminal", "rate_penalty", "price",
     *_PAIRS,
-    "constraints", "soft", "soft_outputs", "soft_constraints",
+    "terminal_set", "constraints", "soft", "soft_outputs", "soft_constraints",
 )  # fmt: skip
 
 
@@ -42,6 +44,16 @@ class Constraints(NamedTuple):
     high: Array
 
 
+@pickled()
+class Polytope(NamedTuple):
+    """low <= states @ x_N + inputs @ u_(N-1) <= high"""
+
+    states: Array
+    inputs: Array
+    low: Array
+    high: Array
+
+
 @pickled(2)
 class Model:
     """Never changed once it is made. Its attributes have the names of `MPC`'s arguments."""
@@ -52,6 +64,13 @@ class Model:
     E: Array
     # None where the outputs are the states.
     C: Array | None
+    D: Array | None
+    # The outputs in whose rows D is not zero.
+    fed_through: np.ndarray
+    # In steps, for each input.
+    delay: np.ndarray
+    # How many entries the stages' state has beside the plant's.
+    hidden: int
     Q: Array
     R: Array
     # "riccati", None for the last Q, or a weight.
@@ -69,6 +88,8 @@ class Model:
     terminal_min: Array
     terminal_max: Array
     limits_last_state = False
+    # "invariant", a `Polytope` or None.
+    terminal_set: Any
     constraints: Constraints
     # The price of passing each limit; infinite where it is hard.
     soft: Array
@@ -76,7 +97,7 @@ class Model:
     soft_outputs: Array | None
     soft_constraints: Array
 
-    def __init__(self, horizon: Any, moves: Any, given: dict[str, Any]) -> None:
+    def __init__(self, horizon: Any, moves: Any, delay: Any, given: dict[str, Any]) -> None:
         """`given` has a value for each name in CHANGEABLE."""
         self.horizon = N = _options.count(horizon, "horizon")
         if hasattr(given["A"], "dt"):
@@ -97,12 +118,27 @@ class Model:
             if not C.size:
                 raise ValueError(f"C has no rows, but must {meaning}")
         self.A, self.B, self.E, self.C = A, B, E, C
+        self._take_lags(given["D"], delay)
         self.disturbances, self.outputs = E.shape[2], n if C is None else C.shape[1]
         # What the weights and the reference have an entry for.
         self.tracked = "state" if C is None else "output"
         # An array of this shape, or of one stage's, needs only to be finite.
         self._full_shapes = {"A": (N, n, n), "B": (N, n, m), "c": (N, n), "price": (N, m)}
-        self._take({name: given[name] for name in CHANGEABLE if name not in ("A", "B", "E", "C")})
+        self._take({name: given[name] for name in CHANGEABLE if name not in _SIZING})
+
+    def _take_lags(self, D: Any, delay: Any) -> None:
+        self.D, self.fed_through = None, np.arange(0)
+        if D is not None:
+            if self.C is None:
+                raise ValueError("D is given without C; the outputs are y = Cx + Du")
+            rows, meaning = self.C.shape[1], "have a row per output and a column per input"
+            self.D = checks.matrix_stack(D, self.horizon, rows, self.m, "D", meaning)
+            self.fed_through = np.flatnonzero(self.D.any(axis=(0, 2)))
+        self.delay = checks.delays(delay, self.m)
+        self.least_delay, self.longest_delay = int(self.delay.min()), int(self.delay.max())
+        self.hidden = self.fed_through.size + int((self.delay - self.least_delay).sum())
+        if self.longest_delay:
+            require_room_for_delays(self.horizon, self.n + self.hidden, self.m, self.longest_delay)
 
     def changed(self, changes: dict[str, Any]) -> "Model":
         """A copy with new values for some of CHANGEABLE."""
@@ -144,12 +180,15 @@ class Model:
 
     def _checked(self, name: str, value: Any) -> Any:
         N, n, m = self.horizon, self.n, self.m
-        if name in ("A", "B", "E", "C"):
+        if name in _SIZING:
             old = getattr(self, name)
             if old is None or not old.size:
                 raise ValueError(f"the controller was made without {name}; make a new one")
             _, rows, columns = old.shape
-            return checks.matrix_stack(value, N, rows, columns, name, "keep its size")
+            stack = checks.matrix_stack(value, N, rows, columns, name, "keep its size")
+            if name == "D" and np.delete(stack, self.fed_through, axis=1).any():
+                raise ValueError("D has an entry in a row that was zero; make a new controller")
+            return stack
         if name in ("c", "price"):
             size, per = (n, "state") if name == "c" else (m, "input")
             if value is None:
@@ -161,6 +200,8 @@ class Model:
             return checks.weight(value, N, m, name, "input")
         if name == "terminal":
             return self._terminal(value)
+        if name == "terminal_set":
+            return self._terminal_set(value)
         if name == "constraints":
             return self._constraints(value)
         if name == "soft":
@@ -189,6 +230,33 @@ class Model:
         if value is None or isinstance(value, str):
             return value
         return checks.weight(value, 1, self.outputs, "terminal", self.tracked)
+
+    def _terminal_set(self, value: Any) -> Any:
+        n, m = self.n, self.m
+        if value is None or (isinstance(value, tuple | list) and not value):
+            return None
+        if isinstance(value, str) and value == "invariant":
+            if self.moves.size < self.horizon:
+                raise ValueError(
+                    'with moves, a plan cannot be shifted by a stage, so terminal_set="invariant" '
+                    "would not keep the controller feasible; leave out one of the two"
+                )
+            return value
+        if not isinstance(value, tuple | list) or len(value) not in (2, 3):
+            raise ValueError('terminal_set must be "invariant", (H, high) or (H, low, high)')
+        H, low, high = value if len(value) == 3 else (value[0], None, value[1])
+        H = checks.finite(H, "terminal_set's H")
+        H = H.reshape(-1, 1) if n == 1 and H.ndim < 2 else np.atleast_2d(H)
+        if H.ndim > 2 or H.shape[1] not in (n, n + m):
+            raise ValueError(
+                f"terminal_set's H has shape {H.shape}, but must have {n} columns, one per state, "
+                f"or {n + m} with those of the last input"
+            )
+        low = checks.limit(low, 1, len(H), "terminal_set's low", "row of H", -1.0)
+        high = checks.limit(high, 1, len(H), "terminal_set's high", "row of H", 1.0)
+        checks.require_ordered(low, high, "terminal_set's low", "high")
+        H = np.pad(H, ((0, 0), (0, n + m - H.shape[1])))
+        return Polytope(H[:, :n], H[:, n:], low[0], high[0])
 
     def _output_prices(self, value: Any) -> Any:
         if value is None:
@@ -261,11 +329,16 @@ class Model:
     @staticmethod
     def _upgraded(state: dict[str, Any], _version: int) -> dict[str, Any]:
         if "moves" in state:
-            return state
+            model = object.__new__(Model)
+            vars(model).update(state, terminal_set=None)
+            model._take_lags(None, 0)
+            return vars(model)
         # As commit cb2118d pickled it.
         for kind, name in (("u", "inputs"), ("x", "states"), ("du", "rates")):
             state[f"{kind}_min"], state[f"{kind}_max"] = state[name]
-        return vars(Model(state["horizon"], None, {name: state.get(name) for name in CHANGEABLE}))
+        return vars(
+            Model(state["horizon"], None, 0, {name: state.get(name) for name in CHANGEABLE})
+        )
 
 
 def plant(A: Any, B: Any, horizon: int) -> tuple[Array, Array]:

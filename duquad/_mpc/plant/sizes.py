@@ -34,6 +34,12 @@ def require_room(horizon: int, given: dict[str, Any]) -> bool:
     return horizon * (square + row_matrix) > _FEW_DOUBLES
 
 
+def require_room_for_delays(horizon: int, states: int, inputs: int, longest: int) -> None:
+    """`states` are those of the stages, with the queues of the inputs."""
+    doubles = _SQUARES * states**2 + _TRAJECTORIES * (horizon * states + longest * inputs)
+    require_memory(8 * doubles, f"a controller with a delay of {longest:,} steps")
+
+
 def _has_stacks(horizon: int, given: dict[str, Any], n: int, m: int, p: int) -> bool:
     if any(_is_stack(_shape(given[name])) for name in ("A", "B", "C", "E", "Q", "R")):
         return True

@@ -40,10 +40,7 @@ def discrete_plant(system: Any, dt: float | None) -> tuple[Array, Array, float |
     return held[:n, :n], held[:n, n:], dt
 
 
-def output_matrix(system: Any) -> Array:
-    if np.any(system.D):
-        raise ValueError(
-            "the system's D is not zero, but outputs are y = Cx; limit Cx + Du with constraints=, "
-            "or add the input to the state"
-        )
-    return checks.finite(system.C, "C")
+def output_matrices(system: Any) -> dict[str, Array]:
+    """C, and D unless it is zero."""
+    found = {"C": checks.finite(system.C, "C")}
+    return found | {"D": checks.finite(system.D, "D")} if np.any(system.D) else found

@@ -43,13 +43,21 @@ class Conflict:
                 sides = (False, True) if entry.side == "equal" else (entry.side == "upper",)
                 name = " and ".join(dict.fromkeys(map(limit.name, sides)))
                 # A state's limits are counted from x_1.
-                stages.setdefault(name, []).append(limit.stage + (limit.kind in ("x", "y")))
+                is_later = limit.kind in ("x", "terminal_set") or (
+                    limit.kind == "y" and limit.index not in self.formulation.plant.fed_through
+                )
+                stages.setdefault(name, []).append(limit.stage + is_later)
                 kinds.add(limit.kind)
-        names = [f"{name} at {_listed(sorted(found))}" for name, found in stages.items()]
+        names = [f"{name} at {_listed(sorted(set(found)))}" for name, found in stages.items()]
         model = self.formulation.model
         held = ", with inputs held as moves says" if model.moves.size < model.horizon else ""
         softeners = " or ".join(sorted({_SOFTENERS[kind] for kind in kinds & _SOFTENERS.keys()}))
         remedy = f", or let it give way with {softeners}" if softeners else ""
+        if "terminal_set" in kinds:
+            remedy += (
+                ". The terminal set needs a horizon that is long enough to reach it, and a "
+                "reference strictly within the limits"
+            )
         kept = "; ".join(names) or "all the limits"
         return f"from this state no inputs keep {kept}{held}. Widen a limit{remedy}"
 
@@ -60,8 +68,12 @@ def is_runaway(formulation: Formulation, result: Result, previous: Array) -> boo
     The solver's proofs hold for points up to some size, and an unstable plant can outgrow it.
     """
     assert result.certificate is not None
-    model = formulation.model
-    if result.certificate[: model.horizon * layout(formulation).widths[0]].any():
+    model, places = formulation.model, layout(formulation)
+    weights = result.certificate[: places.rows.size]
+    if (
+        weights[: model.horizon * places.widths[0]].any()
+        or weights[weights.size - places.ending :].any()
+    ):
         return False
     # No hard limit on the states takes part, so the inputs' own limits would have to conflict.
     least, most, moves = previous, previous, set(model.moves.tolist())

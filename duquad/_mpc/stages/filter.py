@@ -29,8 +29,8 @@ class Filter:
     def __init__(self, model: Model, noise: Any) -> None:
         if model.C is None:
             raise ValueError("offset_free needs C; give np.eye(n) if every state is measured")
-        if len(model.A) > 1 or len(model.B) > 1 or len(model.C) > 1:
-            raise ValueError("offset_free needs one A, B and C for all stages, not a stack")
+        if any(each is not None and len(each) > 1 for each in (model.A, model.B, model.C, model.D)):
+            raise ValueError("offset_free needs one A, B, C and D for all stages, not a stack")
         (A,), (B,), (C,), n, p = model.A, model.B, model.C, model.n, model.outputs
         self.noise = _covariances(_NOISE if noise is None else noise, n, p)
         self.on_state, self.on_output = _offsets(A, B, C)

@@ -1,8 +1,8 @@
 """Where the stages' inputs, slacks and rows lie in the QP that `mpc.problem` shows.
 
 Its variables are the moves, the slacks of soft limits and, in the sparse form, x_1..x_N. Its rows
-are the hard limits, the soft upper and lower ones, those on the input's change and, in the sparse
-form, the dynamics. Each of these groups goes stage by stage.
+are the hard limits, the soft upper and lower ones, those on the input's change, those of the
+terminal set and, in the sparse form, the dynamics. Each of these groups goes stage by stage.
 """
 
 from typing import NamedTuple
@@ -29,6 +29,8 @@ class Limit(NamedTuple):
         upper = upper == (self.sign > 0)
         if self.kind == "constraints":
             return f"{'high' if upper else 'low'}[{self.index}] of constraints"
+        if self.kind == "terminal_set":
+            return "terminal_set"
         kind = "terminal" if self.terminal[upper] else self.kind
         return f"{kind}_{'max' if upper else 'min'}[{self.index}]"
 
@@ -45,6 +47,8 @@ class Layout(NamedTuple):
     row_slacks: np.ndarray
     # The rows that each group has in a stage.
     widths: list[int]
+    # After the groups come so many rows that only the last stage has.
+    ending: int
 
 
 def layout(formulation: Formulation) -> Layout:
@@ -60,19 +64,21 @@ def _laid_out(formulation: Formulation) -> Layout:
     slack = np.full(low.shape, -1)
     slack[:, soft] = np.arange(model.horizon * soft.sum()).reshape(model.horizon, -1)
     groups = [
-        ~soft & (kinds != "u") & (kinds != "du"),
+        ~soft & ~np.isin(kinds, ("u", "du", "terminal_set")),
         soft & np.isfinite(high).any(axis=0),
         soft & np.isfinite(low).any(axis=0),
         kinds == "du",
     ]
     widths = [int(group.sum()) for group in groups]
+    ending = source[-1, kinds == "terminal_set"]
     return Layout(
         source[model.moves, : model.m].ravel(),
         source[:, soft].ravel(),
-        np.concatenate([source[:, group].ravel() for group in groups]),
-        np.repeat([1, 1, -1, 1], model.horizon * np.array(widths)),
-        np.concatenate([slack[:, group].ravel() for group in groups]),
+        np.concatenate([source[:, group].ravel() for group in groups] + [ending]),
+        np.repeat([1, 1, -1, 1, 1], [*(model.horizon * np.array(widths)), ending.size]),
+        np.concatenate([slack[:, group].ravel() for group in groups] + [slack.flat[ending]]),
         widths,
+        ending.size,
     )
 
 

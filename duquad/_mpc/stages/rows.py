@@ -11,15 +11,19 @@ from ..._pickles import pickled
 from ..._problem.types import Array
 from ..plant import checks
 from ..plant.model import CHANGEABLE, Limits, Model
+from .terminal import TerminalSet
 
-KINDS = ("u", "x", "y", "constraints", "du")
-_MATRICES = frozenset({"C", "constraints", "soft", "soft_outputs", "soft_constraints"})
+KINDS = ("u", "x", "y", "constraints", "du", "terminal_set")
+_MATRICES = frozenset(
+    {"C", "constraints", "soft", "soft_outputs", "soft_constraints", "terminal_set"}
+)
 ROW_DATA = _MATRICES | {name for name in CHANGEABLE if name.endswith(("_min", "_max"))}
 
 
 @pickled()
 class Rows(NamedTuple):
     D: Array
+    # On as many of the last signals before the one.
     bias: Array
     # The price of passing each row's limits; infinite where they are hard.
     prices: Array
@@ -30,20 +34,30 @@ class Rows(NamedTuple):
 
 
 def stage_rows(
-    model: Model, on_output: Array, old: Rows | None, changed: Set[str]
+    model: Model, on_output: Array, ending: TerminalSet | None, old: Rows | None, changed: Set[str]
 ) -> tuple[Rows, Limits]:
     """The rows, which are `old` if those still serve, and their limits at every stage."""
-    pairs = (
+    pairs = [
         _input_limits(model),
         _state_limits(model),
         (model.y_min, model.y_max),
         model.constraints[2:],
         (model.du_min, model.du_max),
-    )
+    ]
+    if ending is not None and len(ending.rows):
+        pairs.append(
+            (_at_last_stage(model, ending.low, -np.inf), _at_last_stage(model, ending.high, np.inf))
+        )
     low, high, picked = gather_limits(pairs, model.horizon)
     if old is None or old.picked != picked or not _MATRICES.isdisjoint(changed):
-        old = _picked_rows(model, on_output, [least.shape[1] for least, _ in pairs], picked)
+        old = _picked_rows(model, on_output, ending, picked)
     return old, Limits(low, high)
+
+
+def _at_last_stage(model: Model, limits: Array, elsewhere: float) -> Array:
+    stack = np.full((model.horizon, limits.size), elsewhere)
+    stack[-1] = limits
+    return stack
 
 
 def _input_limits(model: Model) -> tuple[Array, Array]:
@@ -77,10 +91,15 @@ def _state_limits(model: Model) -> tuple[Array, Array]:
     return low, high
 
 
-def _picked_rows(model: Model, on_output: Array, sizes: list[int], picked: list[int]) -> Rows:
+def _picked_rows(
+    model: Model, on_output: Array, ending: TerminalSet | None, picked: list[int]
+) -> Rows:
     n, m, (Cx, Cu, *_) = model.n, model.m, model.constraints
+    if ending is None:
+        ending = TerminalSet(np.empty((0, m + n)), *np.empty((3, 0, 0)))
+    sizes = m, n, model.y_min.shape[1], Cx.shape[1], m, len(ending.rows)
     ends = list(accumulate(sizes, initial=0))
-    u, x, y, general, du = map(slice, ends, ends[1:])
+    u, x, y, general, du, last = map(slice, ends, ends[1:])
     stages = max(len(Cx), len(Cu), 1 if model.C is None else len(model.C))
     D = np.zeros((stages, ends[-1], 2 * (n + m)))
     previous, state = D[..., :m], D[..., m : m + n]
@@ -88,10 +107,15 @@ def _picked_rows(model: Model, on_output: Array, sizes: list[int], picked: list[
     present[:, u] = present[:, du] = identity = np.eye(m)
     previous[:, du], following[:, x] = -identity, np.eye(n)
     state[:, general], present[:, general] = Cx, Cu
-    bias, prices = np.zeros((1, ends[-1], on_output.shape[1])), np.full(ends[-1], np.inf)
+    D[:, last, m + n :] = ending.rows
+    # The offsets are the last signals.
+    offsets, width = on_output.shape[1], max(on_output.shape[1], ending.bias.shape[1])
+    bias, prices = np.zeros((1, ends[-1], width)), np.full(ends[-1], np.inf)
+    bias[:, last, : ending.bias.shape[1]] = ending.bias
     prices[x], prices[general] = model.soft, model.soft_constraints[: sizes[3]]
     if model.C is not None:
-        following[:, y], bias[:, y], prices[y] = model.C, on_output, _output_prices(model)
+        following[:, y], prices[y] = model.C, _output_prices(model)
+        bias[:, y, width - offsets :] = on_output
     names = [(kind, i) for kind, size in zip(KINDS, sizes, strict=True) for i in range(size)]
     return Rows(
         D.take(picked, axis=1),

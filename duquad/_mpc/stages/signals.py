@@ -9,6 +9,8 @@ from ..._problem.types import Array
 from ..plant import checks
 from .formulation import Formulation
 
+_WITHOUT_E = "forecast is given, but the controller was made without E"
+
 
 def blank(formulation: Formulation) -> Array:
     table = np.zeros((formulation.model.horizon, formulation.signals.width))
@@ -23,11 +25,23 @@ def told(formulation: Formulation, table: Array, name: str, value: Any) -> Array
     changed = with_columns(table, part.start, size, value)
     if changed is None:
         if not size:
-            raise ValueError("forecast is given, but the controller was made without E")
+            raise ValueError(_WITHOUT_E)
         per = {"reference": formulation.model.tracked, "forecast": "disturbance"}
         rows = checks.series(value, len(table), size, name, per.get(name, "input"))
         changed = with_columns(table, part.start, size, rows)
     return changed
+
+
+def told_forecast(formulation: Formulation, table: Array, value: Any) -> tuple[Array, Array]:
+    """With a delay: the rows for the steps before the first stage, and the new table."""
+    plant = formulation.plant
+    if not plant.disturbances:
+        raise ValueError(_WITHOUT_E)
+    steps, size = plant.least_delay + plant.horizon, plant.disturbances
+    rows = checks.series(value, steps, size, "forecast", "disturbance", "step of delay and stage")
+    return rows[: plant.least_delay], told(
+        formulation, table, "forecast", rows[plant.least_delay :]
+    )
 
 
 def is_given(input_reference: Any) -> bool:

@@ -13,6 +13,7 @@ from ..._problem.scheme import BLOCK_WORK
 from ..._problem.types import Array
 from .formulation import Formulation
 from .layout import layout, slack_prices
+from .rows import Rows
 
 _UNFINISHED, _OPTIMAL = int(Outcome.UNFINISHED), int(Outcome.OPTIMAL)
 _SOLVED = Status.solved
@@ -65,7 +66,7 @@ class Stagewise:
     def _load(self, new: Formulation, old: Formulation | None) -> None:
         """Hand over the parts that differ."""
         riccati, stale = self._riccati, old is None
-        if old is None or (new.rows is not old.rows and new.rows.names != old.rows.names):
+        if old is None or (new.rows is not old.rows and _shape(new.rows) != _shape(old.rows)):
             self._make_room(new, old)
             old = None
         stages = self._stages
@@ -106,14 +107,19 @@ class Stagewise:
                     guess[:, names.index(name)] = column
         drifting, offsets = new.dynamics.drift.shape[2], new.rows.bias.shape[2]
         self._stages = Stages(self._riccati, len(names), signals.width, drifting, offsets)
-        # Where the input is held, its own rows say nothing.
+        # Where the input is held, its own rows say nothing. Nor does the terminal set early on.
         is_live = np.empty(guess.shape)
         is_live[:], is_live[new.model.moves] = [kind not in ("u", "du") for kind, _ in names], 1.0
+        is_live[:-1, [kind == "terminal_set" for kind, _ in names]] = 0.0
         self._step = StageStep(self._stages, is_live.ravel(), options.eps, options.eps_rel)
         self._step.place(guess.ravel())
         self._budget = min(options.max_outer, _LEAST_STEPS + _STEPS_PER_ROW * guess.size)
         width = new.model.n + new.model.m + len(names)
         self._most_work = _WRITING_WORK + _ENTRY_WORK * len(guess) * width**2
+
+    @property
+    def is_flat(self) -> bool:
+        return self._ridge is not None
 
     def forget(self) -> None:
         self._step.place(None)
@@ -215,6 +221,10 @@ def feedback(formulation: Formulation) -> Array | None:
     if riccati.factor(None) or riccati.factor(_proximal_weights(formulation)):
         return riccati.feedback()
     return None
+
+
+def _shape(rows: Rows) -> tuple[object, ...]:
+    return rows.names, rows.bias.shape
 
 
 def _new_riccati(formulation: Formulation) -> Riccati:

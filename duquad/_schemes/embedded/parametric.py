@@ -30,6 +30,10 @@ _LANES = 4
 _FAR = 1e18
 # A part of a table that is only rounding.
 _NEGLIGIBLE = 1e-13
+# Under high soft prices, a refinement in float gains less than a digit.
+_FLOAT_REFINEMENTS = 12
+# A pivot counts down to this part of a soft row's give, but not below what a float can find.
+_GIVE_PART, _FLOAT_PIVOT = 1e-2, 1e-9
 
 
 @pickled()
@@ -189,6 +193,12 @@ class LeastDistance:
         ray[self.rows[members[hard]]] = weights[hard]
         return ray / (np.abs(ray).max(initial=0.0) or 1.0)
 
+    def _least_pivot(self, usual: float) -> float:
+        """A row that depends on soft ones has a pivot of about their give, which is no rounding."""
+        squares = (self.M[: self.give.size] ** 2).sum(axis=1)
+        softest = (self.give / (squares + self.give)).min(initial=1.0)
+        return float(np.clip(_GIVE_PART * softest, _FLOAT_PIVOT, usual))
+
     def program(self, precision: str, limits: Limits, pulling: int = 0) -> Program:
         """The last `pulling` parameters go through the cost, which is less work for many."""
         size, count = self.offsets.shape[0], self.offsets.shape[1] - 1
@@ -220,7 +230,6 @@ class LeastDistance:
             "DIRECT": sources.size,
             "PULLING": pulls.size,
             "CONSTANT": self.family.qp.constant,
-            "THRESHOLD": 0.0,
             # Limits in small units shrink the absolute tolerance.
             "FINEST": sizes[sizes > 0.0].min(initial=1.0),
             "GIVE": self.give,
@@ -234,6 +243,9 @@ class LeastDistance:
             "PULL": pull,
             "PULL_START": pull_starts,
         }
+        if precision == "float":
+            tables |= {"FORGIVING": True, "REFINEMENTS": _FLOAT_REFINEMENTS}
+            tables["DEPENDENT"] = self._least_pivot(THRESHOLDS[precision].dependent)
         require_exportable(int(np.count_nonzero(self.M)) + table.size + pull.size)
         workspace = loop_workspace(size, self.n, self.give.size) | {"offsets": len(table)}
         return Program("parametric", precision, tables, fields, workspace)

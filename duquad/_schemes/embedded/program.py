@@ -1,7 +1,7 @@
 """One of the C solvers in _hot_loops/embedded with its data, to be written out or run here."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,11 @@ STATUSES = (
     "completed",
     "unbounded",
 )
+SOLVED, INFEASIBLE = STATUSES.index("solved"), STATUSES.index("infeasible")
 # The entries of hosted.h's `progress`.
-_MEMBERS, _HEADING, _ITERATIONS, _UNFINISHED = range(4)
+_PROGRESS = _MEMBERS, _HEADING, _UNFINISHED = range(3)
+# The C holds the GIL, so a long batch is cut into calls of this many solves.
+_BATCH = 4096
 # What a `long` holds on every target.
 MAX_COUNT = 2**31 - 1
 # Matrices in C are dense or triangular, but for those of a first-order certificate.
@@ -67,6 +70,14 @@ def rounded(array: Any, precision: str, name: str) -> np.ndarray:
     return result
 
 
+class Runs(NamedTuple):
+    """Of several solves: indices into STATUSES, and the first entries of each x."""
+
+    statuses: np.ndarray
+    iterations: np.ndarray
+    x: Array
+
+
 @pickled()
 class Run:
     """A program's solver in the extension. `run["x"]` is that field, to read or to write."""
@@ -77,8 +88,8 @@ class Run:
         given = program.tables | program.fields | {k: np.zeros(v) for k, v in lengths.items()}
         self._arrays = {name: self._converted(value, name) for name, value in given.items()}
         self._arrays["members"] = np.zeros(n + p + 1, np.intc)
-        self._arrays["side"] = np.zeros(n + p, np.int8)
-        self._arrays["progress"] = np.zeros(4, np.intc)
+        self._arrays["side"], self._arrays["crossed"] = np.zeros((2, n + p), np.int8)
+        self._arrays["progress"] = np.zeros(len(_PROGRESS), np.intc)
 
     def _converted(self, value: Any, name: str) -> np.ndarray:
         if np.asarray(value).dtype.kind in "bi":
@@ -90,7 +101,7 @@ class Run:
 
     @property
     def iterations(self) -> int:
-        return int(self._arrays["progress"][_ITERATIONS])
+        return int(self._arrays["iterations"][-1])
 
     def last_line(self) -> tuple[np.ndarray, np.ndarray]:
         """After a cold start that was "infeasible": the members in conflict, and weights."""
@@ -99,8 +110,24 @@ class Run:
 
     def solve(self, parameters: Array | None = None) -> str:
         """Returns the status. The parametric front takes all its parameters."""
-        program = self._program
-        if parameters is not None:
-            self._arrays["parameters"] = rounded(parameters, program.precision, "parameters")
-        single, front = program.precision == "float", _FRONTS.index(program.front)
-        return STATUSES[run_embedded(single, front, self._arrays)]
+        given = np.empty(0) if parameters is None else parameters
+        return STATUSES[self._solve_batch(given[None], 0).statuses[0]]
+
+    def solve_each(self, parameters: Array, shown: int = 0) -> Runs:
+        """One solve after the other, for each row."""
+        starts = range(0, max(len(parameters), 1), _BATCH)
+        batches = [self._solve_batch(parameters[k : k + _BATCH], shown) for k in starts]
+        statuses, iterations, x = map(np.concatenate, zip(*batches, strict=True))
+        return Runs(statuses, iterations, x.astype(float))
+
+    def _solve_batch(self, parameters: Array, shown: int) -> Runs:
+        program, arrays, (count, size) = self._program, self._arrays, parameters.shape
+        arrays["parameters"] = rounded(parameters, program.precision, "parameters")
+        shown = min(shown, arrays["x"].size)
+        statuses, iterations = np.empty((2, count), np.intc)
+        found = Runs(statuses, iterations, np.empty((count, shown), arrays["x"].dtype))
+        arrays["statuses"], arrays["iterations"], arrays["shown"] = found
+        sizes = np.array([[count], [size], [shown]], np.intc)
+        arrays["RUNS"], arrays["PARAMETERS"], arrays["SHOWN"] = sizes
+        run_embedded(program.precision == "float", _FRONTS.index(program.front), arrays)
+        return found

@@ -85,6 +85,12 @@ def loop_tables(M: Array, precision: str, limits: Limits, proximal: bool = False
         "SOFT": 0,
         "EQUALITIES": False,
         "PREDICTABLE": False,
+        "SPREADING": False,
+        "FORGIVING": False,
+        "THRESHOLD": 0.0,
+        "SPREAD": 0.0,
+        "REBOUNDS": False,
+        "REBOUND": 0.0,
         # Rounding in a float's steps adds up unless each starts from the measured residuals.
         "SELF_CORRECTING": precision == "float",
         "REFINEMENTS": 3,

@@ -1,0 +1,58 @@
+"""The input of a step that has no solution. _export/controller.c.in follows the same rules."""
+
+from typing import Any
+
+import numpy as np
+
+from .._pickles import pickled
+from .._problem.qp import QP
+from .._problem.types import Array
+from .._solver.methods import make_solver
+from .stages.formulation import Formulation
+from .stages.stagewise import Stagewise
+
+
+@pickled()
+class Fallback:
+    """From a reset on."""
+
+    def __init__(self) -> None:
+        # What is left of the last plan's inputs.
+        self.plan: Array = np.empty(0)
+        self._unlimited: Stagewise | None = None
+
+    def input(
+        self,
+        formulation: Formulation,
+        state: Array | None,
+        previous: Array,
+        signals: Array,
+        is_infeasible: bool,
+    ) -> tuple[Array, str]:
+        """With its source. An infeasible state shows that the plant has left the last plan."""
+        if len(self.plan) and not is_infeasible:
+            found, source, self.plan = self.plan[0], "plan", self.plan[1:]
+        else:
+            self.plan = self.plan[:0]
+            fed_back = (
+                None if state is None else self._feedback(formulation, state, previous, signals)
+            )
+            found, source = (previous, "held") if fed_back is None else (fed_back, "feedback")
+        model, (low, high) = formulation.model, formulation.limits
+        found = np.clip(found, previous + model.du_min[0], previous + model.du_max[0])
+        return np.clip(found, low[0, : model.m], high[0, : model.m]), source
+
+    def _feedback(
+        self, formulation: Formulation, state: Array, previous: Array, signals: Array
+    ) -> Array | None:
+        """The first input without any limits, unless the cost is flat."""
+        unlimited = formulation.without_limits()
+        if self._unlimited is None:
+            self._unlimited = Stagewise(
+                unlimited, make_solver(QP(np.eye(1), None), "auto")._options
+            )
+        found = self._unlimited.solve(unlimited, state, previous, signals)
+        return None if self._unlimited.is_flat else found
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_unlimited": None}
