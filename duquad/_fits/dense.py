@@ -1,0 +1,155 @@
+"""A fit whose columns fit into a dense factor, solved to rounding by an active-set method."""
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack, lstsq
+
+from .._hot_loops.base.runtime import BlasThreads
+from .._hot_loops.fits.dense import DenseFit
+from .._kernels import Matrix
+from .._linalg.scaling import ones_for_zeros
+from .._problem import matrices
+from .._problem.result import Status
+from .._problem.scheme import BLOCK_WORK
+from .._problem.types import Array
+from .problem import RESIDUAL_ROUNDING, Fit
+from .run import Run
+
+# The most entries of a matrix that is made dense, and of a triangle.
+_MOST_ENTRIES, _MOST_FACTOR_ENTRIES = 50_000_000, 16_000_000
+# Rows of a sparse A are made dense in blocks of this many entries.
+_BLOCK_ENTRIES = 100_000
+# Columns that come this close to dependence count as dependent, as they do in the kernel.
+_DEPENDENT = 1e-13
+# A proof of infeasibility is exact for entries that differ from the user's by this part.
+_PROOF_ROUNDING = 1e-12
+# A round that takes this many steps for each variable and row is cycling.
+_MOST_STEPS = 50
+_MOST_IDLE_ROUNDS = 10
+
+
+def fits_in_memory(fit: Fit) -> bool:
+    height = fit.n if fit.ridge else min(fit.m, fit.n)
+    if fit.p and (fit.p * fit.n > _MOST_ENTRIES or _is_remote(fit.G.operator)):
+        return False
+    if fit.dense is not None:
+        return height * height <= _MOST_FACTOR_ENTRIES
+    if fit.stored is None and (fit.m * fit.n > _MOST_ENTRIES or _is_remote(fit.A._A)):
+        return False
+    return height * fit.n <= _MOST_FACTOR_ENTRIES
+
+
+def _is_remote(operator: object) -> bool:
+    return getattr(operator, "is_remote", False)
+
+
+def solve_dense(fit: Fit, run: Run, x: Array, y: Array) -> None:
+    """From this point. The run is left without a status if rounding prevents one."""
+    A, b = (fit.dense, fit.b) if fit.dense is not None else _densified(fit, run)
+    G = _entries(fit.G) if fit.p else None
+    kernel = DenseFit(
+        A, b, fit.ridge, G, fit.low, fit.high, x, y, np.empty(fit.n), run.options.threads
+    )
+    fit.refuse_extremes(kernel.b_size, kernel.terms)
+    run.enter("active-set", kernel)
+    idle_rounds, is_centred = 0, False
+    while run.status is None and idle_rounds < _MOST_IDLE_ROUNDS:
+        before, steps = kernel.objective, kernel.steps
+        kernel.begin_round(idle_rounds > 0)
+        while not (is_over := kernel.advance(BLOCK_WORK)):
+            if run.is_late() or kernel.steps - steps > _MOST_STEPS * (fit.n + fit.p):
+                break
+        kernel.end_round()
+        run.inner += kernel.steps - steps
+        if kernel.has_conflict:
+            run.note(kernel, False)
+            _prove_infeasible(fit, run, kernel.conflict())
+            return
+        length, rounding = math.sqrt(2.0 * kernel.objective), RESIDUAL_ROUNDING * kernel.terms
+        is_idle = abs(before - kernel.objective) <= (length + rounding) * rounding
+        # Slopes that a round could not use, though it had their columns, are rounding.
+        is_least = not kernel.restless or length <= rounding or (is_idle and not kernel.overlooked)
+        is_solved = is_over and is_least
+        if not kernel.is_feasible:
+            is_solved = is_solved and is_idle and _rows_hold(fit, run, x, kernel.objective)
+        if is_solved and kernel.spare and not is_centred:
+            with BlasThreads(run.options.threads):
+                is_centred, is_solved = True, not _shorten(fit, A, G, x, y)
+            if not is_solved:
+                kernel.measure()
+        idle_rounds += is_idle or kernel.objective > before
+        run.note(kernel, is_solved)
+
+
+def _rows_hold(fit: Fit, run: Run, x: Array, objective: float) -> bool:
+    values = fit.G.multiply(x)
+    excess = np.maximum(values - fit.high[: fit.p], fit.low[: fit.p] - values)
+    return fit.rows_hold(x, excess, objective, run.options)
+
+
+def _entries(G: Matrix) -> Array:
+    if G.operator is None:
+        return matrices.dense(G.array)
+    return np.column_stack([G.multiply(np.eye(1, G.columns, j)[0]) for j in range(G.columns)])
+
+
+def _densified(fit: Fit, run: Run) -> tuple[Array, Array]:
+    """A dense A and b with the same residuals' lengths. Out of time, some of it is left out."""
+    m, n, A = fit.m, fit.n, fit.stored
+    if A is None:
+        columns = np.zeros((m, n))
+        for j in range(n):
+            if run.is_late():
+                break
+            columns[:, j] = fit.A.times_factor(np.eye(1, n, j)[0])
+            run.inner += 1
+        return columns, fit.b
+    if m * n <= _MOST_FACTOR_ENTRIES:
+        return A.toarray(), fit.b
+    R, rows = np.zeros((n + 1, n + 1), order="F"), max(_BLOCK_ENTRIES // n, 256)
+    for first in range(0, m, rows):
+        if run.is_late():
+            break
+        block = np.column_stack((A[first : first + rows].toarray(), fit.b[first : first + rows]))
+        with BlasThreads(run.options.threads):
+            R = lapack.dtpqrt(0, min(n, 32), R, block, overwrite_a=True)[0]
+    return np.ascontiguousarray(R[:, :n]), R[:, n].copy()
+
+
+def _shorten(fit: Fit, A: Array, G: Array | None, x: Array, y: Array) -> bool:
+    """Move towards the equally good point with the shortest terms. False if x is that point."""
+    p, low, high = fit.p, fit.low, fit.high
+    inside = np.flatnonzero((low[p:] < x) & (x < high[p:]))
+    kept = A[:, inside]
+    sizes = np.sqrt(np.einsum("ij,ij->j", kept, kept))
+    if not x[inside].any():
+        return False
+    values = x
+    if G is not None:
+        values, held = np.concatenate((np.einsum("ij,j", G, x), x)), (y != 0.0) | (low == high)[:p]
+        sizes = np.where(sizes > 0.0, sizes, np.sqrt(fit.curvature[inside]))
+        rows = G[held][:, inside]
+        lengths = ones_for_zeros(np.abs(rows / sizes).max(axis=1, keepdims=True))
+        kept = np.vstack((kept, rows / lengths))
+    kept /= ones_for_zeros(sizes)
+    terms, step = sizes * x[inside], np.zeros(fit.n)
+    image = np.einsum("ij,j", kept, terms)
+    shortest = lstsq(kept, image, _DEPENDENT, True, True, False, "gelsy")[0]
+    step[inside] = np.divide(shortest - terms, sizes, out=-x[inside], where=sizes > 0.0)
+    rates = step if G is None else np.concatenate((np.einsum("ij,j", G, step) * ~held, step))
+    room = np.maximum(np.where(rates > 0.0, high - values, values - low), 0.0)
+    crossing = np.abs(rates) > room
+    length = (room[crossing] / np.abs(rates[crossing])).min(initial=1.0)
+    x += length * step
+    return length > 0.0
+
+
+def _prove_infeasible(fit: Fit, run: Run, ray: Array) -> None:
+    """If y'Gx exceeds what the rows' bounds allow, everywhere in the box."""
+    G = _entries(fit.G)
+    pull, terms = np.einsum("i,ij", ray, G), np.einsum("i,ij", np.abs(ray), np.abs(G))
+    forces = np.concatenate((ray, np.where(np.abs(pull) > _PROOF_ROUNDING * terms, -pull, 0.0)))
+    supports = forces * np.where(forces > 0.0, fit.high, np.where(forces < 0.0, fit.low, 0.0))
+    if supports.sum() < -_PROOF_ROUNDING * np.abs(supports).sum():
+        run.status, run.certificate = Status.infeasible, ray / np.abs(ray).max()

@@ -1,0 +1,98 @@
+"""The sparse systems of a fit: as a QP, and as a factor that preconditions Newton's steps."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._hot_loops.linalg.sparse import INACTIVE, LDL, Ordering, assemble_kkt
+from .._hot_loops.problem.inputs import checked_matrix
+from .._kernels import Matrix
+from .._problem import matrices
+from .._problem.scheme import BLOCK_WORK
+from .._problem.types import AnyMatrix, Array
+from .problem import Fit
+from .run import Run
+
+# The most multiply-adds in forming A'A, and in a factor.
+_MOST_FORMING, _MOST_FACTORING = 1e8, 2e10
+# A row is long if its square alone has this many times the entries of A.
+_LONG_ROW = 10
+# A band whose factor costs no more than this many products is factored at once.
+_CHEAP_BAND = 100
+# Added to the factor's diagonal, as a part of it. It hides the rounding in A'A.
+SHIFT = 1e-13
+
+
+class Sparse:
+    """Short rows of A enter by their squares. A long one stays a row of the augmented system."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._A = fit, fit.stored
+        self._lengths = np.diff(self._A.indptr).astype(float)
+        self._is_long = self._lengths**2 > _LONG_ROW * (self._A.nnz + fit.n)
+        self._work = float((self._lengths[~self._is_long] ** 2).sum())
+        self._ldl: LDL | None = None
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Sparse | None":
+        """None unless A is sparse, G is stored, and the squares are affordable."""
+        if not sparse.issparse(fit.stored) or fit.G.operator is not None:
+            return None
+        system = cls(fit)
+        return system if system._work <= _MOST_FORMING else None
+
+    def is_narrow(self) -> bool:
+        A = self._A
+        starts, ends = A.indptr[:-1], A.indptr[1:]
+        is_short = (starts < ends) & ~self._is_long
+        width = (A.indices[ends[is_short] - 1] - A.indices[starts[is_short]]).max(initial=0)
+        return self._fit.n * float(width) ** 2 <= _CHEAP_BAND * A.nnz
+
+    def least_curvature(self) -> Array:
+        """A diagonal below A'A, from the rows that have one entry."""
+        at = self._A.indptr[:-1][self._lengths == 1.0]
+        return np.bincount(self._A.indices[at], self._A.data[at] ** 2, self._fit.n).astype(float)
+
+    @cached_property
+    def squares(self) -> Matrix:
+        """Of the short rows, with the ridge."""
+        fit = self._fit
+        short = self._A[~self._is_long] if self._is_long.any() else self._A
+        H = short.T @ short
+        if fit.ridge:
+            H = H + fit.ridge * sparse.eye_array(fit.n)
+        return checked_matrix(H, True) or Matrix(matrices.owned_hessian(H))
+
+    @cached_property
+    def long_rows(self) -> AnyMatrix:
+        return self._A[self._is_long] if self._is_long.any() else None
+
+    @cached_property
+    def _ordered(self) -> tuple[tuple, Ordering]:
+        rows = self._fit.G
+        if self.long_rows is not None:
+            both = sparse.vstack((sparse.csr_array(rows.array), self.long_rows), format="csr")
+            rows = Matrix(matrices.owned_matrix(both, "G"))
+        upper = assemble_kkt(self.squares, rows)
+        return upper, Ordering(*upper[1:])
+
+    def is_affordable(self, run: Run, budget: float = _MOST_FACTORING) -> bool:
+        """Whether a factor takes no more than this many multiply-adds."""
+        ordering, budget = self._ordered[1], min(budget, _MOST_FACTORING)
+        while ordering.remaining and ordering.projected_time <= budget and not run.is_late():
+            ordering.run(budget, BLOCK_WORK)
+        return not ordering.remaining and ordering.projected_time <= budget
+
+    def factorize(self, weights: Array, threads: int) -> Callable[[Array], Array]:
+        """The inverse of A'A + ridge + C' diag(weights) C, nearly, with C = (G; I)."""
+        fit, (upper, ordering) = self._fit, self._ordered
+        n, p = fit.n, fit.p
+        ldl = self._ldl = self._ldl or LDL(*upper, ordering, n)
+        diagonal = np.full(ldl.shape.size, -1.0)
+        diagonal[:n] = SHIFT * fit.curvature + weights[p:]
+        diagonal[n : n + p] = -np.minimum(1.0 / weights[:p], INACTIVE * fit.compliance[:p])
+        ldl.factorize(diagonal, threads)
+        padding = np.zeros(diagonal.size - n)
+        return lambda force: ldl.solve(np.concatenate((force, padding)))[:n]
