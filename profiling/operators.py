@@ -1,4 +1,4 @@
-"""The figures of docs/operators.md: operators, low-rank factors, least squares and Dask.
+"""The figures of large problems: operators, low-rank factors, least squares and Dask.
 
 OPENBLAS_NUM_THREADS=1 python -m profiling.operators GROUP [GROUP ...]
 """
@@ -177,7 +177,7 @@ def deblurring(_: argparse.Namespace) -> None:
     """Runs the manual's example at its full size, and draws its picture."""
     import matplotlib.pyplot as plt
 
-    page = (ROOT / "docs" / "operators.md").read_text("utf-8")
+    page = (ROOT / "docs" / "fits.md").read_text("utf-8")
     code = next(block for block in re.findall(r"```python\n(.*?)```", page, re.S) if "fft" in block)
     found: dict[str, Any] = {}
     seconds, _ = timed(lambda: exec(re.sub(r"(?m)^size = .*", "size = 512", code), found))

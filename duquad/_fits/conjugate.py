@@ -17,9 +17,9 @@ class ConjugateGradients:
     def __init__(self, multiply: Product, precondition: Product, gradient: Array) -> None:
         self._multiply, self._precondition = multiply, precondition
         self.d, self.gradient = np.zeros(gradient.size), gradient.copy()
-        self._direction = precondition(gradient)
+        self._first, self._direction = gradient, precondition(gradient)
         # The gradient's squared length, in the preconditioner's metric.
-        self.error = inner_product(gradient, self._direction)
+        self.error = abs(inner_product(gradient, self._direction))
         # How far the model has fallen: in all, and in the last step.
         self.fall = self.last_fall = 0.0
         self._lengths: list[float] = []
@@ -49,6 +49,10 @@ class ConjugateGradients:
         self._lengths.append(length)
         self._ratios.append(self.error / before)
         return True
+
+    def energy(self) -> float:
+        """d'Hd/2. Unlike `fall`, it does not rely on the directions having stayed conjugate."""
+        return 0.5 * inner_product(self.d, self.gradient - self._first)
 
     def least_eigenvalue(self) -> float:
         """Of the preconditioned H, from above: the least Ritz value of Lanczos's matrix."""

@@ -3,11 +3,12 @@
 import math
 
 import numpy as np
-from scipy.linalg import lapack, lstsq
+from scipy.linalg import blas, lapack, lstsq
 
 from .._hot_loops.base.runtime import BlasThreads
-from .._hot_loops.fits.dense import DenseFit
+from .._hot_loops.fits.fits import DenseFit
 from .._kernels import Matrix
+from .._linalg.low_rank import running_triangle
 from .._linalg.scaling import ones_for_zeros
 from .._problem import matrices
 from .._problem.result import Status
@@ -18,10 +19,10 @@ from .run import Run
 
 # The most entries of a matrix that is made dense, and of a triangle.
 _MOST_ENTRIES, _MOST_FACTOR_ENTRIES = 50_000_000, 16_000_000
-# Rows of a sparse A are made dense in blocks of this many entries.
-_BLOCK_ENTRIES = 100_000
 # Columns that come this close to dependence count as dependent, as they do in the kernel.
 _DEPENDENT = 1e-13
+# Above this reciprocal condition, a Cholesky factor and one correction lose no digit.
+_WELL_CONDITIONED = 1e-7
 # A proof of infeasibility is exact for entries that differ from the user's by this part.
 _PROOF_ROUNDING = 1e-12
 # A round that takes this many steps for each variable and row is cycling.
@@ -54,6 +55,10 @@ def solve_dense(fit: Fit, run: Run, x: Array, y: Array) -> None:
     fit.refuse_extremes(kernel.b_size, kernel.terms)
     run.enter("active-set", kernel)
     idle_rounds, is_centred = 0, False
+    if run.status is None and kernel.spare > len(b) > 0 and not (fit.ridge or fit.p):
+        # Where the bounds allow it, the shortest exact fit is the answer.
+        is_centred = _shorten(fit, run, A, b, G, x, y) == 1.0
+        kernel.measure()
     while run.status is None and idle_rounds < _MOST_IDLE_ROUNDS:
         before, steps = kernel.objective, kernel.steps
         kernel.begin_round(idle_rounds > 0)
@@ -74,8 +79,7 @@ def solve_dense(fit: Fit, run: Run, x: Array, y: Array) -> None:
         if not kernel.is_feasible:
             is_solved = is_solved and is_idle and _rows_hold(fit, run, x, kernel.objective)
         if is_solved and kernel.spare and not is_centred:
-            with BlasThreads(run.options.threads):
-                is_centred, is_solved = True, not _shorten(fit, A, G, x, y)
+            is_centred, is_solved = True, not _shorten(fit, run, A, None, G, x, y)
             if not is_solved:
                 kernel.measure()
         idle_rounds += is_idle or kernel.objective > before
@@ -107,24 +111,25 @@ def _densified(fit: Fit, run: Run) -> tuple[Array, Array]:
         return columns, fit.b
     if m * n <= _MOST_FACTOR_ENTRIES:
         return A.toarray(), fit.b
-    R, rows = np.zeros((n + 1, n + 1), order="F"), max(_BLOCK_ENTRIES // n, 256)
-    for first in range(0, m, rows):
+    for R in running_triangle(A, run.options.threads, fit.b):  # noqa: B007
         if run.is_late():
             break
-        block = np.column_stack((A[first : first + rows].toarray(), fit.b[first : first + rows]))
-        with BlasThreads(run.options.threads):
-            R = lapack.dtpqrt(0, min(n, 32), R, block, overwrite_a=True)[0]
     return np.ascontiguousarray(R[:, :n]), R[:, n].copy()
 
 
-def _shorten(fit: Fit, A: Array, G: Array | None, x: Array, y: Array) -> bool:
-    """Move towards the equally good point with the shortest terms. False if x is that point."""
+def _shorten(
+    fit: Fit, run: Run, A: Array, b: Array | None, G: Array | None, x: Array, y: Array
+) -> float:
+    """Move towards the point with the shortest terms that gives b, or else the same Ax.
+
+    Returns the part of the way that the limits allow.
+    """
     p, low, high = fit.p, fit.low, fit.high
     inside = np.flatnonzero((low[p:] < x) & (x < high[p:]))
     kept = A[:, inside]
     sizes = np.sqrt(np.einsum("ij,ij->j", kept, kept))
-    if not x[inside].any():
-        return False
+    if b is None and not x[inside].any():
+        return 0.0
     values = x
     if G is not None:
         values, held = np.concatenate((np.einsum("ij,j", G, x), x)), (y != 0.0) | (low == high)[:p]
@@ -135,14 +140,30 @@ def _shorten(fit: Fit, A: Array, G: Array | None, x: Array, y: Array) -> bool:
     kept /= ones_for_zeros(sizes)
     terms, step = sizes * x[inside], np.zeros(fit.n)
     image = np.einsum("ij,j", kept, terms)
-    shortest = lstsq(kept, image, _DEPENDENT, True, True, False, "gelsy")[0]
+    if b is not None:
+        image += b - np.einsum("ij,j", A, x)
+    with BlasThreads(run.options.threads):
+        shortest = _shortest_solution(kept, image)
     step[inside] = np.divide(shortest - terms, sizes, out=-x[inside], where=sizes > 0.0)
     rates = step if G is None else np.concatenate((np.einsum("ij,j", G, step) * ~held, step))
     room = np.maximum(np.where(rates > 0.0, high - values, values - low), 0.0)
     crossing = np.abs(rates) > room
     length = (room[crossing] / np.abs(rates[crossing])).min(initial=1.0)
+    if b is not None and length < 1.0:
+        return 0.0
     x += length * step
-    return length > 0.0
+    return float(length)
+
+
+def _shortest_solution(M: Array, right: Array) -> Array:
+    if len(M) < M.shape[1]:
+        gram = blas.dsyrk(1.0, M.T, trans=1)
+        factor, failed = lapack.dpotrf(gram)
+        if not failed and lapack.dpocon(factor, gram.diagonal().max())[0] > _WELL_CONDITIONED:
+            first = np.einsum("i,ij", lapack.dpotrs(factor, right)[0], M)
+            left = right - np.einsum("ij,j", M, first)
+            return first + np.einsum("i,ij", lapack.dpotrs(factor, left)[0], M)
+    return lstsq(M, right, _DEPENDENT, check_finite=False, lapack_driver="gelsy")[0]
 
 
 def _prove_infeasible(fit: Fit, run: Run, ray: Array) -> None:

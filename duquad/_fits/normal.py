@@ -11,12 +11,14 @@ from .._hot_loops.problem.inputs import checked_matrix
 from .._kernels import Matrix
 from .._problem import matrices
 from .._problem.scheme import BLOCK_WORK
-from .._problem.types import AnyMatrix, Array
+from .._problem.types import AnyMatrix, Array, Csr
 from .problem import Fit
 from .run import Run
 
 # The most multiply-adds in forming A'A, and in a factor.
 _MOST_FORMING, _MOST_FACTORING = 1e8, 2e10
+# So many take milliseconds.
+_SMALL_FORMING = 2e7
 # A row is long if its square alone has this many times the entries of A.
 _LONG_ROW = 10
 # A band whose factor costs no more than this many products is factored at once.
@@ -25,30 +27,39 @@ _CHEAP_BAND = 100
 SHIFT = 1e-13
 
 
-class Sparse:
+class Normal:
     """Short rows of A enter by their squares. A long one stays a row of the augmented system."""
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, self._A = fit, fit.stored
+        self._fit, self._A = fit, fit.stored if fit.dense is None else sparse.csr_array(fit.dense)
         self._lengths = np.diff(self._A.indptr).astype(float)
         self._is_long = self._lengths**2 > _LONG_ROW * (self._A.nnz + fit.n)
         self._work = float((self._lengths[~self._is_long] ** 2).sum())
+        self.cheap_work = _CHEAP_BAND * self._A.nnz + _SMALL_FORMING
         self._ldl: LDL | None = None
 
     @classmethod
-    def of(cls, fit: Fit) -> "Sparse | None":
-        """None unless A is sparse, G is stored, and the squares are affordable."""
-        if not sparse.issparse(fit.stored) or fit.G.operator is not None:
+    def of(cls, fit: Fit) -> "Normal | None":
+        """None unless A and G are stored, and the squares are affordable."""
+        if fit.stored is None or fit.G.operator is not None:
+            return None
+        if fit.dense is not None and fit.m * fit.n**2 > _MOST_FORMING:
             return None
         system = cls(fit)
         return system if system._work <= _MOST_FORMING else None
 
-    def is_narrow(self) -> bool:
+    def is_promising(self) -> bool:
+        """For a band, or for full columns beside sparse ones, which may hide a flat direction."""
         A = self._A
+        if (
+            self._work <= _SMALL_FORMING
+            and np.bincount(A.indices, minlength=1).max() > self._fit.m / 2
+        ):
+            return True
         starts, ends = A.indptr[:-1], A.indptr[1:]
         is_short = (starts < ends) & ~self._is_long
         width = (A.indices[ends[is_short] - 1] - A.indices[starts[is_short]]).max(initial=0)
-        return self._fit.n * float(width) ** 2 <= _CHEAP_BAND * A.nnz
+        return self._fit.n * float(width) ** 2 <= self.cheap_work
 
     def least_curvature(self) -> Array:
         """A diagonal below A'A, from the rows that have one entry."""
@@ -59,6 +70,11 @@ class Sparse:
     def squares(self) -> Matrix:
         """Of the short rows, with the ridge."""
         fit = self._fit
+        if self._lengths.max(initial=0.0) <= 1.0 and fit.A.diagonal.all():
+            places = np.arange(fit.n + 1)
+            return Matrix(
+                matrices.frozen_csr(fit.A.diagonal.copy(), places[:-1], places, (fit.n,) * 2)
+            )
         short = self._A[~self._is_long] if self._is_long.any() else self._A
         H = short.T @ short
         if fit.ridge:
@@ -69,8 +85,13 @@ class Sparse:
     def long_rows(self) -> AnyMatrix:
         return self._A[self._is_long] if self._is_long.any() else None
 
+    def bend(self, d: Array) -> Array:
+        """(A'A + ridge) d, from the squares."""
+        image, long = self.squares.multiply(d), self.long_rows
+        return image if long is None else image + (long @ d) @ long
+
     @cached_property
-    def _ordered(self) -> tuple[tuple, Ordering]:
+    def _ordered(self) -> tuple[Csr, Ordering]:
         rows = self._fit.G
         if self.long_rows is not None:
             both = sparse.vstack((sparse.csr_array(rows.array), self.long_rows), format="csr")
@@ -78,7 +99,7 @@ class Sparse:
         upper = assemble_kkt(self.squares, rows)
         return upper, Ordering(*upper[1:])
 
-    def is_affordable(self, run: Run, budget: float = _MOST_FACTORING) -> bool:
+    def is_affordable(self, run: Run, budget: float) -> bool:
         """Whether a factor takes no more than this many multiply-adds."""
         ordering, budget = self._ordered[1], min(budget, _MOST_FACTORING)
         while ordering.remaining and ordering.projected_time <= budget and not run.is_late():
@@ -92,7 +113,14 @@ class Sparse:
         ldl = self._ldl = self._ldl or LDL(*upper, ordering, n)
         diagonal = np.full(ldl.shape.size, -1.0)
         diagonal[:n] = SHIFT * fit.curvature + weights[p:]
-        diagonal[n : n + p] = -np.minimum(1.0 / weights[:p], INACTIVE * fit.compliance[:p])
+        if p:
+            diagonal[n : n + p] = -np.minimum(1.0 / weights[:p], INACTIVE * fit.compliance[:p])
         ldl.factorize(diagonal, threads)
-        padding = np.zeros(diagonal.size - n)
-        return lambda force: ldl.solve(np.concatenate((force, padding)))[:n]
+        return ldl.solve if diagonal.size == n else lambda force: self.solve(force, np.zeros(0))[:n]
+
+    def solve(self, top: Array, bottom: Array) -> Array:
+        """With the last factor: the variables, then the forces of the rows."""
+        assert self._ldl is not None
+        right = np.zeros(self._ldl.shape.size)
+        right[: top.size], right[top.size : top.size + bottom.size] = top, bottom
+        return self._ldl.solve(right)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._hot_loops.problem.inputs import pack_vectors, zero_matrix
+from .._hot_loops.problem.inputs import compress_dense, pack_vectors, zero_matrix
 from .._kernels import Matrix, inner_product
 from .._linalg import scaling
 from .._linalg.spectrum import ROUNDING
 from .._problem import inputs as _inputs
+from .._problem import matrices
 from .._problem import options as _options
 from .._problem.operators import kinds
 from .._problem.operators.low_rank import LowRank
@@ -27,6 +28,10 @@ _ROW_ROUNDING = 1e-13
 _LEAST_ROW_SHARE = 1e-3
 # The squares of a smaller b's rounding errors underflow.
 _LEAST_B = 1e-120
+# Under rows, a dense A with this many columns and at most this part of its entries is sparse.
+_COMPRESSED_COLUMNS, _COMPRESSED_DENSITY = 64, 0.1
+# A is wide with this many times as many columns as rows, and at least so many.
+_WIDE, _MANY_COLUMNS = 2, 500
 _FLOAT = np.dtype(float)
 
 
@@ -48,11 +53,20 @@ class Fit:
             self.m, self.n = self.dense.shape
             if not self.n:
                 raise ValueError("A is empty, but there must be a variable")
+            self._given = self.dense
+            if rows and self.n >= _COMPRESSED_COLUMNS:
+                self._compress(self.dense)
         else:
             self.m, self.n = self.A.rank, self.A.rows
         is_ready = _is_plain(b, 1) and b.size == self.m
         self.b = b if is_ready else _inputs.as_finite_vector(b, self.m, "b", "row of A")
         self._take_limits(rows, lb, ub)
+
+    def _compress(self, A: Array) -> None:
+        """Mostly zeros, as in isotonic regression, make a sparse matrix."""
+        parts = compress_dense(A, int(_COMPRESSED_DENSITY * A.size))
+        if parts is not None:
+            self.dense, self._given = None, matrices.frozen_csr(*parts, A.shape)
 
     def _take_limits(self, rows: dict[str, Any], lb: Any, ub: Any) -> None:
         n = self.n
@@ -61,7 +75,11 @@ class Fit:
             if block is not None:
                 self.low, self.high = block[n : 2 * n], block[2 * n :]
                 return
-        qp = QP(None, np.zeros(n), **rows, lb=lb, ub=ub)
+        # Whole vectors pass the checks in one call.
+        p = rows["G"].shape[0] if getattr(rows.get("G"), "ndim", 0) == 2 else None
+        if p is not None:
+            rows = {name: _spread(value, p) for name, value in rows.items()}
+        qp = QP(None, np.zeros(n), **rows, lb=_spread(lb, n), ub=_spread(ub, n))
         self.G, self.p = qp._kernel_G, qp.p
         self.low = np.concatenate((qp.lower - qp.g, qp.lb))
         self.high = np.concatenate((qp.upper - qp.g, qp.ub))
@@ -76,13 +94,19 @@ class Fit:
         if b_size < _LEAST_B and self.b.any():
             raise ValueError("b is so small that its squares underflow; scale it")
 
+    @property
+    def is_low_rank(self) -> bool:
+        """With a ridge, all columns of a wide A are in use. Its rows make the smaller system."""
+        is_wide = self.n > max(_WIDE * self.m, _MANY_COLUMNS)
+        return is_wide and self.dense is not None and self.ridge > 0.0
+
     @cached_property
     def G(self) -> Matrix:
         return zero_matrix(0, self.n)
 
     @cached_property
     def Q(self) -> LowRank:
-        return LowRank._of_rows(self._given if self.dense is None else self.dense, self.ridge)
+        return LowRank._of_rows(self._given, self.ridge)
 
     @property
     def A(self) -> Any:
@@ -115,9 +139,6 @@ class Fit:
         """The square of how far each row and variable moves for a unit change of the residual."""
         give = 1.0 / self.curvature
         return np.concatenate((scaling.ones_for_zeros(scaling.row_squares(self.G, give)), give))
-
-    def row_curvature(self, weights: Array) -> Array:
-        return scaling.column_squares(self.G, weights) if self.p else np.zeros(self.n)
 
     def rounding(self, x: Array) -> float:
         """The length of the error in a computed residual."""

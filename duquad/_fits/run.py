@@ -88,9 +88,17 @@ class Run:
         self._started = perf_counter()
 
     def enter(self, scheme: str, start: Measured) -> None:
-        self.name, self.latest = f"{'fit' if self.method == 'auto' else self.method}/{scheme}", start
+        self.name, self.latest = (
+            f"{'fit' if self.method == 'auto' else self.method}/{scheme}",
+            start,
+        )
         if self.is_late():
             self.status = Status.time_limit
+
+    def wants_point(self) -> bool:
+        """Whether the outer iteration that ends now must be noted with its point."""
+        is_last = self.outer + 1 >= self.options.max_outer or self.is_late()
+        return is_last or self._monitor is not None
 
     def is_late(self) -> bool:
         return perf_counter() >= self._deadline
@@ -117,7 +125,7 @@ class Run:
         seconds = perf_counter() - self._started
         return self._monitor.observe(scheme, self.outer, self.inner, seconds, latest)
 
-    def solve_aside(self, qp: QP, origin: Array, y0: Array | None, **changes: Any) -> Result:
+    def solve_aside(self, qp: QP, origin: Array, y0: Array | None) -> Result:
         """Solve a QP whose first variables are x - origin, within this run's limits."""
         outer, inner, n, p = self.outer, self.inner, origin.size, self.latest.point[1].size
         self.name = f"{'fit' if self.method == 'auto' else self.method}/qp"
@@ -130,14 +138,16 @@ class Run:
             residuals = progress.primal_residual, progress.dual_residual, progress.gap
             return self._show(Iterate(point, progress.objective, *residuals))
 
-        own = {
+        own: dict[str, Any] = {
             "history": False,
             "verbose": False,
             "callback": None if self._monitor is None else relay,
             "max_outer": self.options.max_outer - outer,
             "time_limit": max(self._deadline - perf_counter(), 0.0),
         }
-        result = solve(qp, y0=y0, **self._given | own | changes)
+        if self.options.factorize is True and qp._kernel_Q.operator is not None:
+            own["factorize"] = "auto"
+        result = solve(qp, y0=y0, **self._given | own)
         self.outer, self.inner = outer + result.outer_iterations, inner + result.inner_iterations
         self.name = result.method
         return result

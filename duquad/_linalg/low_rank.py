@@ -28,6 +28,19 @@ _STEPS_PER_SOLVE = 20
 _JITTER = 1e-14
 
 
+def running_triangle(A: AnyMatrix, threads: int, b: Array | None = None) -> Iterator[Array]:
+    """R of A = QR, with b as one more column, after each block of rows. It is square."""
+    n = A.shape[1] if b is None else A.shape[1] + 1
+    R, rows = np.zeros((n, n), order="F"), max(_BLOCK_ENTRIES // n, 256)
+    for first in range(0, A.shape[0], rows):
+        block = dense(A[first : first + rows])
+        if b is not None:
+            block = np.column_stack((block, b[first : first + rows]))
+        with BlasThreads(threads):
+            R = lapack.dtpqrt(0, min(n, 32), R, block, overwrite_a=True)[0]
+        yield R
+
+
 class LowRankSystem:
     """Nothing is computed before `prepare`. Then `factor` is F, or as good and narrower."""
 
@@ -60,22 +73,13 @@ class LowRankSystem:
     def prepare(self) -> Iterator[None]:
         stored, G = self._operator.stored, self._G
         if self._operator.is_transposed:
-            stored = yield from self._triangle(stored.array)
+            for R in running_triangle(stored.array, self._threads):  # noqa: B007
+                yield
+            stored = Matrix(np.ascontiguousarray(R.T))
         self.factor = stored.with_threads(self._threads)
         self._parts = stored.array, G.array.T.tocsr() if G.is_sparse else G.array.T
         self._sum = np.zeros((self.size, self.size), order="F")
         self._weight = np.zeros(G.columns)
-
-    def _triangle(self, A: AnyMatrix) -> Generator[None, None, Matrix]:
-        """R' for A = QR, block by block. It is square, and R'R = A'A."""
-        n = A.shape[1]
-        R, rows = np.zeros((n, n), order="F"), max(_BLOCK_ENTRIES // n, 256)
-        for first in range(0, A.shape[0], rows):
-            block = np.array(dense(A[first : first + rows]), order="F")
-            with BlasThreads(self._threads):
-                R = lapack.dtpqrt(0, min(n, 32), R, block, overwrite_a=True, overwrite_b=True)[0]
-            yield
-        return Matrix(np.ascontiguousarray(R.T))
 
     def solve(self, diagonal: Array, right: Array) -> Array:
         """(diag(diagonal) + B' diag(weight) B)⁻¹ right. NaN if rounding prevents that."""

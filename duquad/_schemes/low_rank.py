@@ -21,8 +21,6 @@ from .._problem.types import Array
 
 # The proximal weight, as a part of Q's diagonal. It rises if an inner solve is cut short.
 _COLD_WEIGHT, _WARM_WEIGHT, _LEAST_WEIGHT, _FALL = 1e-1, 1e-4, 1e-13, 10.0
-# A variable with hardly any curvature counts as having this part of the median.
-_LEAST_CURVATURE = 1e-4
 # An inner solve ends when Newton's decrement is this part of the squared outer step, and at most
 # this many times the weight: or else the errors would hide the ray of an unbounded problem.
 _ACCURACY, _TIGHTENING = 0.1, 10.0
@@ -46,7 +44,6 @@ class LowRankNewton(QPScheme):
         yield from self._system.prepare()
         instance = self.instance
         scale = typical_for_zeros(instance.Q.diagonal())
-        scale = np.maximum(scale, _LEAST_CURVATURE * np.median(scale))
         self._row_scale = ones_for_zeros(row_squares(instance.G, 1.0 / scale))
         self._scale = np.r_[1.0 / self._row_scale, scale]
         self._own_curvature = np.r_[np.zeros(instance.p), instance.Q.operator.shift]

@@ -1,1 +1,1 @@
-"""Least squares on a dense matrix."""
+"""Least squares."""

@@ -22,16 +22,27 @@ cdef double WELL_CONDITIONED = 1e-5
 cdef double INDEPENDENT = 1e-11
 # Otherwise columns start out free only while they are this far apart. Their slopes choose the rest.
 cdef double SEPARATE = 1e-4
+# A slope above this part of the residual's terms owes nothing to rounding.
+cdef double CLEAR_SLOPE = 1e-9
 
+
+cdef enum Claim:
+    UNWANTED
+    RESTLESS
+    TRIED
+    IN_USE
 
 cdef struct Choice:
     double score
+    Claim claim
     int column
 
 
-cdef int by_falling_score(const void* a, const void* b) noexcept nogil:
+cdef int by_falling_claim(const void* a, const void* b) noexcept nogil:
     cdef const Choice* first = <const Choice*>a
     cdef const Choice* second = <const Choice*>b
+    if first.claim != second.claim:
+        return <int>second.claim - <int>first.claim
     if first.score == second.score:
         return first.column - second.column
     return -1 if first.score > second.score else 1
@@ -69,9 +80,9 @@ cdef class DenseFit:
 
     # The round: its columns are the first `choices`, and the first `starters` may start free.
     cdef Tableau tableau
-    cdef Py_ssize_t starters, next_row, block_rows
+    cdef Py_ssize_t starters, newcomers, next_row, block_rows
     cdef Stage stage
-    cdef bint is_ill_conditioned
+    cdef bint is_ill_conditioned, is_thinned, keeps_columns
     cdef cnp.ndarray workspace
 
     cdef readonly double objective, gap, violation, stationarity
@@ -107,8 +118,26 @@ cdef class DenseFit:
                 row += n
             for j in range(n):
                 size[j] = larger(LEAST_SIZE, sqrt(size[j] + ridge))
+            while self.lend_sizes():
+                pass
             self.b_size = sqrt(dot(self.b, self.b, m))
         self.measure()
+
+    cdef bint lend_sizes(self) noexcept nogil:
+        # A column of zeros takes its unit from a row that it shares with others. True if any did.
+        cdef Py_ssize_t n = self.n, i, j
+        cdef const double* row
+        cdef double effect
+        cdef bint has_lent = False
+        for i in range(self.p):
+            row, effect = self.G + i * n, 0.0
+            for j in range(n):
+                if self.size[j] > LEAST_SIZE:
+                    effect = larger(effect, fabs(row[j]) / self.size[j])
+            for j in range(n):
+                if self.size[j] == LEAST_SIZE and fabs(row[j]) > 2 * LEAST_SIZE * effect > 0.0:
+                    self.size[j], has_lent = fabs(row[j]) / effect, True
+        return has_lent
 
     def measure(self):
         """After x or y has been set."""
@@ -182,6 +211,8 @@ cdef class DenseFit:
 
     def begin_round(self, bint keeps_columns):
         """With the columns that were in use, or all of the last round, and the most restless."""
+        self.keeps_columns = keeps_columns
+        self.is_thinned &= not keeps_columns
         cdef Py_ssize_t n = self.n, p = self.p, count = self.choose(keeps_columns), i, j
         cdef bint is_wide = self.m < count and not self.root_ridge
         cdef Tableau tableau = Tableau.__new__(Tableau)
@@ -195,7 +226,7 @@ cdef class DenseFit:
         for i in range(p):
             tableau.low[n + i], tableau.high[n + i] = self.low[i], self.high[i]
             self.is_expected[i] = self.y[i] != 0.0 or self.low[i] == self.high[i]
-        tableau.G, tableau.is_expected = self.G, self.is_expected
+        tableau.G, tableau.own_size, tableau.is_expected = self.G, self.size, self.is_expected
         self.block_rows = self.m
         if not is_wide:
             self.block_rows = min(max(BLOCK_ENTRIES // (count + 1), FACTORED_ROWS), self.m)
@@ -207,28 +238,41 @@ cdef class DenseFit:
 
     cdef Py_ssize_t choose(self, bint keeps_columns) noexcept:
         cdef Py_ssize_t n = self.n, inside = 0, kept = 0, wanted = 0, more, j
+        cdef Choice choice
+        cdef double room
         for j in range(n):
             inside += self.is_inside(j)
         cdef bint takes_inside = inside <= self.m or self.root_ridge
         for j in range(n):
-            self.choices[j] = Choice(self.unrest[j], j)
+            choice = Choice(self.unrest[j], UNWANTED, j)
             if self.role[j] in (FREE, DEPENDENT) or (takes_inside and self.is_inside(j)):
-                self.choices[j].score = INFINITY
+                # Those near a bound come last, where a column is cheap to remove.
+                room = smaller(self.x[j] - self.low[self.p + j], self.high[self.p + j] - self.x[j])
+                choice = Choice(room * self.size[j], IN_USE, j)
             elif keeps_columns and self.role[j] == HELD:
-                self.choices[j].score = DBL_MAX
-            kept += self.choices[j].score >= DBL_MAX
-            wanted += self.choices[j].score > 0.0
+                choice.claim = TRIED
+            elif self.unrest[j] > 0.0 and not (self.is_thinned and self.is_outdone(j)):
+                choice.claim = RESTLESS
+            self.choices[j] = choice
+            kept += choice.claim >= TRIED
+            wanted += choice.claim >= RESTLESS
         if self.p:
             # A row needs all its columns, and in their own order.
-            self.starters = n
+            self.starters, self.newcomers = n, 0
             return n
-        qsort(self.choices, n, sizeof(Choice), by_falling_score)
-        more = max(<Py_ssize_t>sqrt(FIRST_COLUMNS * n), 2 * kept)
+        qsort(self.choices, n, sizeof(Choice), by_falling_claim)
+        more = max(<Py_ssize_t>sqrt(FIRST_COLUMNS * n), kept)
         if not self.root_ridge:
             # No more columns than rows can be free.
             more = min(more, max(self.m - kept, self.m // 4, REFLECTIONS))
         self.starters = min(wanted, kept + more)
-        return n if n <= kept + more else self.starters
+        self.newcomers = self.starters - kept
+        return n if n <= kept + more and not self.is_thinned else self.starters
+
+    cdef inline bint is_outdone(self, Py_ssize_t j) noexcept:
+        cdef double left = self.unrest[j - 1] if j > 0 else 0.0
+        cdef double right = self.unrest[j + 1] if j + 1 < self.n else 0.0
+        return self.unrest[j] < larger(left, right)
 
     cdef void enter(self, Stage stage) noexcept nogil:
         cdef Py_ssize_t count = self.tableau.n, j
@@ -255,14 +299,23 @@ cdef class DenseFit:
                 work -= <double>self.block_rows * tableau.n * tableau.n
                 if self.stage == SQUARING:
                     self.square_block()
+                    if self.stage == REFLECTING and self.may_thin():
+                        break
                 else:
                     self.reflect_block()
             if self.stage == DESCENDING:
                 outcome = tableau.run(work)
         leave_blas()
+        if self.stage == REFLECTING and self.may_thin():
+            self.is_thinned, self.is_ill_conditioned = True, False
+            self.begin_round(False)
         self.steps += tableau.steps - before
         self.has_conflict = outcome == CONFLICT
         return outcome != UNFINISHED
+
+    cdef inline bint may_thin(self) noexcept nogil:
+        cdef bint is_large = self.is_ill_conditioned and self.newcomers > 2 * REFLECTIONS
+        return is_large and not (self.is_thinned or self.keeps_columns)
 
     cdef int gather(self, Py_ssize_t row_stride, Py_ssize_t column_stride) noexcept nogil:
         # The next block of the chosen columns, and of the residual. Returns its height.
@@ -340,47 +393,64 @@ cdef class DenseFit:
         cdef Py_ssize_t j
         t.free, self.stage = 0, DESCENDING
         for j in range(self.starters):
+            if self.p and not self.is_inside(j):
+                continue
             if t.free < t.rows and (is_independent or separation(t, j, self.tableau.d) > SEPARATE):
                 t.order[t.free], self.tableau.role[j] = j, FREE
                 if t.free == j:
-                    t.free += 1
+                    t.free = t.untouched = j + 1
                 else:
                     append_column(t, j)
 
     def end_round(self):
-        """Take the round's point, correct it on the data, and measure it."""
-        cdef Tableau tableau = self.tableau
-        cdef Py_ssize_t n = self.n, p = self.p, count = tableau.n, i, j, k
-        cdef double low, high
-        cdef double* own = <double*>self.workspace.data
+        """Take the round's point, and measure it on the data."""
+        cdef Py_ssize_t i, j
         if self.stage != DESCENDING:
             return
         with nogil:
-            for j in range(n):
-                self.role[j], self.step[j] = IGNORED, 0.0
-            for i in range(count):
+            for j in range(self.n):
+                self.role[j] = IGNORED
+            for i in range(self.tableau.n):
                 j = self.choices[i].column
-                self.x[j], self.role[j] = tableau.value[i], tableau.role[i]
+                self.x[j], self.role[j] = self.tableau.value[i], self.tableau.role[i]
             self.find_residual()
-            for i in range(count):
-                j = self.choices[i].column
-                tableau.value[i], self.scratch[i] = self.x[j], self.gradient[j]
-            self.gap = 0.5 * tableau.correct(self.scratch, own) ** 2
-            for i in range(count):
-                j = self.choices[i].column
-                low, high = self.low[p + j], self.high[p + j]
-                self.step[j] = clip(own[i], low - self.x[j], high - self.x[j])
-                self.x[j] = clip(self.x[j] + own[i], low, high)
-            # From the old residual: new rounding would hide the slopes of nearly dependent columns.
-            self.add_to_residual(self.step)
-            clear(self.y, p)
-            if p:
-                tableau.reduce_gradient(self.gradient)
-                for j in range(n):
-                    k = tableau.of_column[j]
-                    if k >= n and tableau.room(k, -tableau.slope[j]) <= 0.0:
-                        self.y[k - n] = -tableau.slope[j]
+            if not self.needs_other_columns():
+                self.correct()
+                self.judge()
+
+    cdef bint needs_other_columns(self) noexcept nogil:
+        cdef Py_ssize_t j
+        if self.tableau.n < self.n:
             self.judge()
+            for j in range(self.n):
+                if self.role[j] == IGNORED and self.unrest[j] > CLEAR_SLOPE * self.terms:
+                    return True
+        return False
+
+    cdef void correct(self) noexcept nogil:
+        # A step of iterative refinement, and the rows' multipliers.
+        cdef Py_ssize_t n = self.n, p = self.p, i, j, k
+        cdef double* own = <double*>self.workspace.data
+        cdef double low, high
+        for i in range(self.tableau.n):
+            j = self.choices[i].column
+            self.tableau.value[i], self.scratch[i] = self.x[j], self.gradient[j]
+        self.gap = 0.5 * self.tableau.correct(self.scratch, own) ** 2
+        clear(self.step, n)
+        for i in range(self.tableau.n):
+            j = self.choices[i].column
+            low, high = self.low[p + j], self.high[p + j]
+            self.step[j] = clip(own[i], low - self.x[j], high - self.x[j])
+            self.x[j] = clip(self.x[j] + own[i], low, high)
+        # From the old residual: new rounding would hide the slopes of nearly dependent columns.
+        self.add_to_residual(self.step)
+        if p:
+            clear(self.y, p)
+            self.tableau.reduce_gradient(self.gradient)
+            for j in range(n):
+                k = self.tableau.of_column[j]
+                if k >= n and self.tableau.room(k, -self.tableau.slope[j]) <= 0.0:
+                    self.y[k - n] = -self.tableau.slope[j]
 
     def conflict(self):
         """The rows' multipliers, which prove the conflict."""

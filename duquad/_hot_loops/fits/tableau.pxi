@@ -38,6 +38,7 @@ cdef class Tableau:
     cdef Triangle t
     cdef Py_ssize_t n, p, dependents
     cdef const double* G
+    cdef const double* own_size
     cdef double* T
     # For each unknown. `reach` is the largest that it has been, and `place` its column or row.
     cdef double* value
@@ -66,7 +67,7 @@ cdef class Tableau:
         cdef Arena arena = Arena((rows + 1) * stride + p * (n + 8) + 10 * n + 2 * longest + 8, 17)
         self.arena, self.n, self.p, self.violated = arena, n, p, NONE
         self.t = Triangle(
-            rows, n, stride, arena.take((rows + 1) * stride), arena.take(n), 0,
+            rows, n, stride, arena.take((rows + 1) * stride), arena.take(n), 0, 0,
             <int*>arena.take(n), arena.take(longest), arena.take(longest),
         )
         self.T, self.rate, self.of_row = arena.take_unset(p * n), arena.take(p), <int*>arena.take(p)
@@ -223,6 +224,20 @@ cdef class Tableau:
         self.of_row[i], self.of_column[j] = self.of_column[j], self.of_row[i]
         self.place[self.of_row[i]], self.place[self.of_column[j]] = i, j
         self.role[self.of_row[i]] = DEPENDENT
+        self.measure_columns()
+
+    cdef void measure_columns(self) noexcept nogil:
+        # A column is a sum of the variables' own. Its size is that of the largest term.
+        cdef Py_ssize_t n = self.n, j, k
+        cdef double* size = self.t.size
+        cdef const double* shares
+        for j in range(n):
+            size[j] = self.own_size[self.of_column[j]] if self.of_column[j] < n else 0.0
+        for k in range(n):
+            if self.role[k] == DEPENDENT:
+                shares = self.T + self.place[k] * n
+                for j in range(n):
+                    size[j] = larger(size[j], self.own_size[k] * fabs(shares[j]))
 
     cdef double violation(self, Py_ssize_t row, double* terms) noexcept nogil:
         # Updates an ignored row's value, and returns how far it is outside by more than rounding.

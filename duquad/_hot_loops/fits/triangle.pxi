@@ -8,6 +8,8 @@ cdef struct Triangle:
     double* M
     # The length of each column, against which its rounding is measured.
     double* size
+    # The first columns are free, in their own order, and zero in all later rows.
+    Py_ssize_t untouched
     # The free columns, in the order in which they make the triangle.
     Py_ssize_t free
     int* order
@@ -26,12 +28,14 @@ cdef double length_of(const double* vector, int size, int stride) noexcept nogil
 cdef void solve_upper(const Triangle* t, const double* right, double* d) noexcept nogil:
     # d has an entry for each column, and its free ones make the first rows of M d equal `right`.
     # On entry they are zero.
-    cdef Py_ssize_t i, j
-    cdef double known
+    cdef int first = 0, width, one = 1, i, j
+    while first < t.columns and d[first] == 0.0:
+        first += 1
     for i in range(t.free - 1, -1, -1):
-        j = t.order[i]
-        dense_product(entry(t, i, 0), t.stride, 1, t.columns, d, &known)
-        d[j] = (right[i] - known) / entry(t, i, j)[0]
+        j, width = t.order[i], t.columns - first
+        d[j] = right[i] - ddot(&width, entry(t, i, first), &one, d + first, &one)
+        d[j] /= entry(t, i, j)[0]
+        first = min(first, j)
 
 
 cdef void solve_lower(Triangle* t, const double* force, double* out) noexcept nogil:
@@ -99,11 +103,11 @@ cdef void rotate_up(Triangle* t, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
     # Rotates the rows i and i + 1, so that the lower one has a zero in column j.
     cdef double* above = entry(t, i, 0)
     cdef double* below = above + t.stride
-    cdef int width = t.columns + 1, one = 1
+    cdef int width = t.columns + 1 - t.untouched, one = 1
     cdef double cosine, sine, length
     if below[j] != 0.0:
         dlartg(above + j, below + j, &cosine, &sine, &length)
-        drot(&width, above, &one, below, &one, &cosine, &sine)
+        drot(&width, above + t.untouched, &one, below + t.untouched, &one, &cosine, &sine)
         below[j] = 0.0
 
 
@@ -116,7 +120,7 @@ cdef Py_ssize_t position_of(const Triangle* t, Py_ssize_t j) noexcept nogil:
 
 cdef void remove_column(Triangle* t, Py_ssize_t j) noexcept nogil:
     cdef Py_ssize_t i
-    t.free -= 1
+    t.free, t.untouched = t.free - 1, min(t.untouched, j)
     for i in range(position_of(t, j), t.free):
         t.order[i] = t.order[i + 1]
         rotate_up(t, i, t.order[i])
@@ -126,13 +130,13 @@ cdef void eliminate_column(Triangle* t, Py_ssize_t j, const double* shares) noex
     # Adds these multiples of the free column j to the others. It becomes its own multiple, and
     # is no longer free. First it is rotated into the top row, so that only that row changes.
     cdef Py_ssize_t position = position_of(t, j), i
+    t.untouched = 0
     for i in range(position - 1, -1, -1):
         rotate_up(t, i, j)
         t.order[i + 1] = t.order[i]
     t.order[0] = j
-    cdef double top = t.M[j], size = t.size[j]
-    t.M[j] = t.size[j] = 0.0
+    cdef double top = t.M[j]
+    t.M[j] = 0.0
     for i in range(t.columns):
         t.M[i] += top * shares[i]
-        t.size[i] = larger(t.size[i], size * fabs(shares[i]))
     remove_column(t, j)

@@ -15,6 +15,9 @@ from .. import matrices
 from ..types import AnyMatrix, Array
 from . import kinds
 
+# The quick check of a matrix may copy it twice, so it takes no more entries than this.
+_QUICK_ENTRIES = 1_000_000
+
 
 @pickled()
 class LowRank(LinearOperator):
@@ -145,7 +148,9 @@ def _upright(value: AnyMatrix, name: str) -> tuple[Matrix, bool]:
         raise ValueError(f"{name} has shape {value.shape}, but must be a matrix")
     is_flipped = value.shape[0] < value.shape[1]
     try:
-        return Matrix(matrices.lean_copy(value.T if is_flipped else value, name)), is_flipped
+        upright = value.T if is_flipped else value
+        copy = matrices.lean_copy if value.size > _QUICK_ENTRIES else matrices.owned_matrix
+        return Matrix(copy(upright, name)), is_flipped
     except ValueError:
         if is_flipped:
             # Raises with the index as the user knows it.
