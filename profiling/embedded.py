@@ -18,7 +18,7 @@ from .problems import families, plants
 _PRECISIONS = ("double", "float")
 # An STM32F4's clock, and a cautious mean for the cycles that an instruction takes there.
 _HERTZ, _CYCLES = 168e6, 2
-_EMULATED_STATES = 40
+_EMULATED_STATES, _FIRMWARE_STATES = 40, 1000
 
 
 def _robot_loop() -> Any:
@@ -93,6 +93,20 @@ def emulation(folder: Path) -> None:
         )
 
 
+def firmware(folder: Path) -> None:
+    certificate = robot.shipped()
+    flash, ram = footprint(certificate, "float", folder / "size")
+    emulated = Emulated(certificate, "float", folder / "timed", timing=True)
+    timed, domain = emulated.worst_instructions(), certificate._loop.domain
+    states = np.r_[certificate._centres, domain.samples(np.random.default_rng(0), _FIRMWARE_STATES)]
+    most = max(emulated.step(state).instructions for state in states)
+    print("| Flash (bytes) | RAM (bytes) | Timed instructions | Time | Most seen elsewhere |")
+    print("|" + " ---: |" * 5)
+    print(
+        f"| {flash:,} | {ram:,} | {timed:,} | {1e3 * timed * _CYCLES / _HERTZ:.2g} ms | {most:,} |"
+    )
+
+
 def races(folder: Path, daqp: Path, only: str) -> None:
     print(
         "| Loop | Precision | Step (us) | DAQP | Ratio | Flash (kB) | DAQP | Ratio | Error | DAQP |"
@@ -122,7 +136,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         if options.daqp:
             return races(Path(name), options.daqp, options.only)
-        for table in (sizes, emulation):
+        for table in (sizes, emulation, firmware):
             table(Path(name))
             print()
     print(osqp_c.race())

@@ -66,7 +66,7 @@ class _OfLoop:
             return f"yes: from the {shape} {starts} the plant stays {_box(*facts.reach)}{pushed}"
         if facts.invariant:
             return f"yes: the loop stays in the region{pushed}"
-        advice = 'method="active-set" with closed_loop=True finds a region that holds it'
+        advice = 'method="active-set" with closed_loop=True looks for a region that holds it'
         if self.leaving_case is None:
             return f"not decided: the loop may leave the region; {advice}"
         return f"no: the loop leaves the region from {words(self.leaving_case)}{pushed}; {advice}"

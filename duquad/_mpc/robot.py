@@ -31,6 +31,8 @@ INITIAL_STATE = np.array([0.0, 0.0, 0.5, -0.35])
 ANGLE = 2
 # The states within ± this are feasible, and limits on both the input and the state can bind there.
 REGION = np.array([0.49, 0.1, 3.0, 1.0])
+# It is switched on within ± this, and each step adds up to ± that to its state.
+STARTS, PUSHES = np.array([0.05, 0.02, 0.5, 0.3]), np.array([0.0, 0.0, 0.0, 0.001])
 # β of the paper's "MPC penalized".
 RATE_PENALTY = 0.1
 # The solver behind the paper's Fig. 5.
@@ -50,6 +52,14 @@ def controller(rate_penalty: float = 0.0, **keywords: Any) -> MPC:
     settings: dict[str, Any] = {"u_min": -INPUT_LIMIT, "u_max": INPUT_LIMIT, "dt": PERIOD}
     settings |= {"x_min": -STATE_LIMITS, "x_max": STATE_LIMITS, **keywords}
     return MPC(A, B, Q, R, HORIZON, rate_penalty=rate_penalty, **settings)
+
+
+def shipped() -> Any:
+    """The certificate of docs/firmware.md."""
+    return controller(fallback=True).certify(
+        1e-3, (-STARTS, STARTS), method="active-set", closed_loop=True,
+        disturbance=(-PUSHES, PUSHES), precision="float",
+    )  # fmt: skip
 
 
 def disturbance(steps: int, seed: int = 0) -> Array:

@@ -33,7 +33,13 @@ int step(void) {
     iterations = solver.iterations;
     return status;
 }
+#if DUQUAD_TIMED_POINTS
+static uint32_t cycles(void) { return *(volatile uint32_t *)0xE0001004; }
+uint32_t timed(void) { return duquad_worst_cycles(&solver, cycles, 0); }
+#endif
 """
+# The page of the cycle counter, DWT_CYCCNT. Here it counts instructions, and soon wraps round.
+_COUNTER_PAGE, _FIRST_COUNT = 0xE0001000, 2**32 - 1000
 _MEMORY, _CODE = 0x400000, 0x1000
 # A function returns to this address, where the emulator stops.
 _RETURN = 0x100
@@ -97,14 +103,14 @@ class Step(NamedTuple):
 class Emulated:
     """An exported controller, linked bare and called in the emulator."""
 
-    def __init__(self, source: Any, precision: str, folder: Path) -> None:
+    def __init__(self, source: Any, precision: str, folder: Path, timing: bool = False) -> None:
         import unicorn
         from unicorn import arm_const
 
-        export_c(source, folder, precision=precision)
+        export_c(source, folder, precision=precision, timing=timing)
         (folder / "main.c").write_text(_EMULATED, "utf-8")
-        bare = "-nostartfiles", f"-Wl,-e,start,-u,step,-Ttext={_CODE:#x}"
-        sources = "main.c", "duquad.c", "-lm"
+        bare = "-nostartfiles", f"-Wl,-e,start,-u,step,-u,timed,-Ttext={_CODE:#x}"
+        sources = "main.c", "duquad.c", *["duquad_timing.c"] * timing, "-lm"
         output(
             CROSS_COMPILER, *_FLAGS.split(), *_STRICT, *bare, *sources, "-o", "a.elf", folder=folder
         )
@@ -120,12 +126,20 @@ class Emulated:
         )
         core.ctl_set_cpu_model(arm_const.UC_CPU_ARM_CORTEX_M4)
         core.mem_map(0, _MEMORY)
+        core.mmio_map(_COUNTER_PAGE, 0x1000, self._counter, None, None, None)
         core.mem_write(_CODE, (folder / "a.bin").read_bytes())
         core.hook_add(unicorn.UC_HOOK_CODE, self._count)
         self._call("start")
 
     def _count(self, *_: Any) -> None:
         self._instructions += 1
+
+    def _counter(self, *_: Any) -> int:
+        return (_FIRST_COUNT + self._instructions) % 2**32
+
+    def worst_instructions(self) -> int:
+        """As the timing program reports them."""
+        return self._call("timed")
 
     def _call(self, function: str) -> int:
         core, registers, self._instructions = self._core, self._registers, 0

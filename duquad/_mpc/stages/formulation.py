@@ -257,8 +257,7 @@ class Formulation:
         # From (u_(k-1), x_k) and from the signals to (u_k, x_(k+1)).
         closed = np.c_[np.zeros((m + n, m)), np.r_[-gain, A - B @ gain]]
         pushed = np.r_[aimed, B @ aimed + drift]
-        steady = np.linalg.solve(np.eye(m + n) - closed, pushed)
-        return invariant_set(closed, steady, self._limits_under(closed, pushed))
+        return invariant_set(closed, pushed, self._limits_under(closed, pushed))
 
     def _limits_under(self, closed: Array, pushed: Array) -> TerminalSet:
         """The last stage's limits: on x_N, and on the step that a feedback takes from there."""

@@ -23,7 +23,7 @@ _CLEARANCE = 1e-3
 # violated by less than this part of its range counts as implied.
 _FAR, _IMPLIED = 1e5, 1e-9
 _MOST_ROWS = 4000
-_RANK = 1e-10
+_RANK, _ROUNDING = 1e-10, 1e-13
 
 
 @pickled()
@@ -42,10 +42,14 @@ class TerminalSet(NamedTuple):
         return cls(rows, np.empty((len(rows), 0)), polytope.low, polytope.high)
 
 
-def invariant_set(closed: Array, steady: Array, kept: TerminalSet) -> TerminalSet:
-    """Where `kept` holds for ever, as the pair (u, x) tends to `steady` @ signals, and its distance
-    from there is multiplied by `closed` at each step."""
+def invariant_set(closed: Array, pushed: Array, kept: TerminalSet) -> TerminalSet:
+    """Where `kept` holds for ever, as the pair (u, x) goes to closed @ pair + pushed @ signals."""
     rows, bias, low, high = kept
+    settling = np.linalg.inv(np.eye(len(closed)) - closed)
+    steady = settling @ pushed
+    # Rounding must not let a reference move what it cannot, such as a steady speed.
+    terms = np.abs(settling) @ (np.abs(closed) @ np.abs(steady) + np.abs(pushed))
+    steady[np.abs(steady) < _ROUNDING * terms] = 0.0
     level = rows @ steady
     level[:, :-1] += bias
     spans = np.where(high - low < np.inf, high - low, np.minimum(np.abs(low), np.abs(high)))
