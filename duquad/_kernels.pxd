@@ -4,7 +4,7 @@ cimport cython
 cimport numpy as cnp
 
 from duquad._hot_loops.base.runtime cimport Arena
-from duquad._hot_loops.base.scalars cimport clip
+from duquad._hot_loops.base.scalars cimport clip, power_of_two
 from duquad._hot_loops.base.vectors cimport Vectors
 
 
@@ -17,11 +17,9 @@ cdef enum:
 
 cdef class Operator:
     cdef readonly Py_ssize_t rows, columns
-    # Lower bounds on the largest entry of each row and column, and on the diagonal.
-    cdef double* row_size
-    cdef double* column_size
+    # A lower bound on the diagonal.
     cdef double* least_diagonal
-    cdef tuple bounds
+    cdef object bounds
 
     cdef void product(
         self, bint transposed, const double* x, double* out, int _threads
@@ -94,6 +92,19 @@ cdef class Measures:
     cdef readonly bint is_entrywise
 
 
+cdef enum:
+    UNKNOWN_UNITS = -1
+
+
+cdef struct Unit:
+    # Exponents of two for a stacked row: its own unit, and that of its block's objective.
+    short size
+    short worth
+    # Its bound and its price when those were found.
+    short reach
+    short price
+
+
 @cython.final
 cdef class Instance:
     cdef readonly Matrix Q, G
@@ -122,10 +133,28 @@ cdef class Instance:
     # judge, and the number of times that it has used them.
     cdef double* probed
     cdef int probed_uses
+    # Its own units, which problem/units.pxi finds when they are wanted: for which version of the
+    # data, and how often it has had to.
+    cdef Unit* units
+    cdef double objective_unit
+    cdef readonly Py_ssize_t units_version, fits
+    # It stands for another instance, in that one's units. So its own are one.
+    cdef readonly bint is_restated
+    # What products tell of operators: diag(Q), and the units of the stacked rows up to a factor.
+    cdef const double* typical_curvature
+    cdef const double* proportions
+    cdef tuple estimates
 
     cdef void stack_bounds(self) noexcept nogil
+    cpdef void forget_units(self) noexcept nogil
     cdef void release_open_sides(self) noexcept nogil
     cdef void residual_norms(self, bint keep_z, Measures found) noexcept nogil
+
+    cdef inline double value_unit(self, Py_ssize_t i) noexcept nogil:
+        return power_of_two(self.units[i].size)
+
+    cdef inline double multiplier_unit(self, Py_ssize_t i) noexcept nogil:
+        return power_of_two(self.units[i].worth - self.units[i].size)
 
     cdef inline void clip_to_box(self) noexcept nogil:
         cdef Py_ssize_t j

@@ -108,14 +108,14 @@ class DuQuad(_QpSolver):
             kept.result = solver.solve(*guess)
         except ValueError as error:
             raise _cvxpy.SolverError(f"duquad: {error}") from error
-        if kept.result.status not in _STATUSES:
+        if kept.result._modelled_status not in _STATUSES:
             raise _cvxpy.SolverError(f"duquad: {kept.result.message}")
         return kept.result
 
     def invert(self, result: Result | None, inverse_data: Any) -> Any:
         if result is None:
             return _solutions.failure_solution(_keys.INFEASIBLE)
-        status = _STATUSES[result.status]
+        status = _STATUSES[result._modelled_status]
         statistics = {
             _keys.SETUP_TIME: result.setup_time,
             _keys.SOLVE_TIME: result.solve_time,

@@ -92,8 +92,8 @@ def _solve_model(model: Any, options: dict[str, Any]) -> tuple[str, str]:
     status, solution = Status.infeasible, constants.Solution()
     if (qp := _problem(matrices, sign)) is not None:
         result = _solve(qp, **options)
-        status = result.status
-        if result.success:
+        status = result._modelled_status
+        if status is Status.solved:
             solution = constants.Solution(
                 _by_label(result.x, matrices.vlabels, model.variables),
                 # linopy's dual is the objective's change for a unit more on the right-hand side.

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._hot_loops.batch.batch import BatchActiveSet, StackActiveSet
 from .._hot_loops.problem.judge import CLEARLY_SOLVED
+from .._problem.costs import most_repairs
 from .._problem.qp import QP, VECTOR_NAMES
 from .._problem.result import Result, Status
 from .._problem.types import Array
@@ -57,7 +58,7 @@ def run_kernel(
     verdicts, steps = np.zeros((count, 5)), np.zeros(count)
     inputs = [vectors[name][rows] if name in vectors else None for name in VECTOR_NAMES]
     # An instance that needs more steps than this is cycling, and goes to a solver.
-    budget = min(exact.options.max_outer, 100 + 10 * (n + batch.y.shape[1]))
+    budget = min(exact.options.max_outer, most_repairs(n + batch.y.shape[1]))
     kernel.run(inputs, [batch.x[rows], batch.y[rows], batch.z[rows], verdicts, steps], budget)
     batch.objective[rows], violation, stationarity, batch.gap[rows], error = verdicts.T
     batch.primal_residual[rows], batch.dual_residual[rows] = violation, stationarity
@@ -101,6 +102,8 @@ class Runner:
             solver = self._solver()
             row: dict[str, Any] = {name: array[index] for name, array in vectors.items()}
             solver.update(**row)
+            # Each instance is judged in its own units, not in those of the one before.
+            solver._instance.forget_units()  # type: ignore[attr-defined]
             store(batch, index, solver.solve())
         return batch
 

@@ -80,12 +80,13 @@ def diagnose(
         return Diagnosis(result.status, runaway=find_runaway(stack, result.certificate, effort))
     conflict, is_irreducible = find_conflict(stack, result.certificate, irreducible, effort)
     has_time = perf_counter() < deadline
-    shifts = least_shifts(stack, weights, effort) if relax and has_time else None
-    if shifts is None:
+    found = least_shifts(stack, weights, effort) if relax and has_time else None
+    if found is None:
         return Diagnosis(result.status, conflict, is_irreducible)
+    shifts = found.least
     largest_first = np.argsort(-np.abs(shifts), kind="stable")[: np.count_nonzero(shifts)]
     moves = {stack.limit(at, shifts[at] > 0.0): float(shifts[at]) for at in largest_first}
-    return Diagnosis(result.status, conflict, is_irreducible, moves, relaxed(qp, shifts))
+    return Diagnosis(result.status, conflict, is_irreducible, moves, relaxed(qp, found.safe))
 
 
 def _weights(given: ArrayLike, size: int, name: str, per: str) -> Array:

@@ -1,9 +1,9 @@
 """One solve of a fit: its options, its limits, what the user sees of it, and its result."""
 
 import math
-from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import fields
-from functools import lru_cache
+from functools import lru_cache, partial
 from inspect import signature
 from time import perf_counter
 from typing import Any, NamedTuple, Protocol
@@ -121,9 +121,8 @@ class Run:
 
     def _show(self, latest: Measured) -> bool:
         """True if the callback asks to stop."""
-        scheme = _Shown(self.name, _Copies(lambda: tuple(part.copy() for part in latest.point)))
-        seconds = perf_counter() - self._started
-        return self._monitor.observe(scheme, self.outer, self.inner, seconds, latest)
+        counts = self.outer, self.inner, perf_counter() - self._started
+        return self._monitor.observe(self.name, partial(deepcopy, latest.point), *counts, latest)
 
     def solve_aside(self, qp: QP, origin: Array, y0: Array | None) -> Result:
         """Solve a QP whose first variables are x - origin, within this run's limits."""
@@ -164,14 +163,3 @@ class Run:
             result.history = self._monitor.history
             self._monitor.close(result)
         return result
-
-
-class _Copies(NamedTuple):
-    point: Callable[[], tuple]
-
-
-class _Shown(NamedTuple):
-    """What the monitor asks of a scheme."""
-
-    name: str
-    instance: _Copies

@@ -101,7 +101,7 @@ def _flat_part(system: QP) -> QP:
     """The projection of the right side on the directions that neither Q nor a held row resists."""
     Q, G, n, p = system._kernel_Q, system._kernel_G, system.n, system.p
     if Q.operator is None and G.operator is None:
-        return auxiliary.steepest_ray(system)
+        return auxiliary.steepest_ray(system, np.ones(n))
     from scipy.sparse.linalg import LinearOperator
 
     def product(d: Array) -> Array:

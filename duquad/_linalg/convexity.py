@@ -8,12 +8,10 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from .._hot_loops.linalg.sparse import is_dominant
 from .._kernels import Matrix, inner_product
+from .._problem.matrices import LEAST_DIAGONAL, NEGATIVE_ROUNDING
 from .._problem.scheme import Unsuitable
 from .._problem.types import Array
 
-# An eigenvalue this far below zero, relative to the largest, is what printing a semidefinite
-# matrix to six digits, or storing it in single precision, can do.
-NEGATIVE_ROUNDING = 2e-6
 # An eigenvalue or a pivot this small cannot be told from zero.
 SINGULAR = 1e-13
 
@@ -30,10 +28,13 @@ def indefinite() -> ValueError:
     return ValueError("Q is indefinite: it has a negative eigenvalue, so the problem is not convex")
 
 
-def floored_diagonal(Q: Matrix) -> Array:
-    """The diagonal, with entries that are rounding beside the largest raised to a harmless size."""
-    diagonal = Q.diagonal()
-    return np.maximum(diagonal, 1e-6 * diagonal.max() or 1.0)
+def floored_diagonal(Q: Matrix, units: Array | float = 1.0) -> Array:
+    """The diagonal, with entries that are rounding beside the largest raised to a harmless size.
+
+    `units` are the variables' own, unless Q is given in those.
+    """
+    diagonal, squares = Q.diagonal(), np.square(units)
+    return np.maximum(diagonal, (LEAST_DIAGONAL * (diagonal * squares).max() or 1.0) / squares)
 
 
 def extreme_eigenvalues(

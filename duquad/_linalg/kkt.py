@@ -13,20 +13,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._hot_loops.linalg.sparse import INACTIVE, KKT, Ordering, assemble_kkt, is_dominant
+from .._hot_loops.linalg.sparse import INACTIVE, KKT, LDL, Ordering, assemble_kkt, is_dominant
 from .._hot_loops.problem.inputs import zero_matrix
 from .._kernels import Matrix
-from .._problem import limits, matrices
+from .._problem import costs, limits, matrices
 from .._problem.scheme import BLOCK_WORK, Unsuitable
+from .._problem.types import Array
 from . import convexity
-from .background import Background, completed
+from .background import completed, in_background
 
 MAX_FACTOR_WORK = 1e12
 MAX_FACTOR_ENTRIES = 2e8
-# With more entries even the ordering is costly, so a corner of the problem is tried first.
-_LARGE_ENTRIES = 1_000_000
-# Its ordering is too large to keep, so it runs this far past the budget to answer later ones too.
+# A corner's ordering is not kept, so it runs this far past the budget to answer later ones too.
 _CORNER_FORESIGHT = 30.0
+# A negative eigenvalue this small, with a unit diagonal, is the arithmetic's and does no harm.
+_PIVOT_ROUNDING = 1e-10
 _LONG_WORK = 5 * BLOCK_WORK
 # A factor's values and rows, and the matrix's own entries with their places.
 _BYTES_PER_ENTRY = 12
@@ -42,14 +43,14 @@ class KKTSystem:
     """Shared by the schemes of a plan. Nothing is computed until one of them asks."""
 
     kernel: KKT
+    _ldl: LDL | None = None
 
     def __init__(self, Q: Matrix, G: Matrix, is_convex: bool = False) -> None:
         self._Q, self._G, self._is_convex = Q, G, is_convex
         self._ordering: Ordering | None = None
         self._corner_time, self._corner_is_done = 0.0, False
-        self._background = Background()
         self.is_ready = self._fits = False
-        self.is_long = Q.entries + G.entries > _LARGE_ENTRIES
+        self.is_long = Q.entries + G.entries > costs.LARGE_ENTRIES
         # The factorizations of the barrier's last run.
         self.barrier_steps = math.inf
 
@@ -57,14 +58,17 @@ class KKTSystem:
         """Call a kernel that uses the factor: in a thread if it takes long."""
         if not self.is_long:
             return call(*arguments)
-        return (yield from self._background.run(partial(call, *arguments), True))
+        cancel = None
+        if (ldl := self._ldl) is not None:
+            ldl.is_cancelled, cancel = False, partial(setattr, ldl, "is_cancelled", True)
+        return (yield from in_background(partial(call, *arguments), cancel))
 
     def costs_at_most(self, time: float) -> Generator[None, None, bool]:
         """Whether a factor fits the limits, and takes no longer than `time` multiply-adds."""
         Q, G = self._Q, self._G
         time = min(time, MAX_FACTOR_WORK)
         if self._ordering is None:
-            is_large = Q.entries + G.entries > _LARGE_ENTRIES and Q.is_sparse and G.is_sparse
+            is_large = Q.entries + G.entries > costs.LARGE_ENTRIES and Q.is_sparse and G.is_sparse
             if is_large and self._corner_time <= time and not self._corner_is_done:
                 corner = yield from self.run(_corner_ordering, Q, G)
                 yield from _advance(corner, _CORNER_FORESIGHT * time)
@@ -99,21 +103,25 @@ class KKTSystem:
         self.is_long |= self.time > _LONG_WORK
         Q, G = self._Q, self._G
         self.kernel = yield from self.run(KKT, Q, G, self._triangle, self._ordering)
+        self._ldl = self.kernel.ldl
+        self.correctors = costs.correctors(self.time, self._ordering.entries)
         if not (self._is_convex or is_dominant(Q)):
-            yield from self._require_convex()
+            yield from self.require_convex()
         self.is_ready = True
 
-    def _require_convex(self) -> Generator[None, None, None]:
+    def require_convex(self, units: Array | float = 1.0) -> Generator[None, None, None]:
         """With no row taking part, the pivots are those of Q after a shift at rounding's level."""
-        diagonal, factorize = convexity.floored_diagonal(self._Q), self.kernel.factorize
-        shift = convexity.NEGATIVE_ROUNDING * diagonal
+        diagonal, factorize = convexity.floored_diagonal(self._Q, units), self.kernel.factorize
         softness = np.full(self._G.rows, INACTIVE)
-        if (yield from self.run(factorize, shift, softness, 1.0)):
-            # Rounding is relative to the largest eigenvalue, which the rows' sums bound.
+        if (yield from self.run(factorize, _PIVOT_ROUNDING * diagonal, softness, 1.0)):
+            # The data's rounding is relative to the largest eigenvalue, which the rows' sums bound.
             scale = diagonal**-0.5
-            shift *= (scale * self._Q.magnitudes(scale)).max()
+            shift = (
+                convexity.NEGATIVE_ROUNDING * (scale * self._Q.magnitudes(scale)).max() * diagonal
+            )
             if (yield from self.run(factorize, shift, softness, 1.0)):
                 raise convexity.indefinite()
+            self.kernel.allow_for_rounding(shift)
 
 
 def _corner_ordering(Q: Matrix, G: Matrix) -> Ordering:
@@ -132,7 +140,9 @@ def _advance(ordering: Ordering, time: float) -> Generator[None, None, None]:
         ordering.run(time, BLOCK_WORK // 10)
 
 
-def require_convex(Q: Matrix) -> None:
+def require_convex(Q: Matrix, units: Array | float = 1.0) -> None:
     """Refuse a Q that cannot be factored after a shift at the level of rounding."""
     if not is_dominant(Q):
-        completed(KKTSystem(Q, zero_matrix(0, Q.rows)).prepare())
+        system = KKTSystem(Q, zero_matrix(0, Q.rows), is_convex=True)
+        completed(system.prepare())
+        completed(system.require_convex(units))

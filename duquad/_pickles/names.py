@@ -2,7 +2,7 @@
 
 # Where each pickled class is now. A name, once released, is never used for another class.
 HOMES = {
-    "_problem.qp": "QP",
+    "_problem.qp": "QP Units",
     "_problem.result": "Progress Result Status",
     "_problem.operators.low_rank": "LowRank",
     "_solver.driver": "Solver",

@@ -20,6 +20,11 @@ from . import inputs as _inputs
 from .limits import refuse_oversize
 from .types import AnyMatrix, Array
 
+# An eigenvalue this far below zero, relative to the largest, is what printing a semidefinite
+# matrix to six digits, or storing it in single precision, can do.
+NEGATIVE_ROUNDING = 2e-6
+# In the problem's own units, a diagonal entry counts as at least this part of the largest.
+LEAST_DIAGONAL = 1e-3
 _NOISE = 1e-12
 
 
@@ -130,12 +135,6 @@ def owned_hessian(value: Any) -> AnyMatrix:
         Q = np.atleast_2d(_inputs.as_floats(value, "Q"))
     largest = np.abs(Q.data if is_sparse else Q).max(initial=0.0)
     diagonal = Q.diagonal()
-    if diagonal.min() < -_NOISE * largest:
-        at = diagonal.argmin()
-        raise ValueError(
-            f"Q is indefinite: Q[{at}, {at}] = {diagonal[at]:g} is negative, "
-            "so the problem is not convex"
-        )
     if is_sparse and all(map(np.array_equal, parts_of(Q), transpose_csr(*parts_of(Q), columns))):
         return Q
     _refuse_asymmetry(Q, np.sqrt(np.abs(diagonal)), largest)

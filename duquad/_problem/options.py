@@ -36,6 +36,7 @@ class Options:
     threads: int
     f_star: float | None
     rho: float | None
+    presolve: bool = True
 
     def check(self, method: str) -> None:
         self.eps, self.eps_rel = number(self.eps, "eps", 0.0), number(self.eps_rel, "eps_rel", 0.0)
@@ -46,6 +47,7 @@ class Options:
         choice(self.iterate, "iterate", ("last", "average"))
         choice(self.variant, "variant", ("tuned", "paper"))
         choice(self.factorize, "factorize", ("auto", True, False))
+        choice(self.presolve, "presolve", (True, False))
         if self.factorize != "auto":
             self.factorize = bool(self.factorize)
         if not self.eps and (not self.eps_rel or self.variant == "paper"):
@@ -114,8 +116,16 @@ def count(value: Any, name: str) -> int:
 
 def thread_count(value: Any) -> int:
     """More threads than processors gain nothing, and OpenMP ends the process if it lacks one."""
+    if isinstance(value, Integral) and value == -1:
+        return _processors()
     threads = count(value, "threads")
-    return threads if threads == 1 else min(threads, os.cpu_count() or 1)
+    return threads if threads == 1 else min(threads, _processors())
+
+
+def _processors() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def choice(value: Any, name: str, allowed: tuple) -> None:

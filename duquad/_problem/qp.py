@@ -2,21 +2,45 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._hot_loops.problem.inputs import checked_matrix, pack_vectors, zero_matrix
+from .._hot_loops.problem.judge import own_units
 from .._kernels import Instance, Matrix
 from .._pickles import pickled
 from . import inputs as _inputs
 from . import matrices, names
+from .matrices import LEAST_DIAGONAL, NEGATIVE_ROUNDING
 from .operators import kinds
 from .types import AnyMatrix, Array
 
 VECTOR_NAMES = ("q", "g", "lower", "upper", "lb", "ub")
+
+
+@pickled()
+class Units(NamedTuple):
+    """A QP's own units, in which `solved` is judged. Each is a power of two.
+
+    Attributes:
+        x, rows: Those of the variables, and of the rows' values.
+        y, z: Those of the multipliers of the rows and of the box.
+        objective: That of the objective.
+    """
+
+    x: Array
+    rows: Array
+    y: Array
+    z: Array
+    objective: float
+
+    @classmethod
+    def _of(cls, instance: Instance) -> "Units":
+        (values, multipliers, objective), p = own_units(instance), instance.p
+        return cls(values[p:], values[:p], multipliers[:p], multipliers[p:], objective)
 
 
 @pickled()
@@ -41,7 +65,7 @@ class QP:
             estimates it from products.
     """
 
-    __slots__ = ("_G", "_Q", "_constant", "_kernel_G", "_kernel_Q", "_names", "_vectors")
+    __slots__ = ("_G", "_Q", "_constant", "_kernel_G", "_kernel_Q", "_names", "_units", "_vectors")
 
     def __init__(
         self,
@@ -61,13 +85,15 @@ class QP:
     ) -> None:
         if Q_diagonal is not None and not kinds.is_operator(Q):
             raise ValueError("Q_diagonal is only for a Q that is an operator")
-        self._kernel_Q = checked_matrix(Q, True) or _hessian(Q, q, Q_diagonal)
+        plain_Q = checked_matrix(Q, True)
+        self._kernel_Q = plain_Q or _hessian(Q, q, Q_diagonal)
         rows = checked_matrix(G, False)
         if rows is None or rows.columns != self._kernel_Q.rows:
             rows = _rows(G, self._kernel_Q.rows)
         self._kernel_G = rows
         # What reads back, made when it is asked for.
         self._Q = self._G = None
+        self._units: Units | None = None
         n, p = self._kernel_Q.rows, self._kernel_G.rows
         if G is None:
             for name, value in (("g", g), ("lower", lower), ("upper", upper)):
@@ -90,6 +116,19 @@ class QP:
                 names.checked(variable_names, n, "variable_names", "variable"),
                 names.checked(row_names, p, "row_names", "row of G"),
             )
+        if plain_Q is None and Q is not None and self._kernel_Q.operator is None:
+            self._refuse_negative_diagonal()
+
+    def _refuse_negative_diagonal(self) -> None:
+        diagonal = self._kernel_Q.diagonal()
+        if diagonal.min() < 0.0:
+            own = diagonal * self.units.x**2
+            if own.min() < -NEGATIVE_ROUNDING * LEAST_DIAGONAL * own.max():
+                at = own.argmin()
+                raise ValueError(
+                    f"Q is indefinite: Q[{at}, {at}] = {diagonal[at]:g} is negative, "
+                    "so the problem is not convex"
+                )
 
     @property
     def n(self) -> int:
@@ -149,6 +188,13 @@ class QP:
     def ub(self) -> Array:
         return self._vectors.reshape(3, -1)[2, self.p :]
 
+    @property
+    def units(self) -> Units:
+        """The problem's own units. They move with those in which it is given."""
+        if self._units is None:
+            self._units = Units._of(self._instance(1))
+        return self._units
+
     def _arguments(self) -> dict[str, Any]:
         named = [name for name in ("variable_names", "row_names") if getattr(self, name)]
         held = {name: getattr(self, name) for name in ("Q", "G", *VECTOR_NAMES, "constant", *named)}
@@ -190,7 +236,7 @@ class QP:
         other = object.__new__(QP)
         for name in QP.__slots__:
             setattr(other, name, getattr(self, name))
-        other._vectors = vectors.copy()
+        other._vectors, other._units = vectors.copy(), None
         other._vectors.flags.writeable = False
         return other
 
@@ -210,13 +256,19 @@ class QP:
         if instance.G is not self._kernel_G:
             other._kernel_G, other._G = instance.G.with_threads(1), None
         other._constant = instance.constant
+        if instance.units_version == instance.version:
+            other._units = Units._of(instance)
         return other
 
     def _instance(self, threads: int) -> Instance:
         Q, G = self._kernel_Q, self._kernel_G
         if threads > 1:
             Q, G = Q.with_threads(threads), G.with_threads(threads)
-        return Instance(Q, G, self._vectors, self._constant)
+        if G.operator is None:
+            return Instance(Q, G, self._vectors, self._constant)
+        from .operators.scaled import proportions
+
+        return Instance(Q, G, self._vectors, self._constant, proportions(Q, G))
 
     def __getstate__(self) -> dict[str, Any]:
         return self._arguments()

@@ -41,6 +41,10 @@ MESSAGES = {
         "Check the data and its scale, or loosen eps and eps_rel."
     ),
 }
+ROUNDED_AWAY = (
+    "Rounding in the units given is above the tolerance, though the point is a solution in the "
+    "problem's own units. Loosen eps and eps_rel, or state the problem in units nearer to qp.units."
+)
 # The inner solvers of a `ConvexProblem`, and the statuses in which a wrong derivative ends.
 _ON_FUNCTIONS = ("/quasi-newton", "/hessian")
 _STALLS = (Status.numerical_error, Status.max_iterations, Status.time_limit)
@@ -72,7 +76,7 @@ class Progress:
     y: Array | None = None
 
 
-@pickled()
+@pickled(version=2)
 @dataclass(slots=True, eq=False, repr=False)
 class Result:
     """What a solve gives back: the solution, or else the best point so far.
@@ -106,13 +110,25 @@ class Result:
     method: str
     history: list[Progress] | None = None
     certificate: Array | None = None
+    _cause: str | None = None
+
+    @staticmethod
+    def _upgraded(state: tuple[None, dict[str, object]], version: int) -> object:
+        return None, state[1] | {"_cause": None}
 
     @property
     def success(self) -> bool:
         return self.status is Status.solved
 
     @property
+    def _modelled_status(self) -> Status:
+        """For a modelling tool, whose helper variables are in units that its user never chose."""
+        return Status.solved if self._cause == ROUNDED_AWAY else self.status
+
+    @property
     def message(self) -> str:
+        if self._cause is not None and self.status is Status.numerical_error:
+            return self._cause
         suspect = self.status in _STALLS and self.method.endswith(_ON_FUNCTIONS)
         return MESSAGES[self.status] + (_CHECK_DERIVATIVES if suspect else "")
 

@@ -5,14 +5,12 @@ from typing import Any
 
 from .._hot_loops.problem.judge import judge
 from .._kernels import Instance, Measures
+from .costs import BLOCK_WORK as BLOCK_WORK
 from .options import Options
 from .types import Array
 
 # The user recomputes the residuals with other rounding, and must still find them small enough.
 _MARGIN = 0.95
-# Multiply-adds in a block between two returns to Python: some tens of milliseconds. Blocks are
-# sized by work, not by the clock, so that the same input gives the same bits.
-BLOCK_WORK = 20_000_000
 
 
 class Unsuitable(ValueError):
@@ -40,6 +38,8 @@ class Scheme:
     pending: Iterator[Any] | None = None
     # `dual_ray` is more than a guess, and is checked even if the point is within the tolerance.
     has_conflict = False
+    # The `Restatement` whose inner instance it works on, if any.
+    restatement: Any = None
 
     def __init__(self, instance: Any, options: Options) -> None:
         self.instance = instance
@@ -83,5 +83,8 @@ class QPScheme(Scheme):
     instance: Instance
 
     def assess(self) -> tuple[float, Measures]:
-        measures = judge(self.instance, self.sets_z, self.eps, self.eps_rel)
+        if self.restatement is None:
+            measures = judge(self.instance, self.sets_z, self.eps, self.eps_rel)
+        else:
+            measures = self.restatement.judge(self.sets_z, self.eps, self.eps_rel)
         return measures.worst_error, measures

@@ -19,7 +19,7 @@ class Averaged(Scheme):
         super().__init__(scheme.instance, scheme.options)
         self._scheme = scheme
         self._accelerated = accelerated
-        self.name = scheme.name
+        self.name, self.restatement = scheme.name, scheme.restatement
         self._forget()
 
     @property

@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterable, Iterator
 
 from .._hot_loops.linalg.sparse import is_dominant
+from .._hot_loops.problem.judge import own_units
 from .._hot_loops.schemes.exact import ActiveSet, ExactAscent, Gram, Outcome
 from .._kernels import Instance
 from .._linalg import convexity, kkt
+from .._problem import costs
 from .._problem.options import Options
 from .._problem.scheme import BLOCK_WORK, QPScheme
 from .._problem.types import Array
@@ -14,23 +16,13 @@ from .._problem.types import Array
 _OPTIMAL, _RAY, _CROWDED, _DESCENT = map(
     int, (Outcome.OPTIMAL, Outcome.RAY, Outcome.CROWDED, Outcome.DESCENT)
 )
-_SINGULAR = convexity.SINGULAR
 GRADIENT_BLOCK = 8
 # Corrections of a point that fails the test: of rounding alone, and with proximal steps.
 _REFINEMENTS, _PROXIMAL_STEPS = 3, 25
 # Multiply-adds in one piece of the set-up, which runs at the speed of matrix-matrix products.
 _PANEL_WORK = 1_000_000_000
-# Where a row in tiny units fails the test, the violation that is overlooked shrinks by this.
+# Where a row fails the test in any case, the violation that is overlooked shrinks by this.
 _FINER_SLACK = 1e-6
-# With this many rows a variable the solution is near a vertex, where gradient steps tell little.
-_TALL = 3
-# Nor do they help where Q's condition, at least, is this.
-_STIFF = 1e4
-# Without them, repairs beat the barrier on a crowd of violated rows up to so many variables.
-_TALL_VARIABLES, _STIFF_VARIABLES = 64, 300
-# A barrier's solve takes about as long as this many multiply-adds in repairs: for each of its
-# factor's, for each entry of the data, and in any case.
-_BARRIER_PER_FLOP, _BARRIER_PER_ENTRY, _BARRIER_FIXED = 2.0, 150, 3_000_000
 
 _FRESH, _RESUME, _REPAIR, _ASCEND, _SEED, _CORRECT = range(6)
 
@@ -56,44 +48,33 @@ class ExactDual(QPScheme):
         self.slack = 1e-10 if options.eps > 1e-7 else 1e-3 * options.eps
         self.gram = Gram(instance)
         self.active_set = ActiveSet(self.gram, instance, self.slack)
-        n = instance.n
-        step = (n + instance.p) * n
-        # A block is about half the patience, which is quicker to bound than to find.
-        work = _BARRIER_FIXED // 2 + n * step // 3
-        self._block = (work if work < BLOCK_WORK else BLOCK_WORK) // step + 1
-
-    @property
-    def _patience(self) -> float:
-        """Having spent what the barrier would, it hands over."""
-        instance = self.instance
-        n, entries = instance.n, instance.Q.entries + instance.G.entries
-        factor = n * n * (n / 6 + instance.p / 2)
-        return _BARRIER_PER_FLOP * factor + _BARRIER_PER_ENTRY * entries + _BARRIER_FIXED
+        # It hands over when it has spent what the barrier would, and looks halfway.
+        self._patience = costs.dense_barrier_work(instance)
+        work = min(self._patience // 2, BLOCK_WORK)
+        self._block = int(work) // ((instance.n + instance.p) * instance.n) + 1
 
     def _forgo_ascent(self, takes_crowds: bool) -> None:
         size = self.instance.n + self.instance.p
-        self._first_repairs, self._ascends = 100 + 10 * size, False
+        self._first_repairs, self._ascends = costs.most_repairs(size), False
         if takes_crowds:
             self._crowd = size
 
     def prepare(self) -> Iterable[None]:
-        n = self.instance.n
-        is_tall = self.instance.p > _TALL * n
-        self.name, self._first_repairs = self._method + "/exact", 40 + n // 2
-        self._crowd = 24 + n // 4
+        is_tall, self.name = costs.is_tall(self.instance), self._method + "/exact"
+        self._first_repairs, self._crowd = costs.first_repairs(self.instance)
         if is_tall:
-            self._forgo_ascent(n <= _TALL_VARIABLES)
+            self._forgo_ascent(costs.repairs_beat_barrier(self.instance))
         condition = self.gram.invert()
-        if not condition * _SINGULAR <= 1.0:
+        if not condition * convexity.SINGULAR <= 1.0:
             self._invert_with_shift()
-        elif condition > _STIFF and n > _STIFF_VARIABLES:
+        elif costs.is_stiff(self.instance, condition):
             self._forgo_ascent(False)
         return self._fill() if self.gram.is_large and not is_tall else ()
 
     def reload(self) -> None:
         """Take the instance's new matrices, and keep the working set. Raises as `prepare` does."""
         if self._is_shifted:
-            self.gram.shift_by_rounding(0.0)
+            self.gram.unshift()
         self._is_shifted, self._ascends, self._corrections = False, True, _REFINEMENTS
         self._ascent, self.active_set.is_stale = None, True
         # The rows of T are left until they are wanted.
@@ -104,9 +85,9 @@ class ExactDual(QPScheme):
         if self._singular_method is None:
             raise convexity.Semidefinite
         if not is_dominant(Q):
-            gram.shift_by_rounding(convexity.NEGATIVE_ROUNDING)
+            gram.shift_by_rounding(convexity.NEGATIVE_ROUNDING, convexity.LEAST_DIAGONAL)
             if not gram.invert() < math.inf:
-                kkt.require_convex(Q)
+                kkt.require_convex(Q, own_units(self.instance)[0][self.instance.p :])
         gram.shift_by_scale()
         if not gram.invert() < math.inf:
             raise convexity.Semidefinite
@@ -196,7 +177,7 @@ class ExactDual(QPScheme):
             self._until_look = GRADIENT_BLOCK
             n, p = self.instance.n, self.instance.p
             if self._left <= 0 or (active <= n and switched <= 0.005 * active):
-                self._phase, self._left = _SEED, 100 + 10 * (n + p)
+                self._phase, self._left = _SEED, costs.most_repairs(n + p)
         return steps
 
     def _correct(self) -> int:

@@ -3,17 +3,22 @@
 import numpy as np
 from scipy import sparse
 
-from .._problem.matrices import identity
+from .._kernels import Matrix
+from .._problem.matrices import frozen
 from .._problem.qp import QP
-from .._problem.types import Array
+from .._problem.types import AnyMatrix, Array
+
+
+def _norm_in(units: Array) -> AnyMatrix:
+    return frozen(sparse.diags_array(units**-2.0, format="csr"))
 
 
 def nearest_point(qp: QP) -> QP:
     """It is infeasible exactly if `qp` is."""
-    return qp._with_cost(identity(qp.n))
+    return qp._with_cost(Matrix(_norm_in(qp.units.x)))
 
 
-def steepest_ray(qp: QP) -> QP:
+def steepest_ray(qp: QP, units: Array) -> QP:
     """The projection of -q on the directions that neither Q nor a bound resists.
 
     If that is not zero, the objective falls along it without end.
@@ -22,10 +27,10 @@ def steepest_ray(qp: QP) -> QP:
     def of_cone(bound: Array) -> Array:
         return np.where(np.isfinite(bound), 0.0, bound)
 
-    level = np.zeros(qp.n)
+    level, slope = np.zeros(qp.n), qp.q / np.abs(qp.q).max()
     return QP(
-        sparse.eye_array(qp.n, format="csr"),
-        qp.q / np.abs(qp.q).max(),
+        _norm_in(units),
+        slope / np.abs(slope * units).max(),
         sparse.vstack([sparse.csr_array(qp.G), sparse.csr_array(qp.Q)], format="csr"),
         lower=np.r_[of_cone(qp.lower), level],
         upper=np.r_[of_cone(qp.upper), level],

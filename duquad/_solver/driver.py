@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from .._hot_loops.base.runtime import Guard
 from .._hot_loops.problem.inputs import checked_matrix
-from .._hot_loops.problem.judge import CLEARLY_SOLVED
+from .._hot_loops.problem.judge import CLEARLY_SOLVED, own_units
 from .._kernels import Instance, Measures
 from .._pickles import pickled
 from .._problem import inputs as _inputs
 from .._problem import options as _options
+from .._problem.costs import LONG_SOLVE
 from .._problem.options import checked, remembered
 from .._problem.protocols import AnyInstance, Problem, ProblemWithScheme
 from .._problem.qp import QP, VECTOR_NAMES
@@ -23,6 +24,7 @@ from .._problem.result import Progress, Result, Status
 from .._problem.scheme import Scheme
 from .._problem.types import AnyMatrix, Array, Point
 from . import auxiliary
+from .causes import likely_cause, refuse_negative_curvature
 from .monitor import Monitor
 from .plan import Plan
 from .proofs import Proofs
@@ -35,6 +37,18 @@ _COLD, _WARM, _RESUME = range(3)
 _SWAPPED_VARIABLES = 400
 # An error, in tolerances, that is no matter of rounding.
 _FAR = 100.0
+
+
+def _is_restated(scheme: Scheme) -> bool:
+    return scheme.restatement is not None and scheme.restatement.is_copy
+
+
+def _needs_far_bounds(scheme: Scheme) -> bool:
+    """Whether the problem without them has another solution, or one that the last scheme missed."""
+    restatement = scheme.restatement
+    if restatement is None or not restatement.drops_bounds:
+        return False
+    return restatement.is_refuted or (scheme.stalled and scheme.name.endswith("barrier"))
 
 
 @pickled()
@@ -67,6 +81,7 @@ class Solver:
         threads: int = 1,
         f_star: float | None = None,
         rho: float | None = None,
+        presolve: bool = True,
         **unknown: Any,
     ) -> None:
         """Set up once; then call `solve`, and `update` between solves.
@@ -87,9 +102,11 @@ class Solver:
             verbose: Print a table as the solve goes. Default False.
             callback: Called with a `Progress` after each outer iteration; a true value stops
                 the solve. Default None.
-            threads: Threads for large products and factors. Default 1.
+            threads: Threads for large products and factors; -1 takes all processors.
+                Default 1.
             f_star: The optimal value, which variant="paper" then stops by. Default None.
             rho: A fixed penalty for ALM and FALM. Default None, which adapts it.
+            presolve: Remove fixed variables, needless rows and the like first. Default True.
             **unknown: Refused, with the nearest name.
         """
         if unknown:
@@ -101,7 +118,7 @@ class Solver:
             )
         values = (
             self._method, eps, eps_rel, iterate, variant, delta, max_outer, max_inner, time_limit,
-            factorize, history, verbose, callback, threads, f_star, rho,
+            factorize, history, verbose, callback, threads, f_star, rho, presolve,
         )  # fmt: skip
         try:
             # The cache must not keep a callback alive, and cannot hold an unhashable value.
@@ -242,6 +259,8 @@ class Solver:
             self._take_guess(x0, y0)
         # Until it has ended well, a solve leaves nothing to start from.
         start, self._next = self._next, _COLD
+        if start == _RESUME and self._resumed.scheme.restatement and not self._plan.follow_update():
+            start = _WARM
         run = self._resumed if start == _RESUME else Run()
         run.began, run.outer, run.status = began, 0, None
         run.setup_time, self._setup_time = self._setup_time, 0.0
@@ -254,6 +273,8 @@ class Solver:
             scheme = run.scheme
             scheme.inner, scheme.stalled = 0, False
             scheme.resume()
+            if scheme.restatement is not None:
+                self._check_presolve(run)
             return run
         if start == _COLD:
             run.is_cold = True
@@ -262,15 +283,19 @@ class Solver:
         run.scheme = first or self._idle_scheme()
         if first is None:
             run.status = Status.time_limit
+        elif first.restatement is not None:
+            self._check_presolve(run)
         return run
+
+    def _check_presolve(self, run: Run) -> None:
+        if (conflict := run.scheme.restatement.conflict) is not None:
+            self._refute(run, conflict)
 
     def _judge(self, run: Run) -> None:
         """Test the scheme's point. Keep it if it is the best so far, and look for a proof."""
         scheme = run.scheme
         error, run.measures = scheme.assess()
-        stop = run.monitor is not None and run.monitor.observe(
-            scheme, run.outer, run.inner, perf_counter() - run.began, run.measures
-        )
+        stop = run.monitor is not None and self._observe(run, run.monitor)
         if error <= CLEARLY_SOLVED and not scheme.has_conflict:
             run.status = _SOLVED
             return
@@ -283,8 +308,15 @@ class Solver:
             self._look_for_proof(run)
             if run.status is None and error <= 1.0:
                 run.status = _SOLVED
+            if run.status is None and run.inner > LONG_SOLVE and type(self._instance) is Instance:
+                refuse_negative_curvature(self._instance)
         if stop and run.status is None:
             run.status = Status.stopped
+
+    def _observe(self, run: Run, monitor: Monitor) -> bool:
+        measures = self._instance.measure(True) if _is_restated(run.scheme) else run.measures
+        counts = run.outer, run.inner, perf_counter() - run.began
+        return monitor.observe(run.scheme.name, self._instance.point, *counts, measures)
 
     def _stop_or_hand_over(self, run: Run) -> None:
         """End at a limit, or give the best point to the next scheme if this one has stalled."""
@@ -292,19 +324,25 @@ class Solver:
             run.status = Status.max_iterations
         elif perf_counter() >= run.deadline:
             run.status = Status.time_limit
+        elif _needs_far_bounds(run.scheme):
+            run.best, run.proofs, run.is_cold = None, None, True
+            self._hand_over(run, self._plan.keep_far_bounds())
         elif run.scheme.stalled and self._is_lost(run):
             self._question_the_problem(run)
             if run.status is None:
                 self._stop_or_hand_over(run)
         elif run.scheme.stalled:
-            self._instance.place(*(run.best.point if run.best else (None, None, None)))
-            run.scheme.pending, run.position = None, run.position + 1
-            following = self._enter(run, run.best is not None)
-            if following is None:
-                late = perf_counter() >= run.deadline
-                run.status = Status.time_limit if late else Status.numerical_error
-            else:
-                run.earlier_inner, run.scheme = run.inner, following
+            self._hand_over(run, run.position + 1)
+
+    def _hand_over(self, run: Run, position: int) -> None:
+        self._instance.place(*(run.best.point if run.best else (None, None, None)))
+        run.scheme.pending, run.position = None, position
+        following = self._enter(run, run.best is not None)
+        if following is None:
+            late = perf_counter() >= run.deadline
+            run.status = Status.time_limit if late else Status.numerical_error
+        else:
+            run.earlier_inner, run.scheme = run.inner, following
 
     def _is_lost(self, run: Run) -> bool:
         """Whether factorizations have stalled far from a solution, for the first time."""
@@ -317,11 +355,16 @@ class Solver:
         assert status is not None
         # Filled in here: calling the class would take a twentieth of a small warm solve.
         result = _blank(Result)
+        result._cause = None
         if status is _SOLVED:
             measures, point = run.measures, self._instance.point()
             self._next = _RESUME if not run.position or self._plan.leads(run.position) else _WARM
         else:
-            measures, point = self._fall_back(run.best, status)
+            measures, point = self._fall_back(run, status)
+            if status is Status.numerical_error and run.best and type(self._instance) is Instance:
+                self._instance.place(*point)
+                refuse_negative_curvature(self._instance)
+                result._cause = likely_cause(self._instance, self._options)
         result.x, result.y, result.z = point
         result.status, result.objective, result.gap = status, measures.objective, measures.gap
         result.primal_residual, result.dual_residual = measures.violation, measures.stationarity
@@ -342,6 +385,8 @@ class Solver:
         run.position, scheme = self._plan.next_scheme(run.position, run.is_cold, run.deadline)
         if scheme is not None:
             scheme.inner, scheme.stalled = 0, False
+            if scheme.restatement is not None:
+                scheme.restatement.take_point()
             scheme.start(warm)
         return scheme
 
@@ -370,33 +415,52 @@ class Solver:
                 self._instance.place(x, y, z)
                 self._next = _WARM
 
-    def _fall_back(self, best: BestPoint | None, status: Status) -> tuple[Measures, Point]:
+    def _fall_back(self, run: Run, status: Status) -> tuple[Measures, Point]:
         """The point of an unsolved result. The next solve starts there if that is safe."""
-        instance = self._instance
+        instance, best = self._instance, run.best
         if best is None:
             instance.place(None, None, None)
             return instance.measure(), instance.point()
         measures, point = best.measures, best.point
+        if _is_restated(run.scheme):
+            instance.place(*point)
+            measures = instance.measure(True)
         # A dual value far above the primal one shows multipliers that are running off.
-        diverging = measures.dual_objective - measures.objective > 1.0 + abs(measures.objective)
+        unit = own_units(instance)[2] if type(instance) is Instance else 1.0
+        diverging = measures.dual_objective - measures.objective > unit + abs(measures.objective)
         if status in (Status.max_iterations, Status.time_limit, Status.stopped) and not diverging:
             instance.place(*point)
             self._next = _WARM
         return measures, point
 
     def _look_for_proof(self, run: Run) -> None:
-        scheme, proofs = run.scheme, self._proofs(run)
-        ray = scheme.dual_ray()
-        run.certificate = None if ray is None else proofs.of_infeasibility(ray)
-        if run.certificate is not None:
-            run.status = Status.infeasible
-        elif (ray := scheme.primal_ray()) is not None:
-            self._conclude(run, proofs.of_descent(ray))
+        scheme = run.scheme
+        if (ray := scheme.dual_ray()) is not None:
+            self._refute(run, ray)
+        if run.status is None and (ray := scheme.primal_ray()) is not None:
+            ray = self._proofs(run, scheme.instance).of_descent(ray)
+            if ray is not None and _is_restated(scheme):
+                ray = scheme.restatement.given_primal_ray(ray)
+                ray = self._proofs(run, self._instance).of_descent(ray, insist=True)
+                scheme.restatement.is_refuted |= ray is None and scheme.restatement.drops_bounds
+            self._conclude(run, ray)
 
-    def _proofs(self, run: Run) -> Proofs:
-        if run.proofs is None:
-            run.proofs = Proofs(self._instance, self._options.eps, run.deadline, self._plan)
-        return run.proofs
+    def _refute(self, run: Run, multipliers: Array) -> None:
+        """A proof on the scheme's instance counts once it holds on the user's data too."""
+        scheme = run.scheme
+        ray = self._proofs(run, scheme.instance).of_infeasibility(multipliers)
+        if ray is not None and _is_restated(scheme):
+            ray = scheme.restatement.given_dual_ray(ray)
+            ray = self._proofs(run, self._instance).of_infeasibility(ray, insist=True)
+        if ray is not None:
+            run.status, run.certificate = Status.infeasible, ray
+
+    def _proofs(self, run: Run, instance: Any) -> Proofs:
+        run.proofs = run.proofs or {}
+        if id(instance) not in run.proofs:
+            settings = self._options.eps, run.deadline, self._plan.factor_of
+            run.proofs[id(instance)] = Proofs(instance, *settings)
+        return run.proofs[id(instance)]
 
     def _conclude(self, run: Run, descent: Array | None) -> None:
         """Endless descent proves nothing unless some point is feasible."""
@@ -412,8 +476,8 @@ class Solver:
         if found.status is Status.infeasible:
             run.status, run.certificate = found.status, found.certificate
         elif found.success and qp.q.any():
-            ray = self._solve_aside(auxiliary.steepest_ray(qp), run).x
-            run.certificate = self._proofs(run).of_descent(ray, insist=True)
+            ray = self._solve_aside(auxiliary.steepest_ray(qp, qp.units.x), run).x
+            run.certificate = self._proofs(run, self._instance).of_descent(ray, insist=True)
             run.status = None if run.certificate is None else Status.unbounded
 
     def _solve_aside(self, qp: QP, run: Run) -> Result:
@@ -425,6 +489,7 @@ class Solver:
             time_limit=max(run.deadline - perf_counter(), 0.0),
             factorize=options.factorize,
             threads=options.threads,
+            presolve=options.presolve,
         )
         solver._is_aside = True
         return solver.solve()

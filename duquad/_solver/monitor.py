@@ -1,11 +1,11 @@
 """What the user sees of a solve while it runs: `history`, `callback` and the `verbose` table."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from .._kernels import Measures
 from .._problem.options import Options
 from .._problem.result import Progress, Result
-from .._problem.scheme import Scheme
 
 _HEADER = (
     f"{'outer':>8} {'inner':>9} {'objective':>16} {'primal res':>11} {'dual res':>11} "
@@ -25,9 +25,15 @@ class Monitor:
             print(_HEADER, flush=True)
 
     def observe(
-        self, scheme: Scheme, outer: int, inner: int, time: float, measures: Measures
+        self,
+        method: str,
+        point: Callable[[], tuple],
+        outer: int,
+        inner: int,
+        time: float,
+        measures: Measures,
     ) -> bool:
-        """Note the scheme's current point. True if the callback asks to stop."""
+        """Note an iterate; `point` gives copies of it. True if the callback asks to stop."""
         if outer == self._latest.outer_iterations:
             return False
         self._latest = progress = Progress(
@@ -42,14 +48,14 @@ class Monitor:
         if self.history is not None:
             self.history.append(progress)
         if self._options.verbose and (
-            scheme.name != self._method
+            method != self._method
             or outer >= 1.3 * self._shown.outer_iterations
             or time >= self._shown.time + _SECONDS_BETWEEN_ROWS
         ):
-            self._show(scheme.name)
+            self._show(method)
         if self._options.callback is None:
             return False
-        x, y, _ = scheme.instance.point()
+        x, y, _ = point()
         return bool(self._options.callback(replace(progress, x=x, y=y)))
 
     def close(self, result: Result) -> None:

@@ -10,9 +10,10 @@ from .._kernels import Instance
 from .._linalg.convexity import Semidefinite
 from .._linalg.kkt import KKTSystem, TooLarge, require_convex
 from .._linalg.low_rank import LowRankSystem
+from .._problem import costs
 from .._problem.options import Options
 from .._problem.protocols import Problem, ProblemWithScheme
-from .._problem.qp import QP
+from .._problem.qp import QP, Units
 from .._problem.scheme import Scheme, Unsuitable
 from .._schemes.averaging import Averaged
 from .._schemes.exact import ExactDual
@@ -21,23 +22,10 @@ from .._schemes.factored.newton import AugmentedNewton, FirstNewton
 from .._schemes.low_rank import LowRankNewton
 from .._schemes.products.augmented import AugmentedProducts
 from .._schemes.products.inexact import InexactDual
+from .restatement import Restatement
 
-# The exact oracle holds a dense square matrix with a row for each variable and each row of G.
-_EXACT_SIZE = 7000
-_EXACT_VARIABLES = 2500
-# Up to this size any factor is cheap, and that matrix pays if the solver is used again.
-_SMALL_SIZE = 500
-_DENSE = 0.1
-# With a singular Q a cold start takes a step for each active row. Beyond this many variables the
-# barrier is quicker, and the exact oracle is kept for guesses, up to the second size.
-_COLD_SINGULAR_VARIABLES, _WARM_SINGULAR_SIZE = 64, 1500
-# The same for a full Q, whose curvature keeps most rows inactive and whose factor is dear.
-_COLD_FULL_VARIABLES = 120
-# The same for sparse data, where the barrier's factor is cheap.
-_COLD_SPARSE_VARIABLES = 100
-_LATER_NEWTON_STEPS = 300
-# Where factorizations have failed, products seldom succeed.
-_LAST_PRODUCT_STEPS = 20_000
+# Updates that may change what presolve removes, and so cost a new set-up, before it is left out.
+_PRESOLVES = 3
 
 Stage: TypeAlias = Callable[["Plan"], Scheme | None]
 
@@ -47,6 +35,9 @@ class Plan:
 
     # The scheme on the exact oracle, once it is set up.
     exact: ExactDual | None = None
+    _restatement: Restatement | None = None
+    _presolves_left = _PRESOLVES
+    _opens_far_bounds = True
     _kkt: KKTSystem | None = None
     _paused: tuple[int, Scheme, Iterable[None]] | None = None
 
@@ -72,9 +63,9 @@ class Plan:
 
         None if there is none, or if time ran out first.
         """
-        if not first and (scheme := self.schemes.get(0)) is not None:
-            return 0, scheme
         for position in range(first, len(self._stages)):
+            if self._stages[position] not in _EXACT:
+                self.follow_update()
             if is_cold and self._stages[position] in _FOR_GUESSES:
                 continue
             if position not in self.schemes and not self._set_up(position, deadline):
@@ -87,11 +78,25 @@ class Plan:
         """Whether a solve from a guess would start there."""
         return not position or all(self.schemes.get(k, True) is None for k in range(position))
 
+    def follow_update(self) -> bool:
+        """Whether the schemes on the restated problem still serve."""
+        if self._restatement is None or self._restatement.follow_update():
+            return True
+        self._presolves_left -= self._restatement.is_presolved
+        self.keep_only_exact()
+        return False
+
+    def keep_far_bounds(self) -> int:
+        """Restate the problem with all its bounds. Returns the position from which to go on."""
+        self._opens_far_bounds = False
+        self.keep_only_exact()
+        return sum(stage in _EXACT for stage in self._stages)
+
     def keep_only_exact(self) -> None:
         """Forget what was set up for other matrices."""
-        if self._kkt is not None or len(self.schemes) > 2:
-            self._kkt = self._paused = None
-            self.schemes = {k: s for k, s in self.schemes.items() if k < len(_EXACT)}
+        if self._restatement is not None:
+            self._restatement = self._kkt = self._paused = None
+            self.schemes = {k: s for k, s in self.schemes.items() if self._stages[k] in _EXACT}
 
     def _set_up(self, position: int, deadline: float) -> bool:
         """False if time ran out. A paused set-up goes on; one that an exception ended restarts."""
@@ -115,6 +120,8 @@ class Plan:
         if scheme is not None:
             if type(scheme) is ExactDual:
                 self.exact = scheme
+            else:
+                scheme.restatement = self._restatement
             if self.options.iterate == "average" and self.options.variant == "tuned":
                 scheme = Averaged(scheme, scheme.name.startswith(("idfgm", "falm")))
         self.schemes[position] = scheme
@@ -122,26 +129,53 @@ class Plan:
 
     def _is_final(self, reason: Unsuitable) -> bool:
         if isinstance(reason, Semidefinite):
-            is_final = self.method in ("idgm", "idfgm") or len(self._stages) == 1
+            is_final = self.is_dual or len(self._stages) == 1
             if is_final and self.options.factorize and len(self._stages) > 1:
                 # An indefinite Q has a message of its own.
                 with suppress(TooLarge):
-                    require_convex(self.instance.Q)
+                    require_convex(self.instance.Q, Units._of(self.instance).x)
             return is_final
         return isinstance(reason, TooLarge) and self.options.factorize is True
 
     @property
+    def restatement(self) -> Restatement:
+        if self._restatement is None:
+            presolves = self.options.presolve and self._presolves_left > 0
+            self._restatement = Restatement(
+                self.instance, self.options, presolves, self._opens_far_bounds
+            )
+        return self._restatement
+
+    @property
+    def inner(self) -> Instance:
+        """What all schemes but the exact oracle work on, whose method knows no units."""
+        return self.restatement.inner
+
+    @property
     def kkt(self) -> KKTSystem:
         if self._kkt is None:
-            self._kkt = KKTSystem(self.instance.Q, self.instance.G, self.exact is not None)
+            is_definite = self.exact is not None and not self.exact.gram.is_shifted
+            self._kkt = KKTSystem(self.inner.Q, self.inner.G, is_definite)
         return self._kkt
 
     @property
     def fallback(self) -> KKTSystem | LowRankSystem | None:
         """What products alone give way to, when it promises to be quicker."""
         if self._stages is _ON_OPERATORS:
-            return LowRankSystem.of(self.instance) if self.options.rho is None else None
+            return LowRankSystem.of(self.inner) if self.options.rho is None else None
         return self.kkt if self.options.factorize else None
+
+    def factor_of(self, instance: Instance) -> KKTSystem | None:
+        """For the proofs on the given or the inner instance, where a factor is allowed."""
+        if not self.options.factorize or instance.has_operator:
+            return None
+        is_inner = self._restatement is not None and instance is self.inner
+        return self.kkt if is_inner else KKTSystem(instance.Q, instance.G, is_convex=True)
+
+    @property
+    def is_dual(self) -> bool:
+        """Whether a method was asked for that needs a definite Q."""
+        return self.method in ("idgm", "idfgm")
 
     @property
     def dual_method(self) -> str:
@@ -163,96 +197,85 @@ def _paper(plan: Plan) -> Scheme:
     return PaperDual(plan.instance, plan.options, plan.dual_method)
 
 
-def _is_dense(instance: Instance) -> bool:
-    n, p = instance.n, instance.p
-    fits = n <= _EXACT_VARIABLES and n + p <= _EXACT_SIZE and p <= 1000 + 10 * n
-    return fits and instance.Q.entries + instance.G.entries >= _DENSE * n * (n + p)
-
-
 def _exact_scheme(plan: Plan, takes_singular: bool) -> Scheme | None:
-    method, options = plan.method, plan.options
-    if options.rho is not None:
+    method, is_augmented = plan.method, plan.method in ("alm", "falm")
+    if plan.options.rho is not None or (is_augmented and plan.options.factorize is True):
         return None
-    if method == "auto":
-        return ExactDual(plan.instance, options, "idfgm", "alm" if takes_singular else None)
-    if method in ("idgm", "idfgm"):
-        return ExactDual(plan.instance, options, method, None)
-    if options.factorize is True:
-        return None
-    return ExactDual(plan.instance, options, method, method if takes_singular else None)
+    singular_method = plan.augmented_method if takes_singular and not plan.is_dual else None
+    return ExactDual(plan.instance, plan.options, method.replace("auto", "idfgm"), singular_method)
 
 
 def _exact(plan: Plan) -> Scheme | None:
-    instance = plan.instance
-    n = instance.n
-    is_small = n + instance.p <= _SMALL_SIZE
-    if (is_small and (n <= _COLD_SPARSE_VARIABLES or plan.method[0] == "i")) or _is_dense(instance):
-        takes_singular = n <= _COLD_SINGULAR_VARIABLES or (
-            n <= _COLD_FULL_VARIABLES and not (instance.Q.is_sparse or instance.Q.is_diagonal())
-        )
-        return _exact_scheme(plan, takes_singular)
-    return None
+    if not costs.exact_suits(plan.instance, plan.is_dual):
+        return None
+    return _exact_scheme(plan, costs.exact_suits_singular(plan.instance))
 
 
 def _warm_exact(plan: Plan) -> Scheme | None:
-    """A working set is the best warm start, also where it is slow to find."""
-    size = plan.instance.n + plan.instance.p
-    fits = size <= _SMALL_SIZE or (size <= _WARM_SINGULAR_SIZE and _is_dense(plan.instance))
-    return _exact_scheme(plan, True) if fits and plan.exact is None else None
+    suits = plan.exact is None and costs.exact_suits_guess(plan.instance)
+    return _exact_scheme(plan, True) if suits else None
 
 
 def _dual_products(plan: Plan) -> Scheme | None:
-    if plan.exact is not None or plan.method not in ("idgm", "idfgm"):
+    if plan.exact is not None or not plan.is_dual:
         return None
-    return InexactDual(plan.instance, plan.options, plan.method, plan.fallback)
+    # Presolve may remove the variables that have no curvature, but not for all data.
+    if plan.instance.Q.operator is None and plan.instance.Q.diagonal().min() <= 0.0:
+        raise Semidefinite
+    return InexactDual(plan.inner, plan.options, plan.method, plan.fallback)
 
 
 def _augmented_products(plan: Plan) -> Scheme | None:
-    instance, factorize = plan.instance, plan.options.factorize
-    is_small = factorize and instance.n + instance.p <= _SMALL_SIZE and not instance.has_operator
+    instance, factorize = plan.inner, plan.options.factorize
+    is_small = (
+        factorize and instance.n + instance.p <= costs.SMALL_SIZE and not instance.has_operator
+    )
     if is_small or factorize is True or any(plan.schemes.values()):
         return None
-    return AugmentedProducts(plan.instance, plan.options, plan.augmented_method, plan.fallback)
+    return AugmentedProducts(plan.inner, plan.options, plan.augmented_method, plan.fallback)
 
 
 def _low_rank(plan: Plan) -> Scheme | None:
     if not isinstance(system := plan.fallback, LowRankSystem):
         return None
-    return LowRankNewton(plan.instance, plan.options, system, plan.augmented_method)
+    return LowRankNewton(plan.inner, plan.options, system, plan.augmented_method)
 
 
 def _first_newton(plan: Plan) -> Scheme | None:
     """Newton's method is quickest near a solution, and the barrier far from one."""
     if plan.options.rho is not None or plan.exact is not None:
         return None
-    return FirstNewton(plan.instance, plan.options, plan.kkt, plan.augmented_method)
+    return FirstNewton(plan.inner, plan.options, plan.kkt, plan.augmented_method)
 
 
 def _barrier(plan: Plan) -> Scheme | None:
     if plan.options.rho is not None:
         return None
-    return Barrier(plan.instance, plan.options, plan.kkt, plan.augmented_method)
+    return Barrier(plan.inner, plan.options, plan.kkt, plan.augmented_method)
 
 
 def _later_newton(plan: Plan) -> Scheme:
-    return _newton(plan, _LATER_NEWTON_STEPS if plan.options.rho is None else math.inf)
+    return _newton(plan, costs.LATER_NEWTON_STEPS if plan.options.rho is None else math.inf)
 
 
 def _fresh_newton(plan: Plan) -> Scheme:
     """With no interior, the barrier's multipliers grow until rounding swamps the residuals."""
-    scheme = _newton(plan, _LATER_NEWTON_STEPS)
+    scheme = _newton(plan, costs.LATER_NEWTON_STEPS)
     scheme.forgets_multipliers = True
     return scheme
 
 
 def _newton(plan: Plan, steps: float) -> AugmentedNewton:
-    return AugmentedNewton(plan.instance, plan.options, plan.kkt, plan.augmented_method, steps)
+    return AugmentedNewton(plan.inner, plan.options, plan.kkt, plan.augmented_method, steps)
 
 
-def _last_products(plan: Plan) -> Scheme:
-    scheme = AugmentedProducts(plan.instance, plan.options, plan.augmented_method, None)
-    if plan.kkt.is_ready or isinstance(plan.fallback, LowRankSystem):
-        scheme.patience = _LAST_PRODUCT_STEPS
+def _last_products(plan: Plan) -> Scheme | None:
+    """Where factorizations have failed, products do not succeed."""
+    if plan.kkt.is_ready:
+        return None
+    scheme = AugmentedProducts(plan.inner, plan.options, plan.augmented_method, None)
+    if isinstance(plan.fallback, LowRankSystem):
+        scheme.patience = costs.LAST_PRODUCT_STEPS
     return scheme
 
 

@@ -4,7 +4,7 @@ A ray is accepted only if it is exact for matrices whose entries differ from the
 `_ROUNDING` of their size. Iterates seldom get that far, so a promising ray is projected first.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property
 from time import perf_counter
@@ -12,16 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from .._hot_loops.problem.judge import own_units
 from .._kernels import Instance, inner_product
 from .._linalg.background import completed
 from .._linalg.kkt import KKTSystem, TooLarge
 from .._linalg.projection import FactoredProjection, Projection, iterative_projection
-from .._linalg.scaling import ones_for_zeros
 from .._problem.types import Array
-from .plan import Plan
 
 _ROUNDING = 1e-12
-# What is left beyond rounding must not matter for any point of this size.
+# What is left beyond rounding must not matter for any point of this size, in its own units.
 _RADIUS = 1e14
 # Projecting is costly, so a ray must hold this many times further out than the current point,
 # and each later one that many times further than the last that failed; that bar sinks slowly.
@@ -39,14 +38,26 @@ _CHEAP = 100
 class Proofs:
     """Serves one solve."""
 
-    def __init__(self, instance: Any, eps: float, deadline: float, plan: Plan) -> None:
+    def __init__(
+        self,
+        instance: Any,
+        eps: float,
+        deadline: float,
+        factor_of: Callable[[Instance], KKTSystem | None],
+    ) -> None:
         self._instance = instance
-        self._eps, self._plan = eps, plan
+        self._eps, self._factor_of = eps, factor_of
+        self._row_units, self._variable_units = np.ones(instance.p), np.ones(instance.n)
+        if type(instance) is Instance:
+            self._row_units, self._variable_units = np.split(own_units(instance)[0], [instance.p])
         self._deadline = deadline
         self._dual_promise = self._primal_promise = _FIRST_PROMISE
 
-    def of_infeasibility(self, ray: Array) -> Array | None:
-        """Multipliers y for which y'(Gx + g) exceeds its bound all over the box, or None."""
+    def of_infeasibility(self, ray: Array, insist: bool = False) -> Array | None:
+        """Multipliers y for which y'(Gx + g) exceeds its bound all over the box, or None.
+
+        With `insist` the ray is projected however little it promises.
+        """
         instance = self._instance
         sums = instance.measure_dual_ray(ray, _ROUNDING)
         if sums[0] == np.inf:
@@ -57,7 +68,7 @@ class Proofs:
         total, terms, leftover, _ = sums
         # A narrow conflict is small beside its terms, however good the ray.
         promise = max(-total, 1e-2 * terms) / leftover if 0.0 < leftover < -total else 0.0
-        if not promise > self._dual_promise:
+        if not (insist or promise > self._dual_promise):
             self._dual_promise = max(self._dual_promise / _PROMISE_DECAY, _FIRST_PROMISE)
             return None
         self._dual_promise = _PROMISE_GROWTH * promise
@@ -70,10 +81,7 @@ class Proofs:
         return None
 
     def of_descent(self, ray: Array, insist: bool = False) -> Array | None:
-        """A direction d with Qd = 0 and q'd < 0 that no bound ever stops, or None.
-
-        With `insist` the ray is projected however little it promises.
-        """
+        """A direction d with Qd = 0 and q'd < 0 that no bound ever stops, or None."""
         instance = self._instance
         if type(instance) is not Instance:
             return None
@@ -85,8 +93,8 @@ class Proofs:
             self._primal_promise = max(self._primal_promise / _PROMISE_DECAY, _FIRST_PROMISE)
             return None
         self._primal_promise = _PROMISE_GROWTH * descent / resistance if resistance else 1e6
-        least_descent = _KEPT_DESCENT * descent / np.abs(ray).max()
-        for candidate in _cleaned(ray, 1.0):
+        least_descent = _KEPT_DESCENT * descent / self._length(ray)
+        for candidate in _cleaned(ray, 1.0 / self._variable_units):
             if not self._descends(candidate, least_descent):
                 candidate = self._project_primal(candidate)
                 if not self._descends(candidate, least_descent):
@@ -94,9 +102,12 @@ class Proofs:
             return candidate / np.abs(candidate).max()
         return None
 
+    def _length(self, direction: Array) -> float:
+        return float(np.abs(direction / self._variable_units).max())
+
     def _descends(self, ray: Array, least_descent: float) -> bool:
         Q, G, q, size = self._instance.Q, self._instance.G, self._instance.q, np.abs(ray)
-        least = max(1e-9 * inner_product(np.abs(q), size), least_descent * size.max())
+        least = max(1e-9 * inner_product(np.abs(q), size), least_descent * self._length(ray))
         return bool(
             inner_product(q, ray) < -least
             and (np.abs(Q.multiply(ray)) <= _ROUNDING * Q.magnitudes(size)).all()
@@ -105,17 +116,17 @@ class Proofs:
 
     @cached_property
     def _row_size(self) -> Array:
-        G = self._instance.G if type(self._instance) is Instance else None
-        return ones_for_zeros(G.magnitudes(np.ones(G.columns))) if G else np.ones(self._instance.p)
+        if type(self._instance) is not Instance:
+            return self._row_units
+        sizes = self._instance.G.magnitudes(self._variable_units)
+        return np.where(sizes > 0.0, sizes, self._row_units)
 
     @cached_property
     def _projection(self) -> Projection:
         """By the factor, if there is one or one is cheap."""
-        kkt, instance = self._plan.fallback, self._instance
+        kkt, instance = self._factor_of(self._instance), self._instance
         size = instance.Q.entries + instance.G.entries + instance.n + instance.p
-        if isinstance(kkt, KKTSystem) and (
-            kkt.is_ready or completed(kkt.costs_at_most(_CHEAP * size))
-        ):
+        if kkt is not None and (kkt.is_ready or completed(kkt.costs_at_most(_CHEAP * size))):
             with suppress(TooLarge):
                 completed(kkt.prepare())
                 return FactoredProjection(instance, kkt)
@@ -129,7 +140,9 @@ class Proofs:
         if not margin > 0.0:
             return False
         overlooked = 0.1 * min(self._eps, 1e-9)
-        return margin > overlooked * inner_product(np.abs(ray), np.minimum(self._row_size, 1.0))
+        return margin > overlooked * inner_product(
+            np.abs(ray), np.minimum(self._row_size, self._row_units)
+        )
 
     def _is_bounded(self, direction: Array, part: slice) -> np.ndarray:
         """Whether each stacked row in `part` has a finite bound on the side it points to."""
@@ -169,7 +182,7 @@ class Proofs:
             if not ray.any() or perf_counter() > self._deadline:
                 break
             ray = self._projection.of_direction(ray, held)
-            ray = _without_noise(ray, 1.0, _NOISE_LEVELS[-1])
+            ray = _without_noise(ray, 1.0 / self._variable_units, _NOISE_LEVELS[-1])
             flipped = self._is_bounded(ray, slice(p, None)) & (ray != 0.0)
             ray[flipped] = 0.0
             if not (newly.any() or flipped.any()):

@@ -45,7 +45,8 @@ class Run:
         self.status: Status | None = None
         self.certificate: Array | None = None
         self.best: BestPoint | None = None
-        self.proofs: Proofs | None = None
+        # By the id of the instance that they are about.
+        self.proofs: dict[int, Proofs] | None = None
         self.monitor: Monitor | None = None
 
     @property

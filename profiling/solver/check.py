@@ -16,7 +16,9 @@ def _support(multipliers: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> f
     return float(multipliers[up] @ upper[up] + multipliers[down] @ lower[down])
 
 
-def broken_promises(qp: Any, result: Any, eps: float, eps_rel: float) -> list[str]:
+def broken_promises(
+    qp: Any, result: Any, eps: float, eps_rel: float, units: Any = None
+) -> list[str]:
     """One sentence for each part of the status `solved` that `result` fails on `qp`."""
     x, y, z = result.x, result.y, result.z
     if not all(np.isfinite(vector).all() for vector in (x, y, z)):
@@ -33,28 +35,27 @@ def broken_promises(qp: Any, result: Any, eps: float, eps_rel: float) -> list[st
     primal = x @ Qx / 2 + qp.q @ x + qp.constant
     dual = -x @ Qx / 2 + y @ qp.g - support + qp.constant
     Q_size, G_size, q_size = abs(qp.Q), abs(qp.G), np.abs(qp.q)
-    cost = _shrunk(_norm(qp.Q.diagonal(), qp.q))
+    cost = min(_norm(qp.Q.diagonal(), qp.q), 1.0) or 1.0
     gap_eps = eps * min(max(cost, _norm(qp.Q.diagonal() * x * x + q_size * np.abs(x))), 1.0)
     violation, residual = np.abs(rows - np.clip(rows, qp.lower, qp.upper)), Qx + qp.q + pull
 
-    row_allowed = eps * _shrunk(_largest(G_size, 1)) + eps_rel * (G_size @ np.abs(x))
-    column = np.max([_largest(Q_size, 0), q_size, cost * _largest(G_size, 0)], axis=0)
-    stray_y = _stray(y, rows, qp.lower, qp.upper, row_allowed, gap_eps)
-    stray_z = _stray(z, x, qp.lb, qp.ub, eps + eps_rel * np.abs(x), gap_eps)
-    kept_residual = residual - qp.G.T @ stray_y - stray_z
-
-    def variable_allowed(y: np.ndarray, z: np.ndarray) -> np.ndarray:
-        terms = Q_size @ np.abs(x) + q_size + G_size.T @ np.abs(y) + np.abs(z)
-        return eps * np.minimum(_shrunk(column), cost) + eps_rel * terms
-
-    kept_allowed = variable_allowed(y - stray_y, z - stray_z)
+    units, by_entry, value = units or qp.units, eps_rel or eps, max(abs(primal), abs(dual))
+    row_allowed = eps * units.rows + by_entry * (G_size @ np.abs(x))
+    terms = Q_size @ np.abs(x) + q_size + G_size.T @ np.abs(y) + np.abs(z)
+    box_allowed = eps * units.x + by_entry * np.abs(x)
+    y_allowed = eps * units.y + by_entry * _least_terms(G_size, terms)
+    z_allowed = eps * units.z + by_entry * terms
+    share = max(eps, by_entry)
+    stray_y = _stray(y, y_allowed, rows, qp.lower, qp.upper, row_allowed, share)
+    stray_z = _stray(z, z_allowed, x, qp.lb, qp.ub, box_allowed, share)
     for name, values, allowed in (
         ("violation", violation, eps + eps_rel * _norm(Gx, x)),
         ("stationarity residual", residual, eps * cost + eps_rel * _norm(Qx, qp.q, pull)),
-        ("duality gap", primal - dual, gap_eps + eps_rel * max(abs(primal), abs(dual))),
+        ("duality gap", primal - dual, gap_eps + eps_rel * value),
         ("violation of one row", violation, row_allowed),
-        ("residual of one variable", residual, variable_allowed(y, z)),
-        ("residual without the stray multipliers", kept_residual, kept_allowed),
+        ("residual of one variable", residual, z_allowed),
+        ("multiplier of a distant bound", np.r_[stray_y, stray_z], 1.0),
+        ("gap in its own unit", primal - dual, eps * units.objective + by_entry * value),
     ):
         values, allowed = np.broadcast_arrays(np.abs(np.atleast_1d(values)), allowed)
         if not (values <= allowed).all():
@@ -63,18 +64,21 @@ def broken_promises(qp: Any, result: Any, eps: float, eps_rel: float) -> list[st
     return broken
 
 
-def _shrunk(size: Any) -> Any:
-    return np.where((size > 0) & (size < 1), size, 1.0)
-
-
-def _largest(matrix: Any, axis: int) -> np.ndarray:
-    entries, found = sparse.coo_array(matrix), np.zeros(matrix.shape[1 - axis])
-    np.maximum.at(found, entries.row if axis else entries.col, entries.data)
-    return found
+def _least_terms(G_size: Any, terms: np.ndarray) -> np.ndarray:
+    entries, least = sparse.coo_array(G_size), np.full(G_size.shape[0], np.inf)
+    np.minimum.at(least, entries.row, terms[entries.col] / np.maximum(entries.data, 1e-150))
+    return np.where(least < np.inf, least, 0.0)
 
 
 def _stray(
-    multipliers: np.ndarray, values: np.ndarray, low: Any, high: Any, allowed: Any, gap: float
+    multipliers: np.ndarray,
+    allowed: np.ndarray,
+    values: np.ndarray,
+    low: Any,
+    high: Any,
+    allowed_slack: np.ndarray,
+    share: float,
 ) -> np.ndarray:
     slack = np.where(multipliers > 0, high - values, np.where(multipliers < 0, values - low, 0.0))
-    return multipliers * ((slack > allowed) & (slack * np.abs(multipliers) > gap))
+    size, distance = np.abs(multipliers) / (allowed + 1e-300), slack / (allowed_slack + 1e-300)
+    return np.minimum(np.minimum(size, distance), share * size * distance)

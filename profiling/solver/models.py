@@ -51,7 +51,7 @@ def _one_scheme(name: str) -> Entrant:
 
     stage = {
         "exact": partial(plan._exact_scheme, takes_singular=True),
-        "products": lambda of: AugmentedProducts(of.instance, of.options, "alm", None),
+        "products": lambda of: AugmentedProducts(of.inner, of.options, "alm", None),
         "barrier": plan._barrier,
     }[name]
 
@@ -67,13 +67,13 @@ def _one_scheme(name: str) -> Entrant:
 
 
 def hindsight() -> Findings:
-    from duquad._solver import plan
+    from duquad._problem import costs
 
     findings, ratios = Findings(), []
     schemes = [_one_scheme(name) for name in ("barrier", "products", "exact")]
     for case in _cases(everyday.SIZES):
         qp = case.qp()
-        fits = qp.n + qp.p <= plan._EXACT_SIZE
+        fits = qp.n + qp.p <= costs._EXACT_SIZE
         outcomes = contest(trials.cold(case), [DUQUAD, *schemes[: 2 + fits]], 0.3, _SHORTEST_CAP)
         ratios.append(max(against_fastest(findings, f"{case.name}, by hindsight", outcomes), 1.0))
     add_mean(findings, "the default over the best scheme", ratios, _HINDSIGHT)

@@ -40,7 +40,7 @@ SOLUTION = {"x": [1.0, 2, -1, 2], "y": [1.0, -2, -2], "z": [0.0, 1, 0, 0]}
 
 
 def promises(**changes):
-    qp = SimpleNamespace(**vars(CORNER), g=np.zeros(3))
+    qp = SimpleNamespace(**vars(CORNER), g=np.zeros(3), units=CORNER.qp().units)
     result = SimpleNamespace(**{k: np.array(v) for k, v in (SOLUTION | changes).items()})
     return "; ".join(broken_promises(qp, result, 1e-6, 1e-6))
 

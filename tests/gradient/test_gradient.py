@@ -92,7 +92,7 @@ def test_a_large_sparse_gradient_keeps_the_pattern():
     n, rng = 3000, np.random.default_rng(0)
     G = sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(n - 1, n))
     target, dx = np.linspace(0, 300, n) + rng.standard_normal(n), rng.standard_normal(n)
-    qp = QP(sparse.eye_array(n), -target, G)
+    qp = QP(sparse.eye_array(n), -target, G, constant=target @ target / 2)
     result = solve(qp, **TIGHT)
     grad = gradient(qp, result, dx)
     # An isotonic fit is the mean of the targets over each level stretch.

@@ -68,7 +68,7 @@ def test_inner_gradient_and_dual_step_follow_numpy(instruction_set, n, accelerat
     Q, G, metric, condition = qp.Q, qp.G, np.full(n, 6.0), 60.0
     instance, weight = qp._instance(1), np.full(qp.p, 1e-3)
     kernel = InexactAscent(instance, None, weight, metric, condition, accelerated)
-    kernel.start(qp.lb.copy(), qp.ub.copy())
+    kernel.start()
     kernel.advance(1, 100, 5, 0.0, 0.0)
     x = old = np.zeros(n)
     beta = (np.sqrt(condition) - 1) / (np.sqrt(condition) + 1)
@@ -85,7 +85,7 @@ def test_augmented_descent_minimises_its_function(instruction_set, n):
     qp, rho, mu = families.dense(n).qp(), 3.0, 0.5
     instance, rows = qp._instance(1), np.arange(qp.p, dtype=np.int32)
     kernel = AugmentedDescent(instance, instance.G, None, rows, np.ones(qp.p), np.ones(n))
-    kernel.start(qp.lb.copy(), qp.ub.copy())
+    kernel.start()
     kernel.set_weights(rho, mu, qp.Q.diagonal().copy(), (qp.G**2).sum(axis=0))
     kernel.minimize(2000, 1e-12)
     kernel.step_multipliers(0.0)
@@ -110,7 +110,7 @@ def test_iterating_allocates_nothing():
     qp = families.dense(60).qp()
     instance = qp._instance(1)
     kernel = InexactAscent(instance, None, np.ones(qp.p), np.full(60, 6.0), 60.0, True)
-    kernel.start(qp.lb.copy(), qp.ub.copy())
+    kernel.start()
     tracemalloc.start()
     _, inner, _ = kernel.advance(200, 10_000, 10, 0.0, 0.0)
     peak = tracemalloc.get_traced_memory()[1]

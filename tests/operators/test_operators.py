@@ -43,7 +43,10 @@ def implicit(data, which="QG"):
 def assert_solves(data, result, eps=1e-6):
     stored = QP(**data)
     assert result.status == "solved"
-    assert not broken_promises(stored, result, eps, eps)
+    # Products give only estimates of the units, and other ones for each kind of problem.
+    estimates = zip(*(implicit(data, which).units for which in WHICH), strict=True)
+    units = type(stored.units)(*(np.max(each, axis=0) for each in estimates))
+    assert not broken_promises(stored, result, eps, eps, units)
     assert result.objective == pytest.approx(solve(stored).objective, rel=1e-4, abs=1e-5)
 
 

@@ -3,6 +3,7 @@
 import _thread
 import pickle
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -52,7 +53,8 @@ def test_solves_under_a_limit_go_on_from_each_other(method, factorize):
 
 @every_route
 def test_time_limit(method, factorize):
-    result = method(CASE.qp(), factorize=factorize, time_limit=0.05, **UNREACHABLE).solve()
+    watch = {"callback": lambda _: time.sleep(0.01), "time_limit": 0.05}
+    result = method(CASE.qp(), factorize=factorize, **watch, **UNREACHABLE).solve()
     assert result.status == "time_limit"
     assert result.setup_time + result.solve_time >= 0.05
     assert np.isfinite(result.x).all()
@@ -111,9 +113,9 @@ def test_an_interrupt_spoils_nothing(method, factorize):
     assert_array_equal(solver.solve().x, fresh.x)
 
 
-@pytest.mark.parametrize("factorize", ["auto", False])
-def test_ctrl_c_ends_an_endless_solve(factorize):
-    solver = IDFGM(CASE.qp(), factorize=factorize, **UNREACHABLE)
+@pytest.mark.parametrize(("size", "factorize"), [(4000, True), (80, False)])
+def test_ctrl_c_ends_a_long_solve(size, factorize):
+    solver = ALM(families.sparse(size).qp(), factorize=factorize, **UNREACHABLE)
     with pytest.raises(KeyboardInterrupt):
         threading.Timer(0.1, _thread.interrupt_main).start()
         solver.solve()

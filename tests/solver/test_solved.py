@@ -11,6 +11,7 @@ from scipy import sparse
 
 from duquad import ALM, FALM, IDFGM, QP, solve
 from duquad._linalg import kkt
+from duquad._problem import costs
 from duquad._schemes.products import row_penalties
 from profiling.problems import families
 from profiling.solver.check import broken_promises
@@ -186,7 +187,7 @@ def test_maros_meszaros():
 
 
 def test_a_corner_rules_out_a_factor_only_when_it_should(monkeypatch):
-    monkeypatch.setattr(kkt, "_LARGE_ENTRIES", 0)
+    monkeypatch.setattr(costs, "LARGE_ENTRIES", 0)
     solver = ALM(families.sparse(30_000).qp(), 1e-3, 1e-3)
     assert solver.solve().method == "alm/products" and solver._plan.kkt._ordering is None
     n = 3000

@@ -39,6 +39,14 @@ cdef inline double next_momentum(double t) noexcept nogil:
     return 0.5 + sqrt(0.25 + t * t)
 
 
+cdef inline double power_of_two(int exponent) noexcept nogil:
+    # For an exponent within ±1022.
+    cdef uint64_t pattern = <uint64_t>(exponent + 1023) << 52
+    cdef double value = 0.0
+    memcpy(&value, &pattern, sizeof(double))
+    return value
+
+
 cdef inline void copy(double* to, const double* source, Py_ssize_t size) noexcept nogil:
     memcpy(to, source, size * sizeof(double))
 
@@ -97,3 +105,29 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t size) noexce
         s0 += a[j] * b[j]
         j += 1
     return (s0 + s2) + (s1 + s3)
+
+
+cdef inline double weighted_dot(
+    const double* a, const double* b, const double* weight, Py_ssize_t size
+) noexcept nogil:
+    # Four sums, which do not wait for each other.
+    cdef double s0 = 0.0, s1 = 0.0, s2 = 0.0, s3 = 0.0
+    cdef Py_ssize_t i = 0
+    while i + 4 <= size:
+        s0 += a[i] * b[i] * weight[i]
+        s1 += a[i + 1] * b[i + 1] * weight[i + 1]
+        s2 += a[i + 2] * b[i + 2] * weight[i + 2]
+        s3 += a[i + 3] * b[i + 3] * weight[i + 3]
+        i += 4
+    while i < size:
+        s0 += a[i] * b[i] * weight[i]
+        i += 1
+    return (s0 + s2) + (s1 + s3)
+
+
+cdef inline void add_multiple(
+    double* out, double factor, const double* vector, Py_ssize_t size
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size):
+        out[i] += factor * vector[i]

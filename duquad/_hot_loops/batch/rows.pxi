@@ -55,6 +55,7 @@ cdef class BatchRows:
                 else:
                     store_bounds(target[k], row, self.stride[k], 1.0 if k % 2 else -1.0)
         self.instance.stack_bounds()
+        self.instance.forget_units()
 
     cdef inline void store_point(self, Py_ssize_t index, Py_ssize_t steps) noexcept nogil:
         copy(self.x + index * self.instance.n, self.instance._x, self.instance.n)

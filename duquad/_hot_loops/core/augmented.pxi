@@ -54,9 +54,9 @@ cdef class AugmentedDescent(ProductWorkspace):
         self.centre, self.gradient = self.arena.take(n), self.arena.take(n)
         self.last_y, self.estimate = self.arena.take(p), self.arena.take(p)
 
-    def start(self, lb, ub):
+    def start(self):
         """Start from the instance's point."""
-        self.load(lb, ub)
+        self.load()
         copy(self.last_y, self.y, self.p)
         copy(self.centre, self.x.now, self.n)
         self.lipschitz, self.momentum, self.is_foreseen = 1.0, 1.0, False

@@ -44,9 +44,9 @@ cdef class InexactAscent(ProductWorkspace):
         self.inner_momentum = (sqrt(condition) - 1.0) / (sqrt(condition) + 1.0)
         self.error_factor = sqrt(condition - 1.0)
 
-    def start(self, lb, ub):
+    def start(self):
         """Start from the instance's point."""
-        self.load(lb, ub)
+        self.load()
         copy(self.ahead, self.y, self.p)
         copy(self.guess, self.x.now, self.n)
         copy(self.guess_Qx, self.Qx.now, self.n)

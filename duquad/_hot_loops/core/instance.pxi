@@ -4,12 +4,14 @@
 
 @cython.final
 cdef class Instance:
-    def __cinit__(self, Matrix Q not None, Matrix G not None, vectors, double constant):
+    def __cinit__(
+        self, Matrix Q not None, Matrix G not None, vectors, double constant, proportions=None
+    ):
         cdef Py_ssize_t n = Q.rows, p = G.rows
         self.Q, self.G, self.n, self.p, self.constant = Q, G, n, p, constant
         cdef bint has_operator = Q.operator is not None or G.operator is not None
         self.has_operator = has_operator
-        self.arena = Arena(7 * (n + p) + 3 * n + has_operator * (2 * n + p), 8 + has_operator)
+        self.arena = Arena(8 * (n + p) + 3 * n + has_operator * (2 * n + p), 9 + has_operator)
         if has_operator:
             self.probed = self.arena.take(2 * n + p)
         self.data = split_vectors(self.arena.take(3 * (n + p)), n, p)
@@ -18,9 +20,33 @@ cdef class Instance:
         self._Qx, self._Gty = self.arena.take(n), self.arena.take(n)
         self.curvature = self.arena.take(n)
         Q.write_diagonal(self.curvature)
+        self.units, self.units_version = <Unit*>self.arena.take(n + p), UNKNOWN_UNITS
+        self.typical_curvature, self.objective_unit = self.curvature, 1.0
+        if has_operator:
+            self.estimates = Q.diagonal(), proportions
+            self.typical_curvature = vector_data(self.estimates[0], n)
+            if proportions is not None:
+                self.proportions = vector_data(proportions, n + p)
         self._x, self._y, self._z = self._values + p, self._multipliers, self._multipliers + p
         copy(self.data.q, vector_data(vectors, 3 * (n + p)), 3 * (n + p))
         self.stack_bounds()
+
+    @staticmethod
+    def restated(Matrix Q, Matrix G, vectors):
+        cdef Instance instance = Instance(Q, G, vectors, 0.0)
+        instance.is_restated = True
+        return instance
+
+    cpdef void forget_units(self) noexcept nogil:
+        self.units_version = UNKNOWN_UNITS
+
+    def load(self, vectors):
+        """Take a whole block of vectors, unchecked."""
+        cdef Py_ssize_t size = 3 * (self.n + self.p)
+        copy(self.data.q, vector_data(vectors, size), size)
+        self.stack_bounds()
+        self.release_open_sides()
+        self.version += 1
 
     cdef void stack_bounds(self) noexcept nogil:
         cdef Py_ssize_t i
@@ -49,7 +75,7 @@ cdef class Instance:
             return False
         self.Q, self.G = Q, G
         Q.write_diagonal(self.curvature)
-        self.version += 1
+        self.version, self.units_version = self.version + 1, UNKNOWN_UNITS
         return True
 
     # Views, not copies. Gx, Qx and Gty are those of the last `measure`.
@@ -174,13 +200,14 @@ cdef class Instance:
 
         The box takes up what it can of ray @ G; call the rest r. Returns the support of ray and
         box together (negative in a proof), the sum of the sizes of its terms,
-        abs(r) @ maximum(1, abs(x)), and the sum of abs(r) beyond `rounding` * abs(ray) @ abs(G).
+        abs(r) @ maximum(units, abs(x)), and the part of abs(r) @ units that is beyond
+        `rounding` * abs(ray) @ abs(G). The units must have been found.
         """
         cdef const double* y = vector_data(ray, self.p)
         cdef cnp.ndarray work = new_array(2 * self.n, cnp.NPY_DOUBLE)
         cdef double* Gty = doubles(work)
         cdef double* size = Gty + self.n
-        cdef double total = 0.0, terms = 0.0, leftover = 0.0, excess = 0.0, term
+        cdef double total = 0.0, terms = 0.0, leftover = 0.0, excess = 0.0, term, unit
         cdef Py_ssize_t i, j
         with nogil:
             self.G.transposed_product(y, Gty)
@@ -200,8 +227,9 @@ cdef class Instance:
                 if term < INFINITY:
                     terms += fabs(term) + size[j] * fabs(self._x[j])
                 else:
-                    leftover += fabs(Gty[j]) * larger(1.0, fabs(self._x[j]))
-                    excess += larger(fabs(Gty[j]) - rounding * size[j], 0.0)
+                    unit = self.value_unit(self.p + j)
+                    leftover += fabs(Gty[j]) * larger(unit, fabs(self._x[j]))
+                    excess += larger(fabs(Gty[j]) - rounding * size[j], 0.0) * unit
         raise_from_product()
         return total, terms, leftover, excess
 
@@ -214,7 +242,7 @@ cdef class Instance:
         cdef cnp.ndarray work = new_array(self.n + self.p, cnp.NPY_DOUBLE)
         cdef double* bend = doubles(work)
         cdef double* change = bend + self.n
-        cdef double descent, resistance = 0.0
+        cdef double descent, resistance = 0.0, pull
         cdef Py_ssize_t i
         with nogil:
             for i in range(self.n):
@@ -226,9 +254,10 @@ cdef class Instance:
                 self.G.product(d, change)
                 resistance = fabs(dot(bend, self._x, self.n))
                 for i in range(self.n):
-                    resistance += fabs(bend[i])
+                    resistance += fabs(bend[i]) * self.value_unit(self.p + i)
                 for i in range(self.p):
                     if support(change[i], self._low[i], self._high[i]) < INFINITY:
-                        resistance += fabs(change[i]) * larger(fabs(self._y[i]), 1.0)
+                        pull = larger(fabs(self._y[i]), self.multiplier_unit(i))
+                        resistance += fabs(change[i]) * pull
         raise_from_product()
         return descent, resistance

@@ -13,6 +13,14 @@ cdef class Measures:
         self.violation, self.stationarity = violation, stationarity
         self.primal_scale, self.dual_scale, self.gap_scale = primal_scale, dual_scale, gap_scale
 
+    def combine(self, Measures other not None):
+        """Take the larger errors of another view of the point, whose norms count as those here."""
+        self.primal_error = larger(other.primal_error, self.primal_error)
+        self.dual_error = larger(other.dual_error, self.dual_error)
+        self.gap_error = larger(other.gap_error, self.gap_error)
+        self.worst_error = larger(other.worst_error, self.worst_error)
+        self.is_entrywise = other.worst_error <= 1.0
+
     def error(self, double eps, double eps_rel):
         """The largest residual in tolerances. NaN if the gap is, as any fault makes it."""
         cdef double residual = larger(

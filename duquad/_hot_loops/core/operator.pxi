@@ -11,13 +11,9 @@ cdef class Operator:
     def __init__(self, Py_ssize_t rows, Py_ssize_t columns):
         self.rows, self.columns = rows, columns
 
-    def set_bounds(self, row_size, column_size, least_diagonal):
-        """Must come before an `Instance` is made. Only a Q has a diagonal; for a G pass None."""
-        self.row_size = vector_data(row_size, self.rows)
-        self.column_size = vector_data(column_size, self.columns)
-        if least_diagonal is not None:
-            self.least_diagonal = vector_data(least_diagonal, self.rows)
-        self.bounds = row_size, column_size, least_diagonal
+    def set_bounds(self, _row_size, _column_size, least_diagonal):
+        """Must come before an `Instance` is made."""
+        self.least_diagonal, self.bounds = vector_data(least_diagonal, self.rows), least_diagonal
 
     cdef void product(
         self, bint transposed, const double* x, double* out, int _threads

@@ -123,11 +123,11 @@ cdef class ProductWorkspace:
             vector[i] = 1.0 / source[i] if source[i] != 0.0 else 0.0
         return vector
 
-    cdef int load(self, lb, ub) except -1:
-        # The instance's vectors and point, with a box that may be tighter than its own.
+    cdef int load(self) except -1:
+        # The instance's vectors and point, in vectors that start on a cache line.
         cdef Py_ssize_t i, j
-        copy(self.lb, vector_data(lb, self.n), self.n)
-        copy(self.ub, vector_data(ub, self.n), self.n)
+        copy(self.lb, self.instance.data.lb, self.n)
+        copy(self.ub, self.instance.data.ub, self.n)
         with nogil:
             copy(self.q, self.instance.data.q, self.n)
             for i in range(self.p):

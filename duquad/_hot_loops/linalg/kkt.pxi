@@ -5,8 +5,12 @@
 
 cdef enum:
     RUIZ_ROUNDS = 6
-    REFINEMENTS = 8
+    REFINEMENTS = 6
 
+# The part of a rounded Q's shift that is tried first, and the factor between tries.
+cdef double LEAST_SHARE = 1e-3, SHIFT_GROWTH = 2.0
+# A refinement that leaves this part of the error is the last.
+cdef double SLOW_REFINEMENT = 0.7
 # The softness of a row that takes no part, or the shift of a variable that is held.
 cdef double NO_PART = 1e100
 INACTIVE = NO_PART
@@ -56,11 +60,11 @@ cdef class KKT:
         cdef Py_ssize_t n = Q.rows, size = n + G.rows
         self.Q, self.G, self.n, self.p = Q, G, n, G.rows
         self.ldl = LDL(*triangle, ordering, n)
-        cdef Arena arena = Arena(6 * size + n, 7)
+        cdef Arena arena = Arena(5 * size + n + 2 * REFINEMENTS * padded(size), 7)
         self.arena, self.weight, self.diagonal = arena, arena.take(size), arena.take(size)
         self.inverse_weight = arena.take(size)
         self.norm, self.residual = arena.take(size), arena.take(size)
-        self.refined, self.pull = arena.take(size), arena.take(n)
+        self.pull, self.steps = arena.take(n), arena.take_unset(2 * REFINEMENTS * padded(size))
         cdef const int* index = integers(triangle[1])
         cdef const int* start = integers(triangle[2])
         with nogil:
@@ -71,7 +75,7 @@ cdef class KKT:
     ) noexcept nogil:
         # Ruiz's method, until every row's largest entry is within a factor of two of one.
         cdef Py_ssize_t n = self.n, size = n + self.p, i, k
-        cdef double* scale = self.refined
+        cdef double* scale = self.norm
         cdef double* largest = self.residual
         cdef double entry, own, spread
         for i in range(size):
@@ -100,15 +104,12 @@ cdef class KKT:
 
     cdef double cost_size(self, const double* q) noexcept nogil:
         # The size of the objective's coefficients in the scaled variables.
-        cdef Py_ssize_t j
-        cdef double size = 0.0
-        for j in range(self.n):
-            size = larger(q[j] * q[j] * self.inverse_weight[self.p + j], size)
+        cdef double size = weighted_dot(q, q, self.inverse_weight + self.p, self.n) / self.n
         size = larger(sqrt(size), self.mean_curvature)
         return size if size > 0.0 else 1.0
 
     cdef void factor(self, double cost_weight) noexcept nogil:
-        self.cost_weight, self.has_norm = cost_weight, False
+        self.cost_weight = cost_weight
         self.ldl.factor(self.diagonal, cost_weight)
 
     cdef void factor_penalties(
@@ -121,6 +122,19 @@ cdef class KKT:
         for i in range(p):
             self.diagonal[n + i] = -smaller(1.0 / stiffness[i], NO_PART)
         self.factor(1.0)
+        if self.rounding_shift == NULL:
+            return
+        # The least part of the shift that leaves the step's problem convex, much as in IPOPT.
+        cdef double added = 0.0, share = larger(self.shifted_share / SHIFT_GROWTH, LEAST_SHARE)
+        while self.ldl.faults and added < 1.0 and not self.ldl.is_cancelled:
+            add_multiple(self.diagonal, share - added, self.rounding_shift, n)
+            self.factor(1.0)
+            self.shifted_share = added = share
+            share *= SHIFT_GROWTH
+
+    def allow_for_rounding(self, shift):
+        """Q is indefinite, and definite with this added to its diagonal."""
+        self.rounding_shift, self.rounding = vector_data(shift, self.n), shift
 
     def factorize(self, shift, softness, double cost_weight):
         """Factor with Q multiplied by `cost_weight`. Returns how many pivots had the wrong sign."""
@@ -135,47 +149,69 @@ cdef class KKT:
         leave_blas()
         return self.ldl.faults
 
-    cdef double find_residual(self, const double* right, const double* v) noexcept nogil:
-        # Returns its norm over that of `right`: in the scaled variables, with large diagonal
-        # entries scaled down to one.
+    cdef void weigh_residuals(self, double top, double bottom) noexcept nogil:
+        # From now on an error of one is this much in each block: in the scaled variables, with
+        # large diagonal entries scaled down to `balance`.
         cdef Py_ssize_t n = self.n, p = self.p, i
-        cdef double* r = self.residual
-        cdef double norm = 0.0, size = 1e-300
-        if not self.has_norm:
-            for i in range(n):
-                self.norm[i] = 1.0 / (self.weight[p + i] + self.diagonal[i])
-            for i in range(p):
-                self.norm[n + i] = self.weight[i] / (1.0 - self.weight[i] * self.diagonal[n + i])
-            self.has_norm = True
-        self.Q.product(v, r)
-        self.G.product(v, r + n)
+        cdef double balance = top / bottom
+        for i in range(n):
+            self.norm[i] = 1.0 / (top * top * self.weight[p + i] + top * bottom * self.diagonal[i])
+        for i in range(p):
+            self.norm[n + i] = self.weight[i] / (
+                bottom * bottom * (1.0 - balance * self.weight[i] * self.diagonal[n + i])
+            )
+
+    cdef double weighed_product(self, const double* a, const double* b) noexcept nogil:
+        return weighted_dot(a, b, self.norm, self.n + self.p)
+
+    cdef void multiply(self, const double* v, double* out) noexcept nogil:
+        cdef Py_ssize_t n = self.n, i
+        self.Q.product(v, out)
+        self.G.product(v, out + n)
         self.G.transposed_product(v + n, self.pull)
         for i in range(n):
-            r[i] = self.cost_weight * r[i] + self.pull[i]
-        for i in range(n + p):
-            r[i] = right[i] - r[i] - self.diagonal[i] * v[i]
-            norm += self.norm[i] * r[i] * r[i]
-            size += self.norm[i] * right[i] * right[i]
-        return smaller(sqrt(norm / size), INFINITY)
+            out[i] = self.cost_weight * out[i] + self.pull[i] + self.diagonal[i] * v[i]
+        for i in range(n, n + self.p):
+            out[i] += self.diagonal[i] * v[i]
 
-    cdef double refine(self, const double* right, double* solution, double accuracy) noexcept nogil:
-        # Until the relative residual, which it returns, is `accuracy` or stops falling.
-        cdef Py_ssize_t i, size = self.n + self.p
-        cdef double before, error = self.find_residual(right, solution)
-        self.was_refined = error > accuracy
-        for _ in range(REFINEMENTS):
-            if not accuracy < error < INFINITY:
+    cdef double refine(self, const double* right, double* solution) noexcept nogil:
+        # Until the error, which it returns, is one or stops falling. These are the steps of the
+        # generalised conjugate residual method: unlike plain refinement, it mends a factor that
+        # is wrong in a few directions.
+        cdef Py_ssize_t size = self.n + self.p, stride = padded(size), i, k, earlier
+        cdef double* residual = self.residual
+        cdef double* step
+        cdef double* image
+        cdef double[REFINEMENTS] lengths
+        cdef double share, before
+        self.multiply(solution, residual)
+        for i in range(size):
+            residual[i] = right[i] - residual[i]
+        cdef double error = sqrt(self.weighed_product(residual, residual))
+        self.refinements = 0
+        for k in range(REFINEMENTS):
+            if not 1.0 < error < INFINITY:
                 break
-            self.ldl.substitute(self.residual, self.refined)
-            for i in range(size):
-                self.refined[i] += solution[i]
-            before, error = error, self.find_residual(right, self.refined)
-            if not error < before:
-                return before
-            copy(solution, self.refined, size)
-            if error > 0.3 * before:
+            step = self.steps + 2 * k * stride
+            image = step + stride
+            self.ldl.substitute(residual, step)
+            self.multiply(step, image)
+            self.refinements += 1
+            for earlier in range(k):
+                share = self.weighed_product(image, self.steps + (2 * earlier + 1) * stride)
+                share /= -lengths[earlier]
+                add_multiple(step, share, self.steps + 2 * earlier * stride, size)
+                add_multiple(image, share, self.steps + (2 * earlier + 1) * stride, size)
+            lengths[k] = self.weighed_product(image, image)
+            if not 0.0 < lengths[k] < INFINITY:
                 break
-        return error
+            share = self.weighed_product(image, residual) / lengths[k]
+            add_multiple(solution, share, step, size)
+            add_multiple(residual, -share, image, size)
+            before, error = error, sqrt(self.weighed_product(residual, residual))
+            if k and error > SLOW_REFINEMENT * before:
+                break
+        return smaller(error, INFINITY)
 
 
 def is_dominant(Matrix Q not None):

@@ -135,6 +135,8 @@ cdef class LDL:
         self.faults = 0
         self.factor_light()
         for s in range(self.shape.light, self.shape.count):
+            if (<volatile bint*>&self.is_cancelled)[0]:
+                break
             block = blocks + s
             if block[1].updates > block.updates:
                 self.gather_updates(block)

@@ -71,6 +71,8 @@ cdef class Symbolic:
 cdef class LDL:
     cdef readonly Symbolic shape
     cdef Py_ssize_t positive, leading_entries, stored, faults
+    # Set from another thread, it ends a factorization, and leaves the factor useless.
+    cdef public bint is_cancelled
     cdef cnp.ndarray data
     cdef const double* entries
     cdef Arena arena
@@ -104,14 +106,18 @@ cdef class KKT:
     cdef Py_ssize_t n, p
     cdef Arena arena
     cdef double cost_weight  # multiplies Q
+    # For a Q that rounding has made indefinite: what mends that, and the part last needed.
+    cdef object rounding
+    cdef const double* rounding_shift
+    cdef double shifted_share
     cdef double mean_curvature  # of the scaled Q
     cdef double* weight  # of the stacked rows (G; I): the squares of the factors that scale them
     cdef double* inverse_weight
     cdef double* diagonal  # (shift, -softness)
     cdef double* norm  # weighs a residual
-    cdef bint has_norm, was_refined
+    cdef int refinements  # in the last solve
     cdef double* residual
-    cdef double* refined
+    cdef double* steps  # of the refinement, each with its image
     cdef double* pull
 
     cdef void equilibrate(
@@ -122,5 +128,7 @@ cdef class KKT:
     cdef void factor_penalties(
         self, double proximal, const double* stiffness
     ) noexcept nogil
-    cdef double find_residual(self, const double* right, const double* v) noexcept nogil
-    cdef double refine(self, const double* right, double* solution, double accuracy) noexcept nogil
+    cdef void weigh_residuals(self, double top, double bottom) noexcept nogil
+    cdef double weighed_product(self, const double* a, const double* b) noexcept nogil
+    cdef void multiply(self, const double* v, double* out) noexcept nogil
+    cdef double refine(self, const double* right, double* solution) noexcept nogil

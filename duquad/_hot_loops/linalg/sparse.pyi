@@ -21,6 +21,7 @@ class Symbolic:
 
 class LDL:
     shape: Symbolic
+    is_cancelled: bool
     def __init__(
         self,
         data: Array,
@@ -38,4 +39,5 @@ def is_dominant(Q: Matrix) -> bool: ...
 class KKT:
     ldl: LDL
     def __init__(self, Q: Matrix, G: Matrix, triangle: Csr, ordering: Ordering) -> None: ...
+    def allow_for_rounding(self, shift: Array) -> None: ...
     def factorize(self, shift: Array, softness: Array, cost_weight: float) -> int: ...

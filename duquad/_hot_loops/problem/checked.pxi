@@ -86,6 +86,18 @@ def checked_matrix(value, bint is_hessian, Matrix held=None):
     return matrix if not is_hessian or is_plain_hessian(matrix) else None
 
 
+def held_matrix(tuple parts, Py_ssize_t columns, int threads):
+    """Takes over the CSR arrays of a canonical matrix, and expands one that is filled."""
+    cdef Matrix matrix = Matrix.__new__(Matrix)
+    cdef Py_ssize_t rows = len(parts[2]) - 1
+    if rows * columns <= FILLED_SPACING * len(parts[0]):
+        matrix.hold_dense(dense_copy(parts, True, rows, columns))
+    else:
+        matrix.hold_csr(parts, columns)
+    matrix.threads = threads
+    return matrix
+
+
 cdef bint is_plain_hessian(Matrix Q) except -1:
     # Whether a sparse Q is exactly symmetric, with no negative diagonal entry.
     cdef Py_ssize_t i, k, diagonal = 0

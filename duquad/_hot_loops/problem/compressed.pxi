@@ -76,8 +76,8 @@ cdef Form csr_form(tuple parts, Py_ssize_t columns) noexcept:
         # The columns may fail to rise only where a row begins.
         for k in range(1, entries):
             descents += column[k] <= column[k - 1]
-        for i in range(rows if valid else 0):
-            if 0 < start[i] < start[i + 1]:
+        for i in range(rows):
+            if valid and 0 < start[i] < start[i + 1]:
                 descents -= column[start[i]] <= column[start[i] - 1]
         for k in range(entries):
             canonical &= value[k] != 0.0
@@ -97,10 +97,16 @@ cdef tuple plain_parts(matrix, Py_ssize_t lines):
 cdef cnp.ndarray expanded(matrix, bint by_rows, Py_ssize_t rows, Py_ssize_t columns):
     # A read-only dense copy, or None unless the matrix is float64, valid and finite.
     cdef Py_ssize_t lines = rows if by_rows else columns, length = columns if by_rows else rows
-    cdef Py_ssize_t across = columns if by_rows else 1, along = 1 if by_rows else columns, i, k
     cdef tuple parts = plain_parts(matrix, lines)
     if parts is None or csr_form(parts, length) == INVALID:
         return None
+    cdef cnp.ndarray array = dense_copy(parts, by_rows, rows, columns)
+    return array if all_finite(doubles(array), rows * columns) else None
+
+
+cdef cnp.ndarray dense_copy(tuple parts, bint by_rows, Py_ssize_t rows, Py_ssize_t columns):
+    cdef Py_ssize_t across = columns if by_rows else 1, along = 1 if by_rows else columns, i, k
+    cdef Py_ssize_t lines = len(parts[2]) - 1
     cdef const double* value = doubles(parts[0])
     cdef const int* index = integers(parts[1])
     cdef const int* start = integers(parts[2])
@@ -113,7 +119,7 @@ cdef cnp.ndarray expanded(matrix, bint by_rows, Py_ssize_t rows, Py_ssize_t colu
                 out[i * across + index[k] * along] += value[k]
     cdef cnp.ndarray array = arena.shaped(out, 2, shape)
     cnp.PyArray_CLEARFLAGS(array, cnp.NPY_ARRAY_WRITEABLE)
-    return array if all_finite(out, rows * columns) else None
+    return array
 
 
 def canonical_csr(matrix):

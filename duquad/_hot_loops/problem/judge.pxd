@@ -4,4 +4,5 @@ from duquad._kernels cimport Instance, Measures
 
 
 cdef double CLEAR
+cdef int require_units(Instance instance) except -1
 cdef void judge_point(Instance instance, double eps, double eps_rel, Measures found) noexcept nogil

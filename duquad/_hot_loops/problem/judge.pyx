@@ -1,20 +1,39 @@
-# The test for `solved`, as docs/interface.md gives it. The norms come first. Where they pass, each
-# row and each variable is judged against its own terms, which one large number elsewhere cannot
-# loosen. An error is a residual over its tolerance.
+# The test for `solved`, as docs/interface.md gives it. The norms come first, in the units given.
+# Where they pass, each row and variable is judged against its own terms and its own unit, which
+# one large number elsewhere cannot loosen. An error is a residual over its tolerance.
 
+cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
-from libc.math cimport NAN, fabs
+from libc.math cimport INFINITY, NAN, fabs
+from libc.stdint cimport uint64_t
 from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy, memset
 
+from duquad._hot_loops.base.arrays cimport doubles, new_array
 from duquad._hot_loops.base.calls cimport raise_from_product
-from duquad._hot_loops.base.scalars cimport clear, larger, smaller
-from duquad._kernels cimport Instance, Matrix, Measures
+from duquad._hot_loops.base.scalars cimport clear, clip, larger, power_of_two, smaller
+from duquad._kernels cimport UNKNOWN_UNITS, Instance, Matrix, Measures
+
+cnp.import_array()
+
+include "units.pxi"
+include "proportions.pxi"
 
 # An error this small shows that rounding is far below the tolerance too.
 cdef double CLEAR = 1e-3
 CLEARLY_SOLVED = CLEAR
 # The terms of an operator take several products, so those of one point may refuse this many more.
 cdef int PROBED_USES = 8
+
+
+cdef struct Tolerances:
+    double absolute
+    double relative
+    double by_entry  # the relative one of single entries
+    # The norms' absolute ones. The last two shrink where the objective's data is small.
+    double violation
+    double dual
+    double gap
 
 
 def judge(Instance instance not None, bint keep_z, double eps, double eps_rel):
@@ -29,88 +48,99 @@ def judge(Instance instance not None, bint keep_z, double eps, double eps_rel):
     return found
 
 
-cdef struct Tolerances:
-    double absolute
-    double relative
-    # The size of the objective's data, if below one, and `absolute` shrunk for the gap.
-    double cost
-    double gap
-
-
-cdef Tolerances tolerances_at(Instance instance, double eps, double eps_rel) noexcept nogil:
-    cdef Py_ssize_t j
-    cdef double data = 0.0, terms = 0.0, x, linear
-    for j in range(instance.n):
-        x, linear = fabs(instance._x[j]), fabs(instance.data.q[j])
-        data = larger(larger(instance.curvature[j], linear), data)
-        if data >= 1.0:
-            return Tolerances(eps, eps_rel, 1.0, larger(eps, instance.least_gap))
-        terms = larger(x * (instance.curvature[j] * x + linear), terms)
-    data = data if data > 0.0 else 1.0
-    terms = smaller(larger(data, terms), 1.0)
-    return Tolerances(eps, eps_rel, data, larger(eps * terms, instance.least_gap))
-
-
-cdef inline void judge_norms(
-    Measures found, const Tolerances* allowed, double violation, double stationarity, double gap
-) noexcept nogil:
-    found.primal_error = violation / (allowed.absolute + allowed.relative * found.primal_scale)
-    found.dual_error = stationarity / (
-        allowed.absolute * allowed.cost + allowed.relative * found.dual_scale
-    )
-    found.gap_error = gap / (allowed.gap + allowed.relative * found.gap_scale)
-    # In this order a gap of NaN, which any fault in the point causes, comes through.
-    found.worst_error = larger(larger(found.primal_error, found.dual_error), found.gap_error)
+def passes_in_own_units(Instance instance not None, double eps, double eps_rel):
+    """Whether the point would be solved, but for the norms in the units given."""
+    cdef Measures found = instance.measure(True)
+    cdef Tolerances allowed = tolerances_at(instance, eps, eps_rel)
+    cdef cnp.ndarray terms = new_array(instance.n, cnp.NPY_DOUBLE)
+    require_units(instance)
+    allowed.violation = allowed.dual = allowed.gap = INFINITY
+    if instance.probed != NULL:
+        probe_terms(instance)
+        raise_from_product()
+    judge_entries(instance, &allowed, doubles(terms), found)
+    return found.worst_error <= 1.0
 
 
 cdef void judge_point(Instance instance, double eps, double eps_rel, Measures found) noexcept nogil:
     # Needs the products of the point in the instance, and its norms in `found`.
     cdef Tolerances allowed = tolerances_at(instance, eps, eps_rel)
     judge_norms(found, &allowed, found.violation, found.stationarity, found.gap)
-    found.is_entrywise = found.worst_error <= 1.0
-    if not found.is_entrywise or found.worst_error <= CLEAR and is_clear(instance, &allowed):
+    found.is_entrywise = found.worst_error <= 1.0 and not instance.is_restated
+    if not found.is_entrywise or found.worst_error <= CLEAR and is_clear(instance, &allowed, found):
         return
-    cdef double* work = <double*>malloc((4 * instance.n + instance.p) * sizeof(double))
-    if work == NULL:
+    cdef double* terms = <double*>malloc(instance.n * sizeof(double))
+    if terms == NULL or not find_units(instance):
         found.worst_error = NAN
-        return
-    if instance.probed == NULL or 0 < instance.probed_uses < PROBED_USES:
-        judge_entries(instance, &allowed, work, found)
+    elif instance.probed == NULL or 0 < instance.probed_uses < PROBED_USES:
+        judge_entries(instance, &allowed, terms, found)
         instance.probed_uses += instance.probed != NULL
     if instance.probed != NULL and found.worst_error <= 1.0:
         probe_terms(instance)
-        judge_entries(instance, &allowed, work, found)
-    free(work)
+        judge_entries(instance, &allowed, terms, found)
+    free(terms)
+
+
+cdef Tolerances tolerances_at(Instance instance, double eps, double eps_rel) noexcept nogil:
+    cdef Tolerances allowed = Tolerances(eps, eps_rel, eps_rel or eps, eps, eps, eps)
+    cdef Py_ssize_t j
+    cdef double data = 0.0, terms = 0.0, x, linear
+    for j in range(instance.n):
+        x, linear = fabs(instance._x[j]), fabs(instance.data.q[j])
+        data = larger(larger(instance.curvature[j], linear), data)
+        if data >= 1.0:
+            break
+        terms = larger(x * (instance.curvature[j] * x + linear), terms)
+    if 0.0 < data < 1.0:
+        allowed.dual, allowed.gap = eps * data, eps * smaller(larger(data, terms), 1.0)
+    allowed.gap = larger(allowed.gap, instance.least_gap)
+    return allowed
+
+
+cdef inline void judge_norms(
+    Measures found, const Tolerances* allowed, double violation, double stationarity, double gap
+) noexcept nogil:
+    found.primal_error = violation / (allowed.violation + allowed.relative * found.primal_scale)
+    found.dual_error = stationarity / (allowed.dual + allowed.relative * found.dual_scale)
+    found.gap_error = gap / (allowed.gap + allowed.relative * found.gap_scale)
+    # In this order a gap of NaN, which any fault in the point causes, comes through.
+    found.worst_error = larger(larger(found.primal_error, found.dual_error), found.gap_error)
 
 
 cdef void probe_terms(Instance instance) noexcept nogil:
     # Lower bounds make the test stricter, so `solved` promises what it does with entries.
-    cdef Py_ssize_t n = instance.n, i
+    cdef Py_ssize_t n = instance.n, j
     cdef double* probed = instance.probed
     clear(probed, 2 * n + instance.p)
     if instance.Q.operator is not None:
         instance.Q.add_magnitudes(instance._x, probed)
-        for i in range(n):
-            probed[i] = larger(probed[i], fabs(instance._Qx[i]))
+        for j in range(n):
+            probed[j] = larger(probed[j], fabs(instance._Qx[j]))
     if instance.G.operator is not None:
         instance.G.add_magnitudes(instance._y, probed + n)
-        for i in range(n):
-            probed[n + i] = larger(probed[n + i], fabs(instance._Gty[i]))
+        for j in range(n):
+            probed[n + j] = larger(probed[n + j], fabs(instance._Gty[j]))
         instance.G.operator.add_magnitudes(False, instance._x, probed + 2 * n, 1)
     instance.probed_uses = 1
 
 
-cdef inline double row_terms(Instance instance, Py_ssize_t i, double* size) noexcept nogil:
-    # abs(G[i]) @ abs(x). `size` gets the row's largest entry, or 1 if that is more or none.
+cdef inline double row_terms(Instance instance, Py_ssize_t i) noexcept nogil:
+    # abs(A[i]) @ abs(x) for a stacked row; with an operator, a lower bound
     cdef Py_ssize_t k
-    cdef double terms = 0.0, largest = 0.0
+    cdef double terms = 0.0
+    if i >= instance.p:
+        return fabs(instance._values[i])
+    if instance.G.operator is not None:
+        terms = instance.probed[2 * instance.n + i] if instance.probed_uses else 0.0
+        return larger(fabs(instance._values[i]), terms)
     for k in range(instance.G.row_start(i), instance.G.row_start(i + 1)):
         terms += fabs(instance.G.value[k] * instance._x[instance.G.column_at(i, k)])
-        largest = larger(fabs(instance.G.value[k]), largest)
-    if instance.G.operator is not None:
-        terms, largest = fabs(instance._values[i]), instance.G.operator.row_size[i]
-    size[0] = largest if 0.0 < largest < 1.0 else 1.0
     return terms
+
+
+cdef inline double excess(Instance instance, Py_ssize_t i) noexcept nogil:
+    cdef double value = instance._values[i]
+    return larger(value - instance._high[i], instance._low[i] - value)
 
 
 cdef inline double held_slack(Instance instance, Py_ssize_t i) noexcept nogil:
@@ -122,132 +152,104 @@ cdef inline double held_slack(Instance instance, Py_ssize_t i) noexcept nogil:
     return instance._values[i] - instance._low[i]
 
 
-cdef inline double stray_distance(
-    Instance instance, Py_ssize_t i, double tolerance, double gap
-) noexcept nogil:
-    # Above one for a stray multiplier.
-    cdef double slack = held_slack(instance, i)
-    return smaller(slack / tolerance, slack * fabs(instance._multipliers[i]) / gap)
-
-
-cdef bint is_clear(Instance instance, const Tolerances* allowed) noexcept nogil:
-    # Whether all entries pass with room to spare, as far as that shows without the matrices.
+cdef bint is_clear(Instance instance, const Tolerances* allowed, Measures found) noexcept nogil:
+    # Whether all entries pass by their terms alone, with room to spare. Then no unit is needed.
     cdef Py_ssize_t i, j
-    cdef double value, excess, terms, size, q
+    cdef double share = CLEAR * allowed.by_entry, off, terms, q
+    if found.gap > share * found.gap_scale:
+        return False
     for i in range(instance.p + instance.n):
-        if held_slack(instance, i) * fabs(instance._multipliers[i]) > allowed.gap:
+        off = larger(held_slack(instance, i), excess(instance, i))
+        if off > share * fabs(instance._values[i]) and off > share * row_terms(instance, i):
             return False
-    for i in range(instance.p):
-        value = instance._values[i]
-        excess = larger(value - instance._high[i], instance._low[i] - value)
-        if excess > CLEAR * allowed.relative * fabs(value):
-            terms = row_terms(instance, i, &size)
-            if excess > CLEAR * (allowed.absolute * size + allowed.relative * terms):
-                return False
     for j in range(instance.n):
         q = instance.data.q[j]
         terms = fabs(instance._Qx[j]) + fabs(q) + fabs(instance._Gty[j])
-        size = smaller(larger(instance.curvature[j], fabs(q)), allowed.cost)
-        excess = fabs(instance._Qx[j] + q + instance._Gty[j] + instance._z[j])
-        if excess > CLEAR * (allowed.absolute * size + allowed.relative * terms):
+        off = fabs(instance._Qx[j] + q + instance._Gty[j] + instance._z[j])
+        if off > share * terms and off > share * (terms + curved_terms(instance, j)):
             return False
     return True
 
 
-cdef void add_column_sizes(
-    Matrix matrix, const double* weight, const double* probed, Py_ssize_t offset, double factor,
-    double* terms, double* size,
+cdef double curved_terms(Instance instance, Py_ssize_t j) noexcept nogil:
+    # What abs(Q[j]) @ abs(x) has more than abs(Q[j] @ x).
+    cdef Py_ssize_t k
+    cdef double terms = 0.0
+    for k in range(instance.Q.row_start(j), instance.Q.row_start(j + 1)):
+        terms += fabs(instance.Q.value[k] * instance._x[instance.Q.column_at(j, k)])
+    return larger(terms - fabs(instance._Qx[j]), 0.0)
+
+
+cdef void add_terms(
+    Matrix matrix, const double* weight, const double* probed, double* terms
 ) noexcept nogil:
-    # terms += abs(weight) @ abs(A);  size = maximum(size, factor * abs(A).max(axis=0))
-    cdef Py_ssize_t i, j, k
-    cdef const double* row
-    cdef double held
-    if matrix.operator is not None:
-        for j in range(matrix.columns):
-            terms[j] += probed[offset + j]
-            size[j] = larger(factor * matrix.operator.column_size[j], size[j])
+    # terms += abs(weight) @ abs(A)
+    cdef Py_ssize_t j
+    if matrix.operator is None:
+        matrix.add_magnitudes(weight, terms)
         return
-    for i in range(matrix.rows):
-        held = fabs(weight[i])
-        if matrix.is_sparse:
-            for k in range(matrix.start[i], matrix.start[i + 1]):
-                j = matrix.column[k]
-                terms[j] += held * fabs(matrix.value[k])
-                size[j] = larger(factor * fabs(matrix.value[k]), size[j])
-        else:
-            row = matrix.value + i * matrix.columns
-            for j in range(matrix.columns):
-                terms[j] += held * fabs(row[j])
-                size[j] = larger(factor * fabs(row[j]), size[j])
+    for j in range(matrix.columns):
+        terms[j] += probed[j]
+
+
+cdef inline double least_terms(Instance instance, Py_ssize_t i, const double* terms) noexcept nogil:
+    # The multiplier of a stacked row that would match all the terms of one of its variables.
+    cdef Py_ssize_t j, k
+    cdef double most = 0.0
+    if i >= instance.p:
+        return terms[i - instance.p]
+    for k in range(instance.G.row_start(i), instance.G.row_start(i + 1)):
+        j = instance.G.column_at(i, k)
+        most = larger(fabs(instance.G.value[k]) / (terms[j] + 1e-300), most)
+    return 1.0 / most if most else 0.0
 
 
 cdef void judge_entries(
-    Instance instance, const Tolerances* allowed, double* work, Measures found
+    Instance instance, const Tolerances* allowed, double* terms, Measures found
 ) noexcept nogil:
     # It also adds to the norms what other rounding could: the user will recompute them.
     cdef Py_ssize_t n = instance.n, p = instance.p, i, j
-    cdef double* terms = work
-    cdef double* sizes = work + n
-    cdef double* stray_pull = work + 2 * n
-    cdef double* stray_terms = work + 3 * n
-    cdef double* stray = work + 4 * n  # the multipliers of rows that are not on their bounds
+    cdef double eps = allowed.absolute, row_error = 0.0, variable_error = 0.0, stray_error = 0.0
     cdef double row_noise = 0.0, variable_noise = 0.0, gap_noise = 0.0
-    cdef double row_error = 0.0, variable_error = 0.0, stray_error = 0.0, farthest = 0.0
-    cdef double x, y, z, q, value, excess, distance, own, size, tolerance, residual
-    clear(work, 2 * n)
-    add_column_sizes(instance.Q, instance._x, instance.probed, 0, 1.0, terms, sizes)
+    cdef double held, outside, slack, unit, own, tolerance, residual, stray
+    clear(terms, n)
+    add_terms(instance.Q, instance._x, instance.probed, terms)
     for j in range(n):
-        own = terms[j] + fabs(instance.data.q[j]) + fabs(instance._z[j])
-        gap_noise += fabs(instance._x[j]) * own
-    add_column_sizes(instance.G, instance._y, instance.probed, n, allowed.cost, terms, sizes)
-    for i in range(p):
-        y, value, stray[i] = instance._y[i], instance._values[i], 0.0
-        excess = larger(value - instance._high[i], instance._low[i] - value)
-        if y == 0.0 and excess < -allowed.absolute:
-            continue
-        own = row_terms(instance, i, &size)
-        if instance.probed != NULL:
-            own = larger(instance.probed[2 * n + i], own)
-        tolerance = allowed.absolute * size + allowed.relative * own
-        row_error = larger(excess / tolerance, row_error)
-        distance = stray_distance(instance, i, tolerance, allowed.gap)
-        stray[i], farthest = y if distance > 1.0 else 0.0, larger(distance, farthest)
-        gap_noise += fabs(y) * (fabs(instance.data.g[i]) + fabs(value))
-        own += fabs(instance.data.g[i])
-        if excess > -DBL_EPSILON * own:
-            row_noise = larger(own, row_noise)
-    instance.G.transposed_product(stray, stray_pull)
-    clear(stray_terms, n)
-    if farthest > 1.0 and instance.G.operator is None:
-        instance.G.add_magnitudes(stray, stray_terms)
-    elif farthest > 1.0:
-        # All of the probed terms go, but for what the other multipliers are seen to pull.
-        for j in range(n):
-            stray_terms[j] = instance.probed[n + j] - fabs(instance._Gty[j] - stray_pull[j])
+        terms[j] += fabs(instance.data.q[j]) + fabs(instance._z[j])
+        gap_noise += fabs(instance._x[j]) * terms[j]
+    add_terms(instance.G, instance._y, instance.probed + n if instance.probed else NULL, terms)
     for j in range(n):
-        x, z, q = instance._x[j], instance._z[j], instance.data.q[j]
+        residual = instance._Qx[j] + instance.data.q[j] + instance._Gty[j] + instance._z[j]
+        tolerance = eps * instance.multiplier_unit(p + j) + allowed.by_entry * terms[j]
+        variable_error = larger(fabs(residual) / (tolerance + 1e-300), variable_error)
         variable_noise = larger(terms[j], variable_noise)
-        tolerance = allowed.absolute + allowed.relative * fabs(x)
-        distance = stray_distance(instance, p + j, tolerance, allowed.gap)
-        if distance > 1.0:
-            stray_pull[j] += z
-            stray_terms[j] += fabs(z)
-        farthest = larger(distance, farthest)
-        size = larger(sizes[j], fabs(q))
-        size = size if 0.0 < size < allowed.cost else allowed.cost
-        own = terms[j] + fabs(q) + fabs(z)
-        tolerance = allowed.absolute * size + allowed.relative * own
-        residual = instance._Qx[j] + q + instance._Gty[j] + z
-        variable_error = larger(fabs(residual) / tolerance, variable_error)
-        # Huge stray multipliers that cancel must not loosen their own test.
-        tolerance = allowed.absolute * size + allowed.relative * larger(own - stray_terms[j], 0.0)
-        stray_error = larger(fabs(residual - stray_pull[j]) / tolerance, stray_error)
-    # Stray multipliers stop mattering once they vanish or their rows arrive, whichever is nearer.
-    row_error = larger(smaller(stray_error, farthest), row_error)
+    for i in range(p + n):
+        held, outside = fabs(instance._multipliers[i]), excess(instance, i)
+        unit = instance.value_unit(i)
+        if held == 0.0 and outside < -CLEAR * unit:
+            continue
+        own = row_terms(instance, i)
+        tolerance = eps * unit + allowed.by_entry * own + 1e-300
+        row_error = larger(outside / tolerance, row_error)
+        slack = held_slack(instance, i) / tolerance
+        if slack > stray_error:
+            stray = held * smaller(larger(eps, allowed.by_entry) * slack, 1.0)
+            tolerance = eps * instance.multiplier_unit(i) + 1e-300
+            if stray > CLEAR * tolerance:
+                tolerance += allowed.by_entry * least_terms(instance, i, terms)
+            stray_error = larger(smaller(slack, stray / tolerance), stray_error)
+        if i < p:
+            gap_noise += held * (fabs(instance.data.g[i]) + fabs(instance._values[i]))
+            own += fabs(instance.data.g[i])
+            if outside > -DBL_EPSILON * own:
+                row_noise = larger(own, row_noise)
     judge_norms(
         found, allowed, found.violation + DBL_EPSILON * row_noise,
         found.stationarity + DBL_EPSILON * variable_noise, found.gap + DBL_EPSILON * gap_noise,
     )
+    tolerance = eps * instance.objective_unit + allowed.by_entry * found.gap_scale
+    tolerance = larger(tolerance, instance.least_gap)
+    found.gap_error = larger(larger(found.gap / tolerance, stray_error), found.gap_error)
     found.primal_error = larger(row_error, found.primal_error)
     found.dual_error = larger(variable_error, found.dual_error)
     found.worst_error = larger(larger(found.primal_error, found.dual_error), found.gap_error)

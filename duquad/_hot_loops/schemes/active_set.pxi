@@ -28,7 +28,10 @@ cdef inline void bring_best_forward(Candidate* candidates, Py_ssize_t count) noe
 @cython.final
 cdef class ActiveSet(WorkingSet):
     def __cinit__(self, Gram gram not None, Instance instance not None, double slack):
-        """A row counts as violated when it is more than `slack` outside its bounds."""
+        """A row counts as violated when it is more than `slack` outside its bounds.
+
+        That is in its own unit, once the instance has found those.
+        """
         self.gram, self.instance, self.slack = gram, instance, slack
         self.low, self.high = instance._low, instance._high
         self.reserve(gram.size, gram.n, gram.size, 1)
@@ -232,11 +235,11 @@ cdef class ActiveSet(WorkingSet):
         cdef const double* low = self.low
         cdef const double* high = self.high
         cdef const double* values = self.values
-        cdef double excess, slack = self.slack
+        cdef double excess
         for i in range(self.gram.size):
             excess = larger(values[i] - high[i], low[i] - values[i])
-            if excess > slack and self.side[i] == 0.0:
-                if excess > slack + ROUNDING * fabs(self.free[i]):
+            if excess > 0.0 and self.side[i] == 0.0:
+                if excess > self.overlooked(i) + ROUNDING * fabs(self.free[i]):
                     self.candidates[count] = Candidate(
                         excess * excess * self.gram.reciprocal[i], <int>i
                     )
@@ -261,7 +264,7 @@ cdef class ActiveSet(WorkingSet):
             if c == 0 and pivot == 0.0:
                 return self.exchange(row, side)
             excess = self.staged_excess(row, side)
-            if c == 0 or pivot > 0.0 and side * excess > self.slack:
+            if c == 0 or pivot > 0.0 and side * excess > self.overlooked(row):
                 self.add_member(row, side, pivot, excess)
             else:
                 refused += 1
@@ -351,6 +354,7 @@ cdef class ActiveSet(WorkingSet):
         cdef double* change = self.target
         cdef double* m = self.multipliers
         cdef bint serves = True
+        cdef double pushed
         cdef int row
         instance.take_products()
         for j in range(instance.n):
@@ -371,9 +375,8 @@ cdef class ActiveSet(WorkingSet):
         self.add_responses(change, self.values)
         for k in range(self.factor.size):
             row = self.members[k]
-            serves &= self.is_equality(row) or not (
-                (m[row] - change[k]) * self.side[row] * self.gram.diagonal[row] < -self.slack
-            )
+            pushed = (m[row] - change[k]) * self.side[row] * self.gram.diagonal[row]
+            serves &= self.is_equality(row) or not pushed < -self.overlooked(row)
         if serves and not self.list_violated():
             for k in range(self.factor.size):
                 m[self.members[k]] -= change[k]

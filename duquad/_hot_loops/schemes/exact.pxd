@@ -139,3 +139,6 @@ cdef class ActiveSet(WorkingSet):
 
     cdef inline bint is_equality(self, Py_ssize_t row) noexcept nogil:
         return self.low[row] == self.high[row]
+
+    cdef inline double overlooked(self, Py_ssize_t row) noexcept nogil:
+        return self.slack * self.instance.value_unit(row)

@@ -2,7 +2,7 @@
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY, exp, fabs, log
+from libc.math cimport INFINITY, fabs
 from libc.string cimport memmove
 from scipy.linalg.cython_lapack cimport dpotrf
 
@@ -17,7 +17,8 @@ from duquad._hot_loops.linalg.dense cimport (
     SWEEP_BLOCK, Candidate, Cholesky, back_substitute, forward_substitute, mirror_lower,
     remove_factor_row, sort_candidates, sweep, sweep_in_blocks,
 )
-from duquad._kernels cimport Instance, Matrix, add_rows, add_transposed_product, dense_product
+from duquad._hot_loops.problem.judge cimport require_units
+from duquad._kernels cimport Instance, add_rows, add_transposed_product, dense_product
 
 cnp.import_array()
 

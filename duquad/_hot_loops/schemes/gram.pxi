@@ -92,50 +92,34 @@ cdef class Gram:
         leave_blas()
         return is_definite
 
-    def shift_by_rounding(self, double part):
-        """Shift Q by this part of its diagonal, or of a millionth of that's largest entry."""
+    def shift_by_rounding(self, double part, double floor):
+        """Shift Q by this part of its diagonal, raised in own units to `floor` of the largest."""
+        cdef Instance instance = self.instance
         cdef Py_ssize_t j
-        cdef double floor = 0.0
+        cdef double largest = 0.0, unit
+        require_units(instance)
         for j in range(self.n):
-            floor = larger(1e-6 * self.instance.curvature[j], floor)
+            largest = larger(instance.curvature[j] * instance.value_unit(self.p + j) ** 2, largest)
         for j in range(self.n):
-            self.shift[j] = part * larger(self.instance.curvature[j], floor or 1.0) if part else 0.0
-        self.is_shifted = part != 0.0
+            unit = instance.value_unit(self.p + j)
+            self.shift[j] = part * larger(instance.curvature[j], floor * largest / (unit * unit))
+        self.is_shifted = True
 
     def shift_by_scale(self):
-        """Shift Q by a part of its diagonal, and of the curvature that q and the bounds suggest."""
+        """Shift Q by a part of its diagonal, and of the curvature that its own units suggest."""
         cdef Instance instance = self.instance
-        cdef Py_ssize_t n = self.n, p = self.p, i, j, k
-        cdef Matrix G = instance.G
-        cdef double* size = self.work  # of each row, then of each column when the rows are scaled
-        cdef double* column = size + p
-        cdef double slope = 0.0, flattest = INFINITY, logarithms = 0.0, count = 0.0
-        cdef double bound, low, high
-        with nogil:
-            clear(size, p + n)
-            for i in range(p):
-                for k in range(G.row_start(i), G.row_start(i + 1)):
-                    size[i] = larger(fabs(G.value[k]), size[i])
-                for k in range(G.row_start(i), G.row_start(i + 1) if size[i] else 0):
-                    j = G.column_at(i, k)
-                    column[j] = larger(fabs(G.value[k]) / size[i], column[j])
-            for j in range(n):
-                column[j] = column[j] or 1.0
-                slope = larger(fabs(instance.data.q[j]) / column[j], slope)
-                if instance.curvature[j] > 0.0:
-                    flattest = smaller(instance.curvature[j] / column[j] ** 2, flattest)
-            # The geometric mean of the bounds says how far x may have to go.
-            for i in range(p + n):
-                low, high = fabs(instance._low[i]), fabs(instance._high[i])
-                bound = smaller(low or INFINITY, high or INFINITY)
-                if bound < INFINITY and size[i]:
-                    logarithms += log(bound / size[i] if i < p else bound * size[i])
-                    count += 1.0
-            slope /= exp(logarithms / (count or 1.0))
-            slope = slope or (flattest if flattest < INFINITY else 1.0)
-            for j in range(n):
-                self.shift[j] = PROXIMAL_SHIFT * (instance.curvature[j] + slope * column[j] ** 2)
+        cdef Py_ssize_t j
+        cdef double slope
+        require_units(instance)
+        for j in range(self.n):
+            slope = larger(fabs(instance.data.q[j]), instance.multiplier_unit(self.p + j))
+            slope /= instance.value_unit(self.p + j)
+            self.shift[j] = PROXIMAL_SHIFT * (instance.curvature[j] + slope)
         self.is_shifted = True
+
+    def unshift(self):
+        clear(self.shift, self.n)
+        self.is_shifted = False
 
     @property
     def is_large(self):

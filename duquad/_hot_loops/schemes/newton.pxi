@@ -9,7 +9,7 @@ cdef double NEWTON_SOLVE_ACCURACY = 1e-10
 
 
 cdef class FactoredWorkspace:
-    """It has its own point, since a step may run on in a thread after its solve has ended."""
+    """It has its own point, since a step in a thread may be cancelled halfway."""
 
     cdef Instance instance
     cdef KKT kkt
@@ -123,15 +123,20 @@ cdef class NewtonDescent(FactoredWorkspace):
         cdef double* x = self.values + p
         cdef double* dx = self.solution
         cdef double* bend = self.right
-        cdef double slope, length, outer_step = 0.0, residual = 0.0
+        cdef double allowed, slope, length, outer_step = 0.0, residual = 0.0
         for i in range(p + n):
             self.stiffness[i] = self.penalty[i] * (
                 self.multipliers[i] != 0.0 or self.above[i] == self.below[i]
             )
             self.right[i] = -self.gradient[i] if i < n else 0.0
         self.kkt.factor_penalties(self.proximal, self.stiffness)
+        if self.kkt.ldl.is_cancelled:
+            return BROKEN
         self.kkt.ldl.substitute(self.right, dx)
-        if not self.kkt.refine(self.right, dx, NEWTON_SOLVE_ACCURACY) < 1.0:
+        self.kkt.weigh_residuals(1.0, 1.0)
+        allowed = NEWTON_SOLVE_ACCURACY * sqrt(self.kkt.weighed_product(self.right, self.right))
+        self.kkt.weigh_residuals(allowed + 1e-100, allowed + 1e-100)
+        if not self.kkt.refine(self.right, dx) * NEWTON_SOLVE_ACCURACY < 1.0:
             return BROKEN
         slope = dot(self.gradient, dx, n)
         if not slope < 0.0:

@@ -57,10 +57,10 @@ class Called(Operator):
         return image.copy()
 
 
-class _SomeRows(Operator):
+class SomeRows(Operator):
     """What a scheme works on when it leaves rows out. The user's products stay whole."""
 
-    def __init__(self, whole: "CalledRows", rows: np.ndarray) -> None:
+    def __init__(self, whole: Any, rows: np.ndarray) -> None:
         super().__init__(rows.size, whole.columns)
         self._whole, self._rows = whole, rows
 
@@ -94,11 +94,6 @@ class CalledRows(Called):
         by_column = probing.mean_squares(self.finite_transposed, np.ones(self.rows))
         self.column_squares = probing.smoothed(*by_column)
         self.least_column_squares = by_column[0] / probing.OVERESTIMATE
-        self.set_bounds(
-            probing.least_maxima(by_row[0], self.columns),
-            probing.least_maxima(by_column[0], self.rows),
-            None,
-        )
         # Scaled, so that a fault in a small row or column shows too.
         scales = map(_test_scale, (probing.smoothed(*by_row), self.column_squares))
         if pair := probing.mismatch(self.finite, self.finite_transposed, *scales):
@@ -114,11 +109,8 @@ class CalledRows(Called):
         count: int = probing.FINE_PROBES,
     ) -> tuple[Any, Any]:
         """Estimates of A**2 @ column_weight and row_weight @ A**2; None where the weight is."""
-        by_row, by_column = (
-            None if w is None else probing.smoothed(*probing.mean_squares(f, np.sqrt(w), count))
-            for f, w in ((self.finite, column_weight), (self.finite_transposed, row_weight))
-        )
-        return by_row, by_column
+        products = self.finite, self.finite_transposed
+        return probing.weighted_squares(*products, row_weight, column_weight, count)
 
     def maxima(self, row_scale: Array, column_scale: Array) -> tuple[Array, Array]:
         """The lengths of the scaled rows and columns, which stand in for their largest entries."""
@@ -126,7 +118,7 @@ class CalledRows(Called):
         return row_scale * np.sqrt(by_row), column_scale * np.sqrt(by_column)
 
     def some_rows(self, rows: np.ndarray) -> Operator:
-        return _SomeRows(self, rows)
+        return SomeRows(self, rows)
 
     def apply_normal(self, x: Array) -> Array:
         return self.apply_transposed(self.apply(x))
@@ -143,15 +135,14 @@ class CalledHessian(Called):
         if diagonal is not None:
             self.diagonal = _inputs.as_finite_vector(diagonal, n, "Q_diagonal", "variable").copy()
             _inputs.require_nonnegative(self.diagonal, "Q_diagonal")
-            least = size = self.diagonal / _DIAGONAL_ERROR
+            least = self.diagonal / _DIAGONAL_ERROR
         elif n <= probing.PROBES:
             columns = np.array([self.finite(unit) for unit in np.eye(n)])
             self.diagonal = least = np.maximum(columns.diagonal(), 0.0)
-            size = np.abs(columns).max(axis=1)
         else:
             squares, noise = probing.mean_squares(self.finite, np.ones(n))
             self.diagonal = probing.equilibrated_diagonal(self.finite, squares, noise)
-            least, size = np.zeros(n), probing.least_maxima(squares, n)
+            least = np.zeros(n)
         scale = _test_scale(self.diagonal)
         if pair := probing.mismatch(self.finite, self.finite, scale, scale):
             raise ValueError(
@@ -165,7 +156,7 @@ class CalledHessian(Called):
             if diagonal is not None:
                 _require_near(self.diagonal, j, entry)
             least[j] = max(least[j], entry)
-        self.set_bounds(*(np.maximum(size, least),) * 2, least)
+        self.set_bounds(least, least, least)
 
     def apply_transposed(self, y: Array) -> Array:
         return self.apply(y)

@@ -3,8 +3,6 @@
 import sys
 from typing import Any
 
-import numpy as np
-
 from ..._kernels import Matrix, Operator
 from ..scheme import BLOCK_WORK
 from .called import CalledRows
@@ -32,10 +30,7 @@ def rows_operator(value: Any, name: str) -> CalledRows | RowBlocks:
 
 
 def held_rows(value: Any) -> Matrix:
-    G = rows_operator(value, "G")
-    if isinstance(G, RowBlocks):
-        G.set_bounds(*G.maxima(np.ones(G.rows), np.ones(G.columns)), None)
-    return held(G)
+    return held(rows_operator(value, "G"))
 
 
 def held(operator: Operator) -> Matrix:

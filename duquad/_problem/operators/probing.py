@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -73,9 +74,18 @@ def smoothed(squares: Array, noise: float) -> Array:
     return result
 
 
-def least_maxima(squares: Array, length: int) -> Array:
-    """Lower bounds on the largest entries of rows of this length, from their `mean_squares`."""
-    return np.sqrt(squares / (OVERESTIMATE * max(length, 1)))
+def weighted_squares(
+    multiply: Product,
+    multiply_transposed: Product,
+    row_weight: Array | None,
+    column_weight: Array | None,
+    count: int,
+) -> tuple[Any, Any]:
+    by_row, by_column = (
+        None if weight is None else smoothed(*mean_squares(product, np.sqrt(weight), count))
+        for product, weight in ((multiply, column_weight), (multiply_transposed, row_weight))
+    )
+    return by_row, by_column
 
 
 def equilibrated_diagonal(multiply: Product, squares: Array, noise: float) -> Array:

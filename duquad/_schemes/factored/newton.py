@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from ..._hot_loops.schemes.factored import NewtonDescent, NewtonOutcome
 from ..._kernels import Instance
 from ..._linalg.kkt import KKTSystem
+from ..._problem import costs
 from ..._problem.options import Options
 from ..momentum import Momentum
 from .base import FactoredScheme, Iterations
@@ -18,8 +19,6 @@ _FAST_FALL = 0.02
 _ACCURACY = 0.1
 # Outer iterations at the last proximal weight after which only rounding is left.
 _IDLE_ITERATIONS = 30
-# Newton steps before the barrier takes over: in all, and for each of its own, which cost more.
-_FIRST_STEPS, _STEPS_PER_BARRIER_STEP = 30, 1.5
 # After a failure the first attempt is left out of 1, 2, 4, ... solves, up to this many.
 _LONGEST_REST = 16
 
@@ -88,14 +87,16 @@ class FirstNewton(AugmentedNewton):
     """
 
     def __init__(self, instance: Instance, options: Options, kkt: KKTSystem, method: str) -> None:
-        super().__init__(instance, options, kkt, method, _FIRST_STEPS)
+        super().__init__(instance, options, kkt, method, costs.FIRST_NEWTON_STEPS)
         self._rest = self._rest_left = 0
 
     def iterations(self, warm: bool) -> Iterations:
         if self._rest_left:
             self._rest_left, self._patience = self._rest_left - 1, 0
             return super().iterations(warm)
-        self._patience = min(_FIRST_STEPS, _STEPS_PER_BARRIER_STEP * self.kkt.barrier_steps)
+        self._patience = min(
+            costs.FIRST_NEWTON_STEPS, costs.NEWTON_STEPS_PER_BARRIER_STEP * self.kkt.barrier_steps
+        )
         longer_rest, self._rest = min(2 * self._rest or 1, _LONGEST_REST), 0
         return self._attempt(warm, longer_rest)
 

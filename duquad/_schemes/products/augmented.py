@@ -13,17 +13,15 @@ import numpy as np
 
 from ..._kernels import AugmentedDescent, Instance, Measures
 from ..._linalg import convexity, scaling
+from ..._problem import costs
 from ..._problem.options import Options
 from ..._problem.scheme import Unsuitable
 from ..._problem.types import Array
 from ..momentum import Momentum
-from .base import Fallback, ProductScheme, mirrored, pass_work, some_rows
+from .base import Fallback, ProductScheme, mirrored, some_rows
 from .row_penalties import RowPenalties
 from .screening import Screen
 
-# A factorization that costs no more than these passes over the data, and this, is used at once.
-_CHEAP_FACTOR_PASSES = 60
-_CHEAP_FACTOR_WORK = 500_000
 _SCALING_ROUNDS = 4
 # No variable's scaled curvature is more than this many times the median.
 _CURVATURE_SPREAD = 30.0
@@ -54,14 +52,13 @@ class AugmentedProducts(ProductScheme):
 
     def prepare(self) -> Iterator[None]:
         instance = self.instance
-        cheap = _CHEAP_FACTOR_PASSES * pass_work(instance) + _CHEAP_FACTOR_WORK
+        cheap = costs.cheap_factorization(instance)
         if self.fallback is not None and (yield from self.fallback.costs_at_most(cheap)):
             raise Unsuitable("a factorization is cheap")
         yield from convexity.require_convex(instance.Q)
-        yield from super().prepare()
-        kept = self.presolve.kept()
+        kept = np.ones(instance.p)
         self._curvature = np.maximum(instance.Q.diagonal(), 0.0)
-        self._is_box_only = not kept.any() and self._curvature.any()
+        self._is_box_only = not instance.G.entries and self._curvature.any()
         if self._is_box_only:
             variables, self._rows = (
                 scaling.typical_for_zeros(self._curvature) ** -0.5,
@@ -107,7 +104,7 @@ class AugmentedProducts(ProductScheme):
             self._row_curvature = scaling.column_squares(self._kernel.G, weight)
             self._weights_changed = False
             yield
-        self._kernel.start(self.presolve.lb, self.presolve.ub)
+        self._kernel.start()
         self._set_weights()
         self._momentum = Momentum()
 

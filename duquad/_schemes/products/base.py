@@ -1,4 +1,4 @@
-"""What the schemes that use products alone share: presolve, block sizes, rays, giving way."""
+"""What the schemes that use products alone share: block sizes, rays, giving way."""
 
 import math
 from collections.abc import Generator, Iterator
@@ -9,17 +9,14 @@ import numpy as np
 
 from ..._hot_loops.problem.inputs import transpose_csr
 from ..._kernels import Instance, Matrix, Measures
-from ..._linalg.background import Background
-from ..._problem import matrices
+from ..._linalg.background import in_background
+from ..._problem import costs, matrices
 from ..._problem.options import Options
 from ..._problem.scheme import BLOCK_WORK, QPScheme
 from ..._problem.types import Array
-from .presolve import Presolve
 
 # Rays are looked for whenever the work done has grown by this factor.
 _RAY_SPACING = 1.5
-_FIRST_REVIEW, _REVIEW_SPACING = 100.0, 1.4
-_FACTORIZATIONS_PER_SOLVE = 20
 
 
 class Fallback(Protocol):
@@ -38,20 +35,15 @@ class ProductScheme(QPScheme):
     def __init__(self, instance: Instance, options: Options, fallback: Fallback | None) -> None:
         super().__init__(instance, options)
         self.fallback = fallback
-        self.block = max(1, BLOCK_WORK // pass_work(instance))
-
-    def prepare(self) -> Iterator[None]:
-        self.presolve = Presolve(self.instance)
-        yield
+        self.block = max(1, BLOCK_WORK // costs.pass_work(instance))
 
     def start(self, warm: bool) -> None:
-        self._dual_ray = self.presolve.tighten()
+        self._dual_ray: Array | None = None
         self._primal_ray: Array | None = None
-        # A guess that is already optimal, or a conflict among the bounds, needs no step.
-        self.has_conflict = self._dual_ray is not None
-        self._check_first = warm or self.has_conflict
+        # A guess that is already optimal needs no step.
+        self._check_first = warm
         self._anchor: tuple[Array, Array] | None = None
-        self._next_anchor, self._next_review = 10.0, _FIRST_REVIEW
+        self._next_anchor, self._next_review = 10.0, costs.FIRST_REVIEW
         self._errors: list[tuple[int, float]] = []
         self._is_entrywise, self.pending = False, None
         self.begin(warm)
@@ -69,13 +61,13 @@ class ProductScheme(QPScheme):
             self._check_first, self.has_point = False, True
             return 0
         self._dual_ray = self._primal_ray = None
-        self.has_point = self.has_conflict = False
+        self.has_point = False
         if self.pending is not None:
             if next(self.pending, True):
                 self.pending = None
             return 0
         if self.fallback is not None and self.inner >= self._next_review:
-            self._next_review = _REVIEW_SPACING * self.inner
+            self._next_review = costs.REVIEW_SPACING * self.inner
             self.pending = self._review(self.fallback)
             return 0
         steps = self.iterate(limit)
@@ -84,7 +76,6 @@ class ProductScheme(QPScheme):
             self.has_point = True
             if self.inner >= self._next_anchor:
                 self._note_rays()
-            self.presolve.restore_multipliers()
         return steps
 
     def assess(self) -> tuple[float, Measures]:
@@ -98,8 +89,8 @@ class ProductScheme(QPScheme):
         return error, measures
 
     def _review(self, fallback: Fallback) -> Iterator[None]:
-        work = self._steps_to_go() * pass_work(self.instance)
-        self.stalled = yield from fallback.costs_at_most(work / _FACTORIZATIONS_PER_SOLVE)
+        work = self._steps_to_go() * costs.pass_work(self.instance)
+        self.stalled = yield from fallback.costs_at_most(work / costs.FACTORIZATIONS_PER_SOLVE)
 
     def _steps_to_go(self) -> float:
         """Extrapolated from the fall of the error over the second half of the run so far."""
@@ -115,7 +106,7 @@ class ProductScheme(QPScheme):
         if self._anchor is not None:
             old_x, old_y = self._anchor
             self._primal_ray = np.subtract(x, old_x, out=old_x)
-            self._dual_ray = self.presolve.complete_ray(np.subtract(y, old_y, out=old_y))
+            self._dual_ray = np.subtract(y, old_y, out=old_y)
         self._anchor, self._next_anchor = (x, y), _RAY_SPACING * self.inner
 
     def dual_ray(self) -> Array | None:
@@ -123,11 +114,6 @@ class ProductScheme(QPScheme):
 
     def primal_ray(self) -> Array | None:
         return self._primal_ray
-
-
-def pass_work(instance: Instance) -> int:
-    """Multiply-adds in Qx, Gx and G'y, with the vector operations that go with them."""
-    return instance.Q.entries + 2 * instance.G.entries + 10 * (instance.n + instance.p) + 100
 
 
 def some_rows(G: Matrix, rows: np.ndarray) -> Matrix:
@@ -149,4 +135,6 @@ def mirrored(G: Matrix) -> Generator[None, None, Matrix | None]:
     """`transposed`, with pauses. A dense G needs none, and an operator has none."""
     if not G.is_sparse or G.operator is not None:
         return None
-    return (yield from Background().run(partial(transposed, G), G.entries > 1_000_000))
+    if G.entries < costs.LARGE_ENTRIES:
+        return transposed(G)
+    return (yield from in_background(partial(transposed, G)))

@@ -6,15 +6,13 @@ from collections.abc import Iterator
 from ..._kernels import InexactAscent, Instance
 from ..._linalg import convexity
 from ..._linalg.scaling import ones_for_zeros, row_squares
+from ..._problem import costs
 from ..._problem.options import Options
 from ..._problem.scheme import Unsuitable
 from .base import Fallback, ProductScheme, mirrored
 
 # The inner error allowed, as a part of the last dual step.
 _ACCURACY = 0.4
-# Beyond this condition of the scaled Q an inner solve takes so many steps that adding the penalty
-# to it, as ALM does, is several times quicker.
-_EASY_CONDITION = 10.0
 
 
 class InexactDual(ProductScheme):
@@ -29,22 +27,21 @@ class InexactDual(ProductScheme):
         instance = self.instance
         least, largest = yield from convexity.require_strictly_convex(instance.Q)
         options = self.options
-        if options.factorize and options.delta is None and largest > _EASY_CONDITION * least:
+        if options.factorize and options.delta is None and largest > costs.EASY_CONDITION * least:
             raise Unsuitable("the inner problem is ill-conditioned")
-        yield from super().prepare()
         transposed = yield from mirrored(instance.G)
-        diagonal, kept = instance.Q.diagonal(), self.presolve.kept()
+        diagonal = instance.Q.diagonal()
         # diag(G Q⁻¹ G'), with Q's diagonal standing in for Q.
         response = row_squares(instance.G, 1.0 / diagonal)
         # Lanczos's estimate lies below the true norm.
         largest *= 1.0 if least == largest else 1.02
         self._kernel = InexactAscent(
-            instance, transposed, kept / ones_for_zeros(response),
+            instance, transposed, 1.0 / ones_for_zeros(response),
             largest * diagonal, largest / least, self._accelerated,
         )  # fmt: skip
 
     def begin(self, warm: bool) -> None:
-        self._kernel.start(self.presolve.lb, self.presolve.ub)
+        self._kernel.start()
         self._accuracy = _ACCURACY
         self._outer = 0
         self._shortest, self._shortest_at = math.inf, 0

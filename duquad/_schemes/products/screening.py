@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._kernels import Instance
+from ..._problem.costs import pass_work
 from ..._problem.types import Array
-from .base import pass_work
 
 # Below this work for a pass, building the smaller matrices costs more than it saves.
 _WORTHWHILE_WORK = 300_000

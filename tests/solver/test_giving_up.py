@@ -1,0 +1,81 @@
+"""A solve that cannot succeed ends soon, says why, and leaves no work running."""
+
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+import random_qps
+from scipy import sparse
+
+from duquad import QP, diagnose, solve
+from duquad._problem.result import ROUNDED_AWAY
+
+DEAR_FACTOR = """
+import numpy as np
+from scipy import sparse
+from duquad import QP, solve
+G = sparse.random_array((6000, 6000), density=1e-3, random_state=np.random.default_rng(0))
+qp = QP(sparse.eye_array(6000), np.ones(6000), G, lower=-1, upper=1)
+status = solve(qp, factorize=True, time_limit=0.3).status
+"""
+
+
+def test_a_program_exits_cleanly_after_a_time_limit():
+    done = subprocess.run(
+        [sys.executable, "-c", DEAR_FACTOR + "print(status)"], capture_output=True
+    )
+    assert (done.returncode, done.stdout.strip(), done.stderr) == (0, b"time_limit", b"")
+
+
+def test_work_that_is_given_up_is_cancelled():
+    names = {}
+    exec(DEAR_FACTOR, names)
+    assert names["status"] == "time_limit"
+    assert not [thread for thread in threading.enumerate() if "duquad" in thread.name]
+
+
+def test_a_tolerance_below_rounding_is_named():
+    rng = np.random.default_rng(0)
+    G = sparse.random_array((150, 400), density=0.05, random_state=0) + sparse.eye_array(150, 400)
+    x = 1e8 * rng.random(400)
+    qp = QP(sparse.eye_array(400), -x, G, lower=G @ x / 2, upper=G @ x / 2, lb=0)
+    result = solve(qp, eps=1e-12, eps_rel=0)
+    assert result.status == "numerical_error" and "Rounding in terms" in result.message
+    assert result.inner_iterations < 1000 and not result.method.endswith("products")
+    np.testing.assert_allclose(G @ result.x, G @ x / 2, rtol=1e-9)
+
+
+def test_rounding_in_the_units_given_is_named():
+    rng = np.random.default_rng(0)
+    G = 1e15 * rng.standard_normal((5, 12))
+    qp = QP(np.eye(12), rng.standard_normal(12), G, lower=0, upper=0)
+    result = solve(qp)
+    assert (result.status, result.message) == ("numerical_error", ROUNDED_AWAY)
+    np.testing.assert_allclose(result.x, np.linalg.pinv(G) @ G @ qp.q - qp.q, atol=1e-6)
+
+
+def least_variance(decimals, lb):
+    rng = np.random.default_rng(0)
+    returns = 0.01 * rng.standard_normal((60, 100)) + 0.01 * rng.standard_normal((60, 1))
+    covariance = 252 * np.cov(returns.T)
+    stored = covariance if decimals is None else covariance.round(decimals)
+    return QP(stored, None, np.ones(100), lower=1, upper=1, lb=lb)
+
+
+@pytest.mark.parametrize("factorize", ["auto", True, False])
+def test_a_rounded_covariance_is_solved_or_refused(factorize):
+    exact = solve(least_variance(None, 0))
+    result = solve(least_variance(6, 0), factorize=factorize)
+    assert result.success and result.objective == pytest.approx(exact.objective, rel=1e-3)
+    with pytest.raises(ValueError, match="slightly indefinite"):
+        solve(least_variance(6, -np.inf), factorize=factorize)
+    with pytest.raises(ValueError, match="has a negative eigenvalue"):
+        solve(least_variance(3, 0), factorize=factorize)
+
+
+def test_the_relaxed_problem_has_a_solution():
+    for seed in range(20):
+        qp = QP(**random_qps.infeasible(seed, spread=seed % 4, size=12))
+        assert solve(diagnose(qp).relaxed).success, seed

@@ -1,0 +1,168 @@
+"""The same problem in other units, or with bounds that never bind, gets the same answer."""
+
+import numpy as np
+import pytest
+import random_qps
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from duquad import ALM, QP, solve, solve_batch
+from duquad._problem.result import ROUNDED_AWAY
+from profiling.solver.check import broken_promises
+
+SEEDS = 24
+ROUTES = {
+    "default": {},
+    "barrier": {"method": "alm", "factorize": True},
+    "no presolve": {"method": "falm", "factorize": True, "presolve": False},
+    "average": {"iterate": "average"},
+    "products": {"factorize": False, "max_outer": 400},
+}
+every_route = pytest.mark.parametrize("route", ROUTES)
+
+
+def dense(data):
+    return data | {name: sparse.csr_array(data[name]).toarray() for name in "QG"}
+
+
+def drawn_units(data, seed):
+    """In turn: one unit for all variables, one for each, and one for each of three groups."""
+    rng, n, p = np.random.default_rng([seed, 2]), data["q"].size, len(data["lower"])
+    groups, decades = [(1, 8), (n + p, 5), (3, 7)][seed % 3]
+    draws = [10 ** rng.uniform(-decades, decades, groups) for _ in range(2)]
+    return rng.choice(draws[0], n), rng.choice(draws[1], p), 10 ** rng.uniform(-decades, decades)
+
+
+def restated(data, column, row, cost):
+    """With x = column * u, each row times `row`, and the objective times `cost`."""
+    return {
+        "Q": cost * data["Q"] * np.outer(column, column),
+        "q": cost * column * data["q"],
+        "G": row[:, None] * data["G"] * column,
+        **{name: row * data[name] for name in ("g", "lower", "upper") if name in data},
+        **{name: data[name] / column for name in ("lb", "ub")},
+    }
+
+
+def problems(count=SEEDS):
+    """Each with its optimum, less the constant, and other units."""
+    for seed in range(count):
+        data = dense(random_qps.solvable(seed, definite=seed % 2, size=12)) | {"constant": 0.0}
+        if (optimum := random_qps.peer_objective(QP(**data))) is not None:
+            yield data, optimum, drawn_units(data, seed)
+
+
+def assert_optimal(data, x, optimum):
+    rows = data["G"] @ x + data["g"]
+    assert np.abs(rows - np.clip(rows, data["lower"], data["upper"])).max(initial=0) < 1e-4
+    assert x @ data["Q"] @ x / 2 + data["q"] @ x == pytest.approx(optimum, rel=1e-4, abs=1e-4)
+
+
+@every_route
+def test_the_optimum_stays(route):
+    statuses = []
+    for data, optimum, units in problems():
+        qp = QP(**restated(data, *units))
+        result = solve(qp, **ROUTES[route])
+        statuses.append(result.status)
+        if result.success:
+            assert not broken_promises(qp, result, 1e-6, 1e-6)
+        if result.success or result.message == ROUNDED_AWAY:
+            assert_optimal(data, units[0] * result.x, optimum)
+        else:
+            assert (route, result.status) == ("products", "max_iterations")
+    assert statuses.count("solved") >= 0.9 * len(statuses) > SEEDS / 2
+
+
+def test_operators():
+    solved = 0
+    for data, optimum, units in problems(12):
+        other = restated(data, *units)
+        if len(other["g"]):
+            matrices = {name: aslinearoperator(other[name]) for name in "QG"}
+            result = solve(QP(**other | matrices), max_outer=400)
+            if result.success:
+                solved += 1
+                assert_optimal(data, units[0] * result.x, optimum)
+    assert solved >= 7
+
+
+def test_batches():
+    for data, _, units in problems(10):
+        costs = data["q"] + np.outer([0, 1, -2], data["Q"].sum(axis=1))
+        batch = solve_batch(QP(**restated(data, *units)), q=units[2] * units[0] * costs)
+        assert batch.success.all()
+        for q, x in zip(costs, batch.x, strict=True):
+            changed = data | {"q": q}
+            assert_optimal(changed, units[0] * x, random_qps.peer_objective(QP(**changed)))
+
+
+@pytest.mark.parametrize("factorize", ["auto", True, False])
+def test_an_update_to_another_size(factorize):
+    """The vectors of an LP may be scaled alone, and its solution follows."""
+    G, cost = np.array([[1.0, 1, 1], [1, -1, 0]]), np.array([2.0, 5, 3])
+    solver = ALM(QP(None, cost, G, lower=[3, -1], upper=[np.inf, 1], lb=0), factorize=factorize)
+    for size, price in [(1, 1), (1e-9, 1), (1e-9, 1e-9), (1e6, 1e-9), (1, 1e7), (1, 1)]:
+        solver.update(q=price * cost, lower=[3 * size, -size], upper=[np.inf, size])
+        result = solver.solve()
+        assert result.success
+        np.testing.assert_allclose(result.x / size, [1, 0, 2], atol=1e-4)
+
+
+@every_route
+def test_the_proofs_stay(route):
+    allowed = {"max_iterations"} if route == "products" else set()
+    for seed in range(SEEDS // 2):
+        for status, data in (
+            ("infeasible", dense(random_qps.infeasible(seed, definite=seed % 2, size=12))),
+            ("unbounded", random_qps.unbounded(seed, size=12)),
+        ):
+            result = solve(QP(**restated(data, *drawn_units(data, seed))), **ROUTES[route])
+            assert result.status in {status} | allowed, seed
+
+
+@pytest.mark.parametrize("factorize", ["auto", True, False])
+def test_an_indefinite_q_is_refused_in_any_units(factorize):
+    for seed in range(9):
+        for Q in ([[1, 0, 0], [0, 1, 1.1], [0, 1.1, 1]], np.diag([1, 1, -0.1])):
+            data = {"Q": np.array(Q), "q": np.ones(3), "G": np.ones((1, 3))}
+            data |= {"lower": np.ones(1), "upper": np.ones(1), "lb": -np.ones(3), "ub": np.ones(3)}
+            with pytest.raises(ValueError, match="not convex"):
+                solve(QP(**restated(data, *drawn_units(data, seed))), factorize=factorize)
+
+
+def test_the_units_move_with_those_given():
+    for data, _, (column, row, cost) in problems():
+        first, second = QP(**data).units, QP(**restated(data, column, row, cost)).units
+        assert (np.frexp(np.r_[second.x, second.rows, second.objective])[0] == 0.5).all()
+        if data["G"].all() and data["G"].size > 1 and data["q"].all():
+            assert np.abs(np.log2(second.x * column / first.x)).max() <= 6
+            assert abs(np.log2(second.objective / cost / first.objective)) <= 6
+
+
+@pytest.mark.parametrize("factorize", [True, False])
+@pytest.mark.parametrize("far", [1e8, 1e12, 1e18])
+def test_a_far_bound_changes_nothing(factorize, far):
+    for data, _, _ in problems(8):
+        closed = {name: data[name].clip(-far, far) for name in ("lower", "upper", "lb", "ub")}
+        options = {"method": "alm", "factorize": factorize, "max_outer": 400}
+        usual, result = solve(QP(**data), **options), solve(QP(**data | closed), **options)
+        assert result.status == usual.status
+        assert result.objective == pytest.approx(usual.objective, rel=1e-5, abs=1e-5)
+        assert result.inner_iterations <= 2 * usual.inner_iterations + 10
+
+
+@every_route
+def test_a_far_bound_that_binds_is_kept(route):
+    G = [[1, -1, 0], [0, 1, 1]]
+    qp = QP(None, [-1, 0, 1], G, lower=[-1, 1], upper=[1, np.inf], lb=0, ub=[np.inf, 1e9, 1])
+    result = solve(qp, **ROUTES[route])
+    assert result.success and result.objective == pytest.approx(-1e9, rel=1e-5)
+
+
+@every_route
+def test_no_relative_tolerance_keeps_eps_absolute(route):
+    qp = QP(np.diag([1.0, 2, 4]), [-3e3, -2e3, 1e3], [[1, 1, 1]], upper=1e3, lb=-1e3)
+    result = solve(qp, eps=1e-4, eps_rel=0, **ROUTES[route])
+    assert result.success and not broken_promises(qp, result, 1e-4, 0)
+    assert max(result.primal_residual, result.dual_residual, result.gap) <= 1e-4
