@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from ._convex import ConvexProblem
-from ._convex.functions.calls import NotConvex
-from ._convex.functions.differences import differences
+from ._convex.functions.calls import Estimated, NotConvex
+from ._convex.functions.differences import Differences
 from ._convex.functions.scipy_rows import CONVEX, NEAR, Constraints, wrong_bends
 from ._problem import inputs as _inputs
 from ._problem.options import Options
@@ -77,19 +77,25 @@ def minimize(
     _inputs.require_finite(start, "x0")
     box = _box(bounds, start.size)
     start = box.project(start)
-    objective = _Objective(fun, jac, args if isinstance(args, tuple) else (args,), box)
+    objective = _Objective(fun, jac, args if isinstance(args, tuple) else (args,))
     if np.isnan(objective.values(start.copy())[0]):
         raise ValueError("fun is NaN at x0; start where it is defined")
     if next(wrong_bends(objective.values, CONVEX, start, box, NEAR), None) is not None:
         raise ValueError("fun bends downwards near x0, so the problem is not convex")
     rows = Constraints(constraints, start, box)
+    gradient: Any = objective.gradient
+    if not (callable(jac) or jac is True):
+        at = Differences(objective.values, box).at
+        gradient = Estimated(
+            lambda x: at(x).jacobian[0].copy(), lambda x: at(x).errors[0], lambda x: at(x).noise[0]
+        )
     second: dict[str, Any] = {}
     if callable(hess):
         second["hessian"] = objective.counted(hess, "nhev")
     elif callable(hessp):
         second["hessian_product"] = objective.counted(hessp, "nhev")
     problem = ConvexProblem(
-        objective.value, objective.gradient, n=start.size, U=box, sigma_f=sigma_f,
+        objective.value, gradient, n=start.size, U=box, sigma_f=sigma_f,
         **second, **rows.arguments(bool(second)),
     )  # fmt: skip
     try:
@@ -103,7 +109,7 @@ def minimize(
     return OptimizeResult(
         x=result.x,
         fun=result.objective,
-        jac=objective.gradient(result.x.copy()),
+        jac=gradient(result.x.copy()),
         success=result.success,
         status=_CODES[result.status],
         message=result.message,
@@ -116,11 +122,11 @@ def minimize(
 
 
 class _Objective:
-    """Counts the calls, and supplies the gradient in whichever way it is to be had."""
+    """Counts the calls, and supplies a gradient that was given in either way."""
 
-    def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple, box: Box) -> None:
+    def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple) -> None:
         self.calls: Counter[str] = Counter()
-        self._args, self._box, self._is_paired = args, box, jac is True
+        self._args, self._is_paired = args, jac is True
         self._fun = self.counted(fun, "nfev")
         self._jac = self.counted(jac, "njev") if callable(jac) else None
         # The last point at which the gradient was found, and the gradient.
@@ -150,10 +156,8 @@ class _Objective:
 
     def gradient(self, x: Array) -> Any:
         if self._last is None or not np.array_equal(x, self._last[0]):
-            if self._is_paired:
+            if self._jac is None:
                 self.value(x)
-            elif self._jac is None:
-                self._last = x, differences(self.values, x, self._box)[0]
             else:
                 self._last = x, np.array(self._jac(x.copy()))
         assert self._last is not None

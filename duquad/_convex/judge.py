@@ -1,6 +1,7 @@
 """What `solved` means in the tuned variant."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,14 +11,18 @@ from .._problem.types import Array
 from ..sets import Box
 from .functions.calls import NotFinite
 from .functions.sample import Rows, Sample, largest_entries
+from .units import Units, response
 
 # z is normal to U where a gradient step of this length, relative to x, lands. A shorter step
 # would lose z to rounding.
 _NORMAL_STEP = 0.01
-# No variable's unit is below this part of the objective's: its gradient may be all rounding.
-_LEAST_UNIT = 1e-6
+# Units take a gradient or two, so those of one point may refuse this many more.
+_UNIT_USES = 5
 # A move of x this small is a few hundred roundings.
 _JITTER = 1e-13
+# A probe looks for slopes this many times as large as a residual needs.
+_ROOM = 4.0
+_TINY = 1e-300
 
 
 class Judge:
@@ -28,9 +33,8 @@ class Judge:
         self._eps, self._eps_rel = eps, eps_rel
         n, U = rows.functions.n, rows.functions.set
         self._box = (np.full(n, U.lb), np.full(n, U.ub)) if type(U) is Box else None
-        # The largest that each entry of f's gradient has been: the size of the objective's data.
-        self._peaks = np.zeros(n)
-        self._has_probed = False
+        self._units: Units | None = None
+        self._uses = 0
 
     def measure(self, sample: Sample, y: Array) -> tuple[Measures, Array]:
         """The measures, and z. The other methods speak of the point that was measured last."""
@@ -39,7 +43,7 @@ class Judge:
         total = gradient + pull
         z, gap = self._normal(x, total)
         self.violations, violation, slack, row_gap = row_residuals(values, y, rows.low, rows.high)
-        residual, slope, size, terms = variable_residuals(x, gradient, pull, z, self._peaks)
+        residual, slope, size, terms = variable_residuals(x, gradient, pull, z)
         if functions.sigma_f:
             bound, _ = functions.dual_bound(x, objective + slack, total)
             gap = abs(objective - bound)
@@ -78,68 +82,74 @@ class Judge:
         is_final = is_final and bool(self._eps_rel) and error < math.inf
         if not (error <= 1.0 or is_final):
             return error
-        noise = self._noise() if is_final else None
-        error = self._entrywise(measures, noise)
-        if error > 1.0 and not self._has_probed and self._peaks.min() < 1.0:
-            self._probe_units()
-            error = self._entrywise(measures, noise)
-        return error
+        sample, y = self._sample, self._y
+        terms = np.abs(sample.gradient) + np.abs(self._z)
+        residual = np.abs(sample.gradient + sample.pull(y) + self._z)
+        if y.size:
+            terms += np.maximum(np.abs(y) @ abs(sample.jacobian), np.abs(sample.pull(y)))
+        units, self._uses = self._units, self._uses + 1
+        if units is not None and not is_final:
+            error = self._entrywise(measures, units, residual, terms, False)
+            if self._uses <= _UNIT_USES if error > 1.0 else units.holds_at(sample.x):
+                return error
+        if not is_final and (residual <= self._eps_rel * terms).all():
+            error = self._entrywise(
+                measures, Units(sample, y, terms, False), residual, terms, False
+            )
+            if error <= 1.0:
+                return error
+        units = self._units = Units(sample, y, terms, True)
+        self._uses = 0
+        if is_final:
+            residual = np.maximum(residual - self._noise(units), 0.0)
+        if self._eps:
+            wanted = np.maximum(residual - self._eps_rel * terms, 0.0) / self._eps
+            units.extend_to(_ROOM * wanted)
+        return self._entrywise(measures, units, residual, terms, is_final)
 
-    def _entrywise(self, measures: Measures, noise: Array | None) -> float:
-        sample, y, z = self._sample, self._y, self._z
+    def _entrywise(
+        self, measures: Measures, units: Units, residual: Array, terms: Array, is_final: bool
+    ) -> float:
+        sample, y = self._sample, self._y
         eps, eps_rel, size = self._eps, self._eps_rel, np.abs(sample.x)
-        unit = min(max_norm(self._peaks), 1.0) or 1.0
-        units, terms = self._peaks, np.abs(sample.gradient) + np.abs(z)
-        residual, gap = np.abs(sample.gradient + sample.pull(y) + z), measures.gap
-        if noise is not None:
-            residual = np.maximum(residual - noise, 0.0)
-            gap -= 0.0 if self._functions.sigma_f else float(noise @ size)
+        gap, least_gap = measures.gap, eps * min(units.objective, 1.0)
+        if is_final:
+            gap -= self._rounding_in_gap(residual)
+        allowed = eps * np.minimum(units.slopes, 1.0) + eps_rel * terms
         errors = [
-            gap / (eps * unit + eps_rel * measures.gap_scale),
-            max_norm(residual) / (eps * unit + eps_rel * measures.dual_scale),
+            gap / (least_gap + eps_rel * measures.gap_scale + _TINY),
+            max_norm(residual) / (eps + eps_rel * measures.dual_scale + _TINY),
+            max_norm(residual / (allowed + _TINY)),
         ]
         if y.size:
             sizes = abs(sample.jacobian)
-            row_units, row_terms = largest_entries(sizes, 1), sizes @ size
+            row_units = np.minimum(largest_entries(sizes, 1), sizes @ units.lengths)
             row_units = np.where(row_units > 0.0, np.minimum(row_units, 1.0), 1.0)
+            row_terms = sizes @ size
             allowed = eps * row_units + eps_rel * np.minimum(row_terms, measures.primal_scale)
-            if noise is not None:
-                allowed += _JITTER * row_terms
+            if is_final:
+                allowed += _JITTER * row_terms + sample.noise[1]
             # A multiplier on a row that is clearly slack must not balance the gradient.
             distances = np.abs(sample.values - self._rows.bounds_under(y))
-            slack = distances * (np.abs(y) * distances > eps * unit)
-            errors.append(float((np.maximum(self.violations, slack) / allowed).max()))
-            terms += np.maximum(np.abs(y) @ sizes, np.abs(sample.pull(y)))
-            units = np.where(units > 0.0, units, unit * largest_entries(sizes, 0))
-        units = np.where(units > 0.0, np.minimum(np.maximum(units, _LEAST_UNIT * unit), unit), unit)
-        return max(*errors, float((residual / (eps * units + eps_rel * terms)).max()))
+            slack = distances * (np.abs(y) * distances > least_gap)
+            errors.append(max_norm(np.maximum(self.violations, slack) / (allowed + _TINY)))
+        return max(errors)
 
-    def _moved(self, lengths: Array | float) -> Sample:
-        """A point of U near the last, with each variable moved up or down."""
-        x, functions = self._sample.x, self._functions
-        move = lengths * np.sin(1.0 + np.arange(x.size) ** 2)
-        ahead, behind = functions.project(x + move), functions.project(x - move)
-        if self._box is not None:
-            ahead = np.where(np.abs(ahead - x) >= np.abs(behind - x), ahead, behind)
-        # Halfway keeps clear of U's boundary, where a gradient may be infinite.
-        return Sample(self._rows, functions.project(0.5 * (x + ahead)))
-
-    def _probe_units(self) -> None:
-        """Near a solution every gradient is small. One further off shows the objective's units."""
-        self._has_probed = True
-        try:
-            np.maximum(self._peaks, np.abs(self._moved(2.0).gradient), out=self._peaks)
-        except NotFinite:
-            return
-
-    def _noise(self) -> Array:
+    def _noise(self, units: Units) -> Array:
         """How far rounding moves the Lagrangian's gradient. The jump at a kink is too large."""
         sample, y = self._sample, self._y
-        noise, total = np.zeros(sample.x.size), sample.gradient + sample.pull(y)
-        try:
+        noise = np.zeros(sample.x.size)
+        with suppress(NotFinite):
             for sign in (1.0, -1.0):
-                near = self._moved(sign * _JITTER * (1.0 + np.abs(sample.x)))
-                noise += np.abs(near.gradient + near.pull(y) - total)
-        except NotFinite:
-            return noise
-        return np.minimum(noise, self._eps_rel * self._peaks)
+                noise += np.abs(response(sample, y, sign * _JITTER * units.lengths)[1])
+        noise = np.minimum(noise, self._eps_rel * (units.slopes + units.curvature))
+        return noise + self._functions.slope_errors(sample.x, y)
+
+    def _rounding_in_gap(self, residual: Array) -> float:
+        """From the part of each residual that is left after its noise."""
+        sample, y, functions = self._sample, self._y, self._functions
+        noise = np.abs(sample.gradient + sample.pull(y) + self._z) - residual
+        of_rows = float(np.abs(y) @ sample.noise[1])
+        if functions.sigma_f:
+            return of_rows + float(noise @ noise) / (2 * functions.sigma_f)
+        return of_rows + float(noise @ np.abs(sample.x))

@@ -39,6 +39,18 @@ class Counted(NamedTuple):
         return self.function(x)
 
 
+class Estimated(NamedTuple):
+    """A gradient or a Jacobian from differences. Each field is a function of x."""
+
+    function: Callable[[Array], Any]
+    # How far each entry may be off, and each of the values that were differenced.
+    errors: Callable[[Array], Any]
+    noise: Callable[[Array], Any]
+
+    def __call__(self, x: Array) -> Any:
+        return self.function(x)
+
+
 class NotFinite(Exception):
     """A value is NaN or infinite."""
 
@@ -132,6 +144,7 @@ class Functions:
         # The rows of g. Those of G come after them.
         self.p = problem.p - (0 if problem.G is None else problem.G.shape[0])
         self.has_hessian = problem._has_hessian
+        self.has_differences = Estimated in (type(problem.gradient), type(problem.jacobian))
         U = problem.U
         assert U is not None
         self.set = U if isinstance(U, SimpleSet) else SimpleSet()
@@ -157,6 +170,19 @@ class Functions:
         if self.problem.g is None:
             return np.zeros(0)
         return _checked(self.problem.g(x.copy()), self.p, "g(x)", "constraint")
+
+    def objective_noise(self, x: Array) -> float:
+        """Zero unless differences have measured it."""
+        gradient = self.problem.gradient
+        return float(gradient.noise(x)) if type(gradient) is Estimated else 0.0
+
+    def slope_errors(self, x: Array, y: Array) -> Array:
+        """What differences may have put into the Lagrangian's gradient."""
+        gradient, jacobian = self.problem.gradient, self.problem.jacobian
+        errors = gradient.errors(x) if type(gradient) is Estimated else np.zeros(self.n)
+        if type(jacobian) is Estimated and y[: self.p].any():
+            errors = errors + np.abs(y[: self.p]) @ jacobian.errors(x)
+        return errors
 
     def pull(self, x: Array, y: Array) -> Array:
         """The Jacobian's transpose times y."""

@@ -8,7 +8,7 @@ from scipy import sparse
 from ..._hot_loops.convex.steps import row_compliance
 from ..._problem import matrices
 from ..._problem.types import AnyMatrix, Array
-from .calls import MOST_PROBED_ROWS, Functions
+from .calls import MOST_PROBED_ROWS, Estimated, Functions
 
 # A sparse matrix with fewer cells than this, or fuller than this, is quicker as a dense one.
 _DENSE_CELLS, _DENSE_SHARE = 40_000, 0.2
@@ -65,6 +65,13 @@ class Rows:
     def signed(self, y: Array) -> Array:
         return np.minimum(np.maximum(y, self.least), self.most)
 
+    def noise(self, x: Array) -> Array:
+        """In the values. Zero unless differences have measured it."""
+        noise, jacobian = np.zeros(self.low.size), self.functions.problem.jacobian
+        if type(jacobian) is Estimated:
+            noise[: self.functions.p] = jacobian.noise(x)
+        return noise
+
     def bounds_under(self, y: Array) -> Array:
         """The bound on which each multiplier presses, or zero."""
         return np.where(y > 0.0, self.high, np.where(y < 0.0, self.low, 0.0))
@@ -78,6 +85,8 @@ class Sample:
     values: Array
     jacobian: AnyMatrix
     transposed: AnyMatrix
+    # In the objective and in the rows' values, where differences have measured it.
+    noise: tuple[float, Array]
 
     def __init__(self, rows: Rows, x: Array) -> None:
         self.rows, self.x = rows, x
@@ -114,6 +123,9 @@ class Sample:
         else:
             curved = sparse.csr_array((functions.p, functions.n))
         return stacked(curved, G) if G.shape[0] else curved
+
+    def _noise(self) -> tuple[float, Array]:
+        return self.rows.functions.objective_noise(self.x), self.rows.noise(self.x)
 
     def _transposed(self) -> AnyMatrix:
         return self.jacobian.T

@@ -13,8 +13,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from ..._problem import inputs as _inputs
 from ..._problem.types import AnyMatrix, Array
 from ...sets import Box
-from .calls import Counted
-from .differences import differences
+from .calls import Counted, Estimated
+from .differences import Differences
 from .sample import stacked
 
 # A second difference above this part of a function's terms is a bend, not rounding.
@@ -78,6 +78,7 @@ class Constraint:
                 f"{name} must be a LinearConstraint, a NonlinearConstraint or a dictionary, "
                 f"not {type(given).__name__}"
             )
+        self.differences = None if callable(self._jac) else Differences(self.values, box)
         values = self.values(x0.copy())
         if np.isnan(values).any():
             raise ValueError(f"{name} is NaN at x0; start where it is defined")
@@ -100,8 +101,8 @@ class Constraint:
         return _inputs.as_floats(self._fun(x, *self._args), self.name).ravel()
 
     def _jacobian(self, x: Array) -> AnyMatrix:
-        if not callable(self._jac):
-            return differences(self.values, x, self._box)
+        if self.differences is not None:
+            return self.differences.at(x).jacobian
         given = self._jac(x, *self._args)
         name = f"the Jacobian of {self.name}"
         J = (
@@ -182,6 +183,16 @@ class Constraint:
             else sparse.diags_array(self._signs) @ J
         )
 
+    def g_errors(self, x: Array) -> AnyMatrix:
+        if self.differences is None:
+            return sparse.csr_array((self.curved.size, x.size))
+        return self.differences.at(x).errors[self.curved]
+
+    def g_noise(self, x: Array) -> Array:
+        if self.differences is None:
+            return np.zeros(self.curved.size)
+        return self.differences.at(x).noise[self.curved]
+
     def multipliers(self, curved: Array, linear: Array | float) -> Array:
         """Of its own rows, positive at an upper bound."""
         v = np.zeros(self.size)
@@ -212,6 +223,12 @@ class Constraints:
             arguments["jacobian"] = lambda x: reduce(
                 stacked, [part.g_jacobian(x.copy()) for part in curved]
             )
+            if any(part.differences for part in curved):
+                arguments["jacobian"] = Estimated(
+                    arguments["jacobian"],
+                    lambda x: reduce(stacked, [part.g_errors(x) for part in curved]),
+                    lambda x: np.concatenate([part.g_noise(x) for part in curved]),
+                )
             if has_hessian and all(part.hessian for part in curved):
                 arguments["g_hessian"] = partial(_g_hessian, curved)
         if linear:

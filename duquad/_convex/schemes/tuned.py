@@ -1,6 +1,7 @@
 """What the tuned schemes share: the inner solver, and a judged point after each of its steps."""
 
 import math
+from collections.abc import Iterator
 from time import perf_counter
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from ..._kernels import Measures
 from ..._problem.options import Options
 from ..._problem.scheme import Scheme
 from ..._problem.types import Array
-from ..functions.calls import NotFinite
+from ..functions.calls import Functions, NotFinite
 from ..functions.sample import Sample
 from ..instance import ConvexInstance
 from ..judge import Judge
@@ -24,12 +25,16 @@ from .conflict import conflict_of_tangents
 _IDLE_STEPS = 20
 # It is also learned anew after this many searches in a row have failed.
 _FAILURES = 2
+# With differences, their noise is allowed for after this many steps in a row within it.
+_BLURRED = 4
 # A solve that has been slow all along gets this part of its steps on top.
 _IDLE_SHARE = 0.1
 # Beyond this, x or the multipliers are running away and no proof has come of them.
 RUNAWAY = 1e60
 # A violation that has not halved between two of these step counts is taken to be stuck.
 _FIRST_LOOK, _LOOK_GROWTH = 50, 4
+# The lengths of the moves off an edge, as parts of x or of one.
+_WAYS_INSIDE = (1.0, 1e-3, 1e-6, 1e-12)
 _JUST_UNSOLVED = math.nextafter(1.0, 2.0)
 
 
@@ -54,8 +59,8 @@ class Tuned(Scheme):
         self._descent = Descent(instance.rows, options)
 
     def start(self, warm: bool) -> None:
-        self._has_begun, self._is_warm = False, warm
-        self._idle = self._failures = 0
+        self._has_begun = False
+        self._idle = self._failures = self._blurred = 0
         self._least_error, self._has_restarted = math.inf, False
         self._next_look, self._violation_then = _FIRST_LOOK, math.inf
         self._best: _Standing | None = None
@@ -69,7 +74,8 @@ class Tuned(Scheme):
             with np.errstate(all="ignore"):
                 outer = self._iterate() if self._has_begun else self._begin()
                 is_idle = self._idle > _IDLE_STEPS + _IDLE_SHARE * self.inner
-                self._measure(is_idle or self._failures > 0)
+                is_noisy = self.instance.functions.has_differences and self._blurred >= _BLURRED
+                self._measure(is_idle or is_noisy or self._failures > 0)
         except NotFinite:
             self.stalled, self.has_point = True, False
             return 0
@@ -91,10 +97,13 @@ class Tuned(Scheme):
         instance = self.instance
         if np.isnan(instance.x[0]):
             raise NotFinite
-        if not self._is_warm and not _is_finite(instance.sample):
-            # A logarithm is infinite at the corner of its box that is nearest to zero.
-            functions = instance.functions
-            instance.place(0.5 * (instance.x + functions.project(instance.x + 1.0)), None, None)
+        start = instance.sample
+        for x in _points_inside(instance.functions, start.x):
+            if _is_finite(instance.sample):
+                break
+            instance.place(x, instance.y, None)
+        if not _is_finite(instance.sample):
+            instance.sample = start
         self._descent.start(instance.sample, instance.y, self._is_augmented)
         self._has_begun = True
         self._start_outer()
@@ -114,6 +123,7 @@ class Tuned(Scheme):
         self._idle += 1
         if outcome.is_clear:
             self._idle, self._has_restarted = 0, False
+        self._blurred = 0 if outcome.is_clear else self._blurred + 1
         self._failures = 0 if outcome.length else self._failures + 1
         if self._failures == _FAILURES:
             descent.forget()
@@ -143,7 +153,8 @@ class Tuned(Scheme):
         """Far from a solution the error is a poor guide, so the driver's ranks by value."""
         if self._measured is not self.instance.sample:
             # An average has taken the iterate's place.
-            self._measure(False)
+            with np.errstate(all="ignore"):
+                self._measure(False)
         error, measures = self._error, self._measures
         if not 1.0 < error < math.inf:
             return error, measures
@@ -162,9 +173,20 @@ class Tuned(Scheme):
         return point.error, measures
 
 
+def _points_inside(functions: Functions, x: Array) -> Iterator[Array]:
+    """For a start on the edge of a function's domain, as of a root or a logarithm."""
+    for length in _WAYS_INSIDE:
+        move = length * np.maximum(np.abs(x), 1.0)
+        up, down = functions.project(x + move), functions.project(x - move)
+        yield functions.project(0.5 * (x + up))
+        yield functions.project((x + up + down) / 3)
+        yield functions.project(0.5 * (x + down))
+
+
 def _is_finite(sample: Sample) -> bool:
     try:
         _ = sample.objective, sample.gradient, sample.values
+        _ = sample.rows.is_explicit and sample.jacobian
     except NotFinite:
         return False
     return True

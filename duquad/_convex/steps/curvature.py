@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ..._hot_loops.convex.steps import (
     dense_bfgs,
@@ -12,6 +12,7 @@ from ..._hot_loops.convex.steps import (
     learn_secants,
     pooled_diagonal,
 )
+from ..._problem import matrices
 from ..._problem.types import AnyMatrix, Array
 
 # Up to this many variables the model is formed as a dense matrix.
@@ -28,6 +29,20 @@ _DIAGONAL_NOISE = 0.5
 _FLAT, _FLATTENING = 1e-10, 0.1
 # What rounding may have taken from the diagonal of a dense model, and is added back.
 _CANCELLATION = 1e-14
+# No BLAS takes threads for the products of a matrix this small.
+_SERIAL_ENTRIES = 2000
+
+
+def row_products(A: AnyMatrix, B: AnyMatrix = None) -> Array:
+    """AB', or AA', as a dense matrix. Unlike NumPy's BLAS, SciPy's can be held to `threads`."""
+    other = A if B is None else B
+    if type(A) is not np.ndarray or type(other) is not np.ndarray or A.size <= _SERIAL_ENTRIES:
+        return matrices.dense(A @ other.T)
+    left, is_turned = (A, False) if A.flags.f_contiguous else (A.T, True)
+    if B is None:
+        upper = blas.dsyrk(1.0, left, trans=is_turned)
+        return upper + np.triu(upper, 1).T
+    return blas.dgemm(1.0, left, B.T, trans_a=is_turned)
 
 
 class LowRank:
@@ -41,11 +56,11 @@ class LowRank:
         self._diagonal, self.root = diagonal, np.sqrt(diagonal)
         # W over the root of D, whose one product with itself holds all that is needed.
         self.rows = (pairs * np.append(self.root, 1.0 / self.root)).reshape(-1, diagonal.size)
-        self._gram = gram = self.rows @ self.rows.T
+        self._gram = gram = row_products(self.rows)
         earlier = np.where(births[:, None] > births, gram[::2, 1::2], 0.0)
         self.middle = middle = -np.eye(len(gram))
         middle[::2, ::2], middle[::2, 1::2], middle[1::2, ::2] = gram[::2, ::2], earlier, earlier.T
-        self._factor, failed = lapack.dpotrf(gram[::2, ::2] + earlier @ earlier.T, 1, 0)
+        self._factor, failed = lapack.dpotrf(gram[::2, ::2] + row_products(earlier), 1, 0)
         self._earlier, self.is_sound = earlier, not failed
 
     def multiply(self, v: Array) -> Array:
@@ -59,7 +74,7 @@ class LowRank:
         if np.array_equal(diagonal, self._diagonal):
             return self._gram
         scaled = self.rows * np.sqrt(self._diagonal / diagonal)
-        return scaled @ scaled.T
+        return row_products(scaled)
 
 
 class Curvature:

@@ -1,15 +1,17 @@
 """The tuned inner solver: minimise a model of the Lagrangian in U, then search along the step."""
 
+import math
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._hot_loops.base.runtime import BlasThreads
 from ..._hot_loops.convex.steps import curvature_floor, penalty_value, secant_pair
 from ..._linalg.spectrum import ROUNDING
 from ..._problem.options import Options
 from ..._problem.types import Array
-from ..functions.calls import GRADIENT_NOISE, NotFinite, norm, too_flat
+from ..functions.calls import GRADIENT_NOISE, Estimated, NotFinite, norm, too_flat
 from ..functions.sample import Rows, Sample
 from .curvature import Curvature, Diagonal
 from .hessians import Given, Learned, not_convex
@@ -26,6 +28,8 @@ _LINEAR_CURVATURE = 0.1
 _SUFFICIENT = 1e-4
 # Differences of values below this part of their size may be rounding, and slopes decide instead.
 _BLUR = 1e-9
+# A fall by this part of the value is progress, whatever the values were before.
+_CLEAR_FALL = 1e-2
 _SHORTENINGS = 40
 # A search that ends this short may have a wrong derivative to blame, which the whole step shows.
 _SUSPECT = 1e-6
@@ -33,6 +37,8 @@ _SUSPECT = 1e-6
 _CUT = 0.1
 # The relative noise allowed in a Jacobian. Differences of a row that cancels large terms have much.
 _JACOBIAN_NOISE = 1e-4
+# At a kink, a difference is off by up to this many times its noise. That refutes no convexity.
+_ESTIMATE_ROOM = 1e5
 
 
 class Lagrangian:
@@ -82,7 +88,8 @@ class Descent:
 
     def __init__(self, rows: Rows, options: Options) -> None:
         self._rows, self._options = rows, options
-        self.systems, n = Systems(), rows.functions.n
+        self.systems, n = Systems(options.threads), rows.functions.n
+        self._threads = BlasThreads(options.threads)
         self._no_rows = np.empty((0, n)), np.empty(0), np.empty(0), np.empty(0), np.empty(0)
         self._no_box = np.full(n, -np.inf), np.full(n, np.inf)
 
@@ -117,7 +124,8 @@ class Descent:
             self._floor, guess = curvature_floor(
                 sample.gradient, sample.pull(y), sample.x, self._reach, _LEAST_CURVATURE
             )
-            self._B = self._source.curvature(sample, y, self._floor, guess)
+            with self._threads:
+                self._B = self._source.curvature(sample, y, self._floor, guess)
         return self._B
 
     def own_scale(self) -> Array:
@@ -134,12 +142,13 @@ class Descent:
         before = self.sample
         if not self.models_rows:
             self.y = rows.multipliers(before.values) if rows.y.size else rows.y
-        try:
-            model, step = self._minimize_model(rows)
-        except Indefinite:
-            # Old pairs that are far stiffer than the new ones can cancel the model away.
-            self.forget()
-            model, step = self._minimize_model(rows)
+        with self._threads:
+            try:
+                model, step = self._minimize_model(rows)
+            except Indefinite:
+                # Old pairs that are far stiffer than the new ones can cancel the model away.
+                self.forget()
+                model, step = self._minimize_model(rows)
         d, bend = step.d, model.B.multiply(step.d)
         energy, level = float(d.dot(bend)), rows.value(before.values)
         decrease = -float(model.gradient.dot(d)) - 0.5 * energy
@@ -200,7 +209,13 @@ class Descent:
         start, length = self.sample, 1.0
         self._height = min(max(self._height, abs(start.objective)), abs(start.objective) + 1.0)
         size = self._height + abs(level) + abs(float(start.gradient.dot(start.x)))
-        level += start.objective
+        level, blur = level + start.objective, _BLUR * size
+        # Far below the heights that it has left, f's own size is the measure.
+        noise = min(100 * ROUNDING * size, _CLEAR_FALL * abs(start.objective) or math.inf)
+        noise = max(noise, 2 * self._noise)
+        if self._rows.functions.has_differences:
+            measured = start.noise[0] + float(np.abs(self.y) @ start.noise[1])
+            blur, noise = blur + 2 * measured, max(noise, measured)
         for _ in range(_SHORTENINGS):
             x = self.region.inside(start.x + (d if length == 1.0 else length * d))
             if x.tobytes() == start.x.tobytes():
@@ -212,8 +227,8 @@ class Descent:
                     # Derivatives that are not finite refuse the step too.
                     _ = trial.gradient
                     _ = trial.jacobian if self.models_rows else trial.pull(self.y)
-                    return length, trial, -rise > max(100 * ROUNDING * size, 2 * self._noise)
-                if rise <= _BLUR * size and self._is_short(rows, trial, length * decrease):
+                    return length, trial, -rise > noise
+                if rise <= blur and self._is_short(rows, trial, length * decrease):
                     self._noise = max(self._noise, rise)
                     return length, trial, False
                 # The least of the parabola through what is known. It is far too short where the
@@ -242,16 +257,21 @@ class Descent:
             return step, change, product
         curvature = product / length / length
         if curvature < 0.99 * functions.sigma_f:
-            # A gradient from differences is as noisy as f is large.
+            # The user's own differences are as noisy as f is large.
             size = self._steepness + abs(after.objective)
             size += max(norm(change) / length, functions.sigma_f) * (1.0 + norm(after.x))
-            if curvature < 0.99 * functions.sigma_f - GRADIENT_NOISE * size / length:
+            errors = functions.slope_errors(after.x, np.zeros(0))
+            noise = GRADIENT_NOISE * size + _ESTIMATE_ROOM * float(errors @ np.abs(step)) / length
+            if curvature < 0.99 * functions.sigma_f - noise / length:
                 raise too_flat("f", curvature, functions.sigma_f)
         if functions.p and self._rows.is_explicit:
             turns = after.jacobian.dot(step) - before.jacobian.dot(step)
             if turns[turns.argmin()] < 0.0:
                 sizes = (abs(after.jacobian) + abs(before.jacobian)) @ np.abs(step)
                 excess = turns + _JACOBIAN_NOISE * (sizes + length * (1.0 + np.abs(after.values)))
+                if type(jacobian := functions.problem.jacobian) is Estimated:
+                    errors = jacobian.errors(after.x) @ np.abs(step)
+                    excess[: functions.p] += _ESTIMATE_ROOM * errors
                 if excess.min() < 0.0:
                     row = int(excess.argmin())
                     raise too_flat(f"g[{row}]", turns[row] / length / length, 0.0, row)

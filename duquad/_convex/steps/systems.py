@@ -23,7 +23,7 @@ from ..._problem import matrices
 from ..._problem.scheme import BLOCK_WORK
 from ..._problem.types import AnyMatrix, Array, Csr
 from ..functions.calls import NotFinite
-from .curvature import DENSE_VARIABLES, Curvature, LowRank
+from .curvature import DENSE_VARIABLES, Curvature, LowRank, row_products
 
 # Takes top and bottom, and gives d and y.
 Solve = Callable[[Array, Array], tuple[Array, Array]]
@@ -57,8 +57,8 @@ class Systems:
 
     deadline = math.inf
 
-    def __init__(self) -> None:
-        self._sparse = _SparseSystem()
+    def __init__(self, threads: int) -> None:
+        self._sparse = _SparseSystem(threads)
 
     def check_time(self) -> None:
         if perf_counter() >= self.deadline:
@@ -120,7 +120,7 @@ def _by_variables(diagonal: Array, matrix: AnyMatrix, J: AnyMatrix, weights: Arr
     rows, held = _held(J, weights)
     root = np.sqrt(weights[rows])
     scaled = root[:, None] * held if type(J) is np.ndarray else sparse.diags_array(root) @ held
-    normal = matrices.dense(scaled.T @ scaled)
+    normal = row_products(scaled.T)
     if matrix is not None:
         normal += matrices.dense(matrix)
     normal.flat[:: diagonal.size + 1] += diagonal
@@ -132,7 +132,7 @@ def _by_variables(diagonal: Array, matrix: AnyMatrix, J: AnyMatrix, weights: Arr
 
     def gram(W: LowRank) -> Array:
         half = lapack.dtrtrs(factor, (W.rows * W.root).T, 1)[0]
-        return half.T @ half
+        return row_products(half.T)
 
     return _Factor(solve, gram)
 
@@ -144,7 +144,7 @@ def _by_rows(diagonal: Array, matrix: None, J: AnyMatrix, weights: Array) -> _Fa
         # Left in, the held variables would fill the factor with slow subnormal numbers.
         yielding = _times_columns(held, np.where(diagonal < HELD, give, 0.0))
         transposed = held.T
-        normal = matrices.dense(yielding @ transposed)
+        normal = row_products(yielding, held)
         normal.flat[:: rows.size + 1] += 1.0 / weights[rows]
         factor = _cholesky(normal)
 
@@ -158,8 +158,8 @@ def _by_rows(diagonal: Array, matrix: None, J: AnyMatrix, weights: Array) -> _Fa
     def gram(W: LowRank) -> Array:
         if not rows.size:
             return W.gram(diagonal)
-        half = lapack.dtrtrs(factor, _times_columns(yielding, W.root) @ W.rows.T, 1)[0]
-        return W.gram(diagonal) - half.T @ half
+        half = lapack.dtrtrs(factor, row_products(_times_columns(yielding, W.root), W.rows), 1)[0]
+        return W.gram(diagonal) - row_products(half.T)
 
     return _Factor(solve, gram)
 
@@ -177,7 +177,8 @@ def _held_by_kernels(matrix: AnyMatrix) -> Matrix:
 class _SparseSystem:
     """LDL' of the whole system. Its ordering stays for as long as the pattern does."""
 
-    def __init__(self) -> None:
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
         self._source: tuple[AnyMatrix, AnyMatrix] = None, None
         self._upper: Csr | None = None
 
@@ -210,7 +211,9 @@ class _SparseSystem:
             assert self._upper is not None
             self._ldl = LDL(*self._upper, self._ordering, n)
         ldl = self._ldl
-        ldl.factorize(np.concatenate((diagonal, -np.minimum(1.0 / weights, INACTIVE))))
+        ldl.factorize(
+            np.concatenate((diagonal, -np.minimum(1.0 / weights, INACTIVE))), self._threads
+        )
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
             both = ldl.solve(np.concatenate((top, bottom)))
@@ -219,6 +222,6 @@ class _SparseSystem:
         def gram(W: LowRank) -> Array:
             tops = np.zeros((len(W.rows), n + weights.size))
             tops[:, :n] = W.rows * W.root
-            return np.array([ldl.solve(top) for top in tops]) @ tops.T
+            return row_products(np.array([ldl.solve(top) for top in tops]), tops)
 
         return _Factor(solve, gram)

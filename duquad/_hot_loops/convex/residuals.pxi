@@ -108,19 +108,18 @@ def row_residuals(values, y, low, high):
     return violations, worst, total, size
 
 
-def variable_residuals(x, gradient, pull, z, peaks):
-    """For r = gradient + pull + z: ‖r‖, r'x, ‖x‖, max(‖gradient‖, ‖pull + z‖). Raises `peaks`."""
+def variable_residuals(x, gradient, pull, z):
+    """For r = gradient + pull + z: ‖r‖, r'x, ‖x‖, max(‖gradient‖, ‖pull + z‖)."""
     cdef Py_ssize_t n = len(x), j
     cdef const double* point = vector_data(x, n)
     cdef const double* own = vector_data(gradient, n)
     cdef const double* rows = vector_data(pull, n)
     cdef const double* normal = vector_data(z, n)
-    cdef double* peak = vector_data(peaks, n)
     cdef double worst = 0.0, slope = 0.0, size = 0.0, terms = 0.0, residual
     with nogil:
         for j in range(n):
             residual = own[j] + rows[j] + normal[j]
             worst, slope = larger(worst, fabs(residual)), slope + residual * point[j]
-            size, peak[j] = larger(size, fabs(point[j])), larger(peak[j], fabs(own[j]))
+            size = larger(size, fabs(point[j]))
             terms = larger(terms, larger(fabs(own[j]), fabs(rows[j] + normal[j])))
     return worst, slope, size, terms

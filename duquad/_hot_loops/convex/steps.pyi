@@ -39,7 +39,7 @@ def row_residuals(
     values: Array, y: Array, low: Array, high: Array
 ) -> tuple[Array, float, float, float]: ...
 def variable_residuals(
-    x: Array, gradient: Array, pull: Array, z: Array, peaks: Array
+    x: Array, gradient: Array, pull: Array, z: Array
 ) -> tuple[float, float, float, float]: ...
 
 class FaceSearch:
