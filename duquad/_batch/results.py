@@ -35,7 +35,7 @@ class BatchResult:
     method: np.ndarray
     certificate: np.ndarray
     solve_time: float = 0.0
-    # No field: the g and the bounds that differed from the QP's, which `gradient` needs.
+    # No field: the vectors that differed from the QP's, which `gradient` needs.
     _limits = cast(dict[str, Array], {})
 
     @property

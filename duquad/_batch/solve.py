@@ -53,7 +53,7 @@ def solve_batch(
         raise TypeError(f"qp must be a QP, not {type(qp).__name__}")
     vectors = checked_rows(qp, dict(zip(VECTOR_NAMES, (q, g, lower, upper, lb, ub), strict=True)))
     batch = solve_rows(qp, vectors, method, threads, executor, chunk_size, **options)
-    batch._limits = {name: rows.copy() for name, rows in vectors.items() if name != "q"}
+    batch._limits = {name: rows.copy() for name, rows in vectors.items()}
     batch.solve_time = perf_counter() - began
     return batch
 

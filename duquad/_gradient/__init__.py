@@ -10,9 +10,9 @@ from .._problem import inputs as _inputs
 from .._problem import options as _options
 from .._problem.qp import QP
 from .._problem.result import Result
-from .active import Solutions, require_own_solutions
-from .adjoint import pull_back
+from .adjoint import pull_back, warn_of_doubts
 from .fields import Gradient
+from .solutions import Solutions, require_own_solutions
 
 __all__ = ["gradient"]
 
@@ -30,6 +30,7 @@ def gradient(
     The answer has the fields Q, q, G, g, lower, upper, lb and ub, each computed when it is first
     read. Q and G are sparse where the data is. For a batch, the vectors have a row for each
     instance, Q and G are summed over the instances, and `[i]` gives one instance's gradient.
+    A `RuntimeWarning` says if x has a kink, so that the gradient holds on one side only.
 
     Args:
         qp: The `QP` that was solved. After `solver.update`, that is `solver.problem`.
@@ -37,7 +38,7 @@ def gradient(
         dx: A vector. For a batch, an instance a row, or one vector for all.
         unsolved: With "mask", a batch's unsolved instances are masked in the vectors and left out
             of Q and G. Default "raise", which makes them a `ValueError`.
-        **options: Those of `solve_batch`, for the linear system that gives the gradient.
+        **options: Those of `solve_batch`, for the solves that give the gradient.
     """
     if not isinstance(qp, QP):
         raise TypeError(f"qp must be a QP, not {type(qp).__name__}")
@@ -59,8 +60,10 @@ def gradient(
         dx = _checked_rows(dx, result)
     solutions = Solutions(qp, result)
     require_own_solutions(solutions, result)
-    adjoint = pull_back(solutions, dx, options)
-    return Gradient(qp, adjoint, isinstance(result, BatchResult), unsolved == "mask")
+    adjoint, is_doubtful = pull_back(solutions, dx, options)
+    is_batch = isinstance(result, BatchResult)
+    warn_of_doubts(is_doubtful, qp.p, is_batch, stacklevel=2)
+    return Gradient(qp, adjoint, is_batch, unsolved == "mask")
 
 
 def describe_unsolved(batch: BatchResult) -> str:

@@ -3,6 +3,7 @@
 It is the QP  min u'Qu/2 - dx'u  subject to  Au = 0,  so the solver takes it, by any scheme.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,66 +12,90 @@ from .._batch.results import BatchResult
 from .._batch.solve import solve_rows
 from .._batch.stack import Stack
 from .._hot_loops.batch.batch import StackAdjoint
-from .._kernels import Matrix
 from .._problem import matrices
-from .._problem.qp import QP
+from .._problem.qp import QP, VECTOR_NAMES
 from .._problem.types import Array
 from .._solver import auxiliary
 from .._solver.methods import solve
-from .active import Solutions
+from .active import felt, may_be_on_a_verge, settle
 from .fields import Adjoint
+from .solutions import Solutions
 
 # Options of a batch that one solve does not have.
 _BATCH_OPTIONS = ("executor", "chunk_size")
 
 
-def pull_back(solutions: Solutions, dx: Array, options: dict[str, Any]) -> Adjoint:
-    """`dx` is finite, with an instance a row."""
-    held = solutions.held()
-    u, w = _solve(
-        solutions.qp, solutions.stiffness(), held, dx * solutions.solved[:, None], options
+def pull_back(
+    solutions: Solutions, dx: Array, options: dict[str, Any]
+) -> tuple[Adjoint, np.ndarray]:
+    """`dx` is finite, with an instance a row. Also gives the limits that leave it in doubt."""
+    held, is_doubtful = settle(solutions, _of_one_solve(options))
+    dx = dx * solutions.solved[:, None]
+    u, w = _solve(solutions.qp, held, dx, options)
+    w *= held
+    if is_doubtful.any():
+        is_doubtful &= felt(solutions, dx, u, w)
+    return Adjoint(solutions.x, solutions.multipliers * held, u, w, solutions.solved), is_doubtful
+
+
+def warn_of_doubts(is_doubtful: np.ndarray, p: int, is_batch: bool, stacklevel: int) -> None:
+    if not is_doubtful.any():
+        return
+    instance, limit = np.argwhere(is_doubtful)[0]
+    first = f"row {limit}" if limit < p else f"the bound on variable {limit - p}"
+    first += f" of instance {instance}" if is_batch else ""
+    if others := np.count_nonzero(is_doubtful) - 1:
+        first += f", like {others} more,"
+    warnings.warn(
+        f"the gradient may hold on one side only: {first} is reached with no multiplier, "
+        "as far as the solver can tell, so x may have a kink here",
+        RuntimeWarning,
+        stacklevel=stacklevel + 1,
     )
-    return Adjoint(solutions.x, solutions.multipliers * held, u, w * held, solutions.solved)
+
+
+def _of_one_solve(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name not in _BATCH_OPTIONS}
 
 
 def pull_back_stack(
     stack: Stack, batch: BatchResult, dx: Array, threads: int, options: dict[str, Any]
-) -> Adjoint:
-    """The kernel takes the instances whose factors it has kept."""
+) -> tuple[Adjoint, np.ndarray]:
+    """The kernel takes the instances whose factors it has kept, if their limits are clear."""
     solved = batch.success
     x, dx = (np.where(solved[:, None], array, 0.0) for array in (batch.x, dx))
     multipliers = np.where(solved[:, None], np.hstack([batch.y, batch.z]), 0.0)
     u, w = np.zeros(x.shape), np.zeros(multipliers.shape)
+    is_doubtful = np.zeros(multipliers.shape, bool)
 
     def pull_back_slice(rows: slice) -> None:
         left = solved[rows].copy()
         if stack.factors is not None:
-            kernel = StackAdjoint(*stack.kernel_matrices(rows))
-            left &= kernel.run(stack.factors[rows], dx[rows], u[rows], w[rows]) == 0.0
+            Q, G = stack.kernel_matrices(rows)
+            vectors = {name: getattr(stack.shared, name) for name in VECTOR_NAMES}
+            vectors |= {name: array[rows] for name, array in stack.vectors.items()}
+            is_done = StackAdjoint(Q, G).run(stack.factors[rows], dx[rows], u[rows], w[rows])
+            # A bound that is passed within the tolerance gets a multiplier, but is in no factor.
+            is_done[np.logical_and(batch.z[rows], u[rows]).any(axis=1)] = 0.0
+            left &= (is_done == 0.0) | may_be_on_a_verge(G, x[rows], multipliers[rows], vectors)
         for index in rows.start + np.flatnonzero(left):
-            one = pull_back(Solutions(stack.problem(index), batch[index]), dx[[index]], options)
-            multipliers[index], u[index], w[index] = one.multipliers[0], one.u[0], one.w[0]
+            solutions = Solutions(stack.problem(index), batch[index])
+            one, is_doubtful[[index]] = pull_back(solutions, dx[[index]], options)
+            x[index], multipliers[index] = one.x[0], one.multipliers[0]
+            u[index], w[index] = one.u[0], one.w[0]
 
     stack.for_slices(threads, pull_back_slice)
-    return Adjoint(x, multipliers, u, w, solved)
+    return Adjoint(x, multipliers, u, w, solved), is_doubtful
 
 
-def _solve(
-    qp: QP, stiffness: float, held: np.ndarray, dx: Array, options: dict[str, Any]
-) -> tuple[Array, Array]:
+def _solve(qp: QP, held: np.ndarray, dx: Array, options: dict[str, Any]) -> tuple[Array, Array]:
     n, p = qp.n, qp.p
     # Its vectors are q and g, then the lower and the upper bounds.
-    system, cost = qp._with_vectors(np.zeros(3 * (n + p))), 1.0
+    system = qp._with_vectors(np.zeros(3 * (n + p)))
     system._constant = 0.0
-    # The tolerances suit a system whose sides and solution are about one.
-    if not qp._kernel_Q.entries:
-        cost = stiffness
-    elif qp._kernel_Q.operator is None:
-        scaled = matrices.owned_matrix(qp._kernel_Q.array / stiffness, "Q")
-        system, cost = system._with_cost(Matrix(scaled)), stiffness
     size = np.abs(dx).max(axis=1, keepdims=True)
-    size = np.where(size > 0.0, size, 1.0) / stiffness
-    q, reach = np.divide(dx, -size * cost, order="C"), np.where(held, 0.0, np.inf)
+    size = np.where(size > 0.0, size, 1.0)
+    q, reach = np.divide(dx, -size, order="C"), np.where(held, 0.0, np.inf)
     vectors = {"q": q, "upper": reach[:, :p].copy(), "ub": reach[:, p:].copy()}
     vectors |= {"lower": -vectors["upper"], "lb": -vectors["ub"]}
     batch = solve_rows(system, vectors, **options)
@@ -78,12 +103,13 @@ def _solve(
     for index in np.flatnonzero(~batch.success):
         own = system._with_vectors(np.r_[q[index], np.zeros(p), -reach[index], reach[index]])
         u[index], w[index] = _solve_without_flat_part(own, options)
-    return size * u * ~held[:, p:], size * cost * w
+    # An LP's solution does not move with q, and nothing gives the error in its u a unit.
+    return size * u * (~held[:, p:] & qp._kernel_Q.diagonal().any()), size * w
 
 
 def _solve_without_flat_part(system: QP, options: dict[str, Any]) -> tuple[Array, Array]:
     """Where x is not unique, the system is unbounded along the directions in which x may slide."""
-    options = {name: value for name, value in options.items() if name not in _BATCH_OPTIONS}
+    options = _of_one_solve(options)
     projection = _flat_part(system)
     result = solve(projection, **options)
     if result.success:

@@ -9,9 +9,9 @@ from .._batch.solve import checked_rows, solve_batch
 from .._batch.stack import Stack, is_stacked, solve_stack, symmetric_part
 from .._problem.qp import QP, VECTOR_NAMES
 from .._problem.types import Array
-from .active import Solutions
-from .adjoint import pull_back, pull_back_stack
+from .adjoint import pull_back, pull_back_stack, warn_of_doubts
 from .fields import Adjoint
+from .solutions import Solutions
 
 _MATRICES = ("Q", "G")
 
@@ -56,10 +56,12 @@ class Pass:
         is_finite: Any = np.isfinite(dx).all(axis=1, keepdims=True)
         dx = np.where(is_finite, dx, 0.0)
         if isinstance(self._problem, Stack):
-            adjoint = pull_back_stack(self._problem, self.batch, dx, self._threads, self._options)
+            found = pull_back_stack(self._problem, self.batch, dx, self._threads, self._options)
         else:
             options = self._options | {"threads": self._threads}
-            adjoint = pull_back(Solutions(self._problem, self.batch), dx, options)
+            found = pull_back(Solutions(self._problem, self.batch), dx, options)
+        adjoint, is_doubtful = found
+        warn_of_doubts(is_doubtful, self.batch.y.shape[1], self.is_batch, stacklevel=2)
         spoilt = adjoint.solved & ~is_finite[:, 0]
         adjoint.u[spoilt], adjoint.w[spoilt] = np.nan, np.nan
         return adjoint

@@ -182,7 +182,8 @@ def of(qp, dx, **options):
 
 
 def test_a_limit_with_no_multiplier_counts_as_slack():
-    grad = of(QP(np.eye(1), 0, lb=0), [1])
+    with pytest.warns(RuntimeWarning, match="the bound on variable 0"):
+        grad = of(QP(np.eye(1), 0, lb=0), [1])
     assert (grad.q, grad.lb, grad.ub) == (-1, 0, 0)
 
 
@@ -208,6 +209,7 @@ def test_the_part_of_dx_along_which_x_may_slide_is_dropped(scheme):
     assert_allclose([*grad.q, *grad.upper], [0, 0, 2], atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:the gradient may hold on one side")
 def test_degenerate_problems_have_finite_gradients():
     solved = 0
     for seed in range(120):
