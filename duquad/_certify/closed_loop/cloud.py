@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..._problem.types import Array
 from ..active_set.effort import Work
@@ -87,11 +88,10 @@ def nearest_pair(
         near, far = points[(points @ gap).argmax()], lowest(gap)
         if gap @ (far[:size] - near) >= _NEAR_ENOUGH * (gap @ gap) or len(weights) > size:
             break
-        ours, theirs, weights = np.r_[ours, [near]], np.r_[theirs, [far]], np.append(weights, 0.0)
+        ours, theirs = np.concatenate((ours, near[None])), np.concatenate((theirs, far[None]))
+        weights = np.concatenate((weights, [0.0]))
         while True:
-            gaps = theirs[:, :size] - ours
-            shares = np.linalg.lstsq((gaps[1:] - gaps[0]).T, -gaps[0])[0]
-            best = np.append(1.0 - shares.sum(), shares)
+            best = _nearest_weights(theirs[:, :size] - ours)
             if (best >= 0.0).all():
                 weights = best
                 break
@@ -100,6 +100,15 @@ def nearest_pair(
             weights = (weights + ratios.min() * (best - weights))[kept]
             ours, theirs = ours[kept], theirs[kept]
     return weights @ ours, weights @ theirs
+
+
+def _nearest_weights(points: Array) -> Array:
+    """Those of the point of their affine hull that is nearest to zero."""
+    if len(points) == 1:
+        return np.ones(1)
+    # NumPy's lstsq takes several times as long on so few numbers.
+    shares = lapack.dgelss((points[1:] - points[0]).T, -points[0])[1][: len(points) - 1]
+    return np.concatenate(([1.0 - shares.sum()], shares))
 
 
 def simulated(

@@ -35,11 +35,11 @@ class Dynamics:
         return self.moves.shape[1] - self.size - 1
 
     def parameters(self, states: Array, signals: Array) -> Array:
-        return np.c_[states, signals] @ self.reads[:, :-1].T + self.reads[:, -1]
+        return np.hstack((states, signals)) @ self.reads[:, :-1].T + self.reads[:, -1]
 
     def following(self, states: Array, signals: Array, inputs: Array) -> Array:
         """Without a push."""
-        moved = np.c_[states, signals] @ self.moves[:, :-1].T + self.moves[:, -1]
+        moved = np.hstack((states, signals)) @ self.moves[:, :-1].T + self.moves[:, -1]
         return moved + inputs @ self.inputs.T
 
     def pulled_back(self, rows: Array) -> Array:

@@ -137,12 +137,13 @@ class Proof:
         size, shape = self._steps.dynamics.size, self._shape
 
         def lowest(direction: Array) -> tuple[Any, Array]:
-            function = np.pad(-direction, (0, point.size + 1 - size))
-            (bound,), (found,) = most_within(crossers, function[None])
+            function = np.zeros((1, point.size + 1))
+            function[0, :size] = -direction
+            (bound,), (found,) = most_within(crossers, function)
             return (-bound, found) if bound > -np.inf else (direction @ point[:size], point)
 
         def rounded(found: Array) -> Array:
-            return np.append(shape @ found[:size], found[size:])
+            return np.concatenate((shape @ found[:size], found[size:]))
 
         near, far = nearest_pair(
             self._cloud.points @ shape.T,

@@ -50,8 +50,9 @@ class Pieces(NamedTuple):
 def most_within(rows: Array, functions: Array, enough: float = -np.inf) -> tuple[Array, Array]:
     """As `Pieces.most`, on the one polytope of these unit rows."""
     size = rows.shape[1] - 1
-    whole = Pieces(np.array([[[-1.0] * size, [1.0] * size]]), rows[:0], np.zeros((1, 2)))
-    bounds, points = whole.most(functions, rows, enough)
+    box, span = np.array([[[-1.0] * size, [1.0] * size]]), np.zeros((1, 2))
+    rows = np.ascontiguousarray(rows)
+    bounds, points = most_on_pieces(rows, box, rows[:0], span, functions[None], enough)
     return bounds[0], points[0]
 
 
