@@ -16,6 +16,7 @@ from duquad import MPC, QP, MPCError, certify
 from duquad._certify.active_set import partition as _partition
 from duquad._certify.active_set import slice as _slice
 from duquad._mpc import robot
+from profiling.certify.__main__ import certified
 from profiling.solver.check import broken_promises
 
 ROBOT = -robot.REGION, robot.REGION
@@ -218,3 +219,33 @@ def test_the_slice_shows_the_iterations(monkeypatch):
 def test_refusals(problem, keywords, words):
     with pytest.raises((ValueError, TypeError), match=words):
         certify(problem, **{"eps": 1e-6, "method": "active-set"} | keywords)
+
+
+@pytest.mark.filterwarnings("ignore:in parts of this region")
+@pytest.mark.parametrize(("pole", "horizon"), [(2, 12), (2, 14), (1.5, 24), (1.3, 35)])
+def test_an_unstable_plant_has_the_answers_that_are_promised(pole, horizon):
+    far = 2 / (pole - 1)
+    certificate = active_set(MPC(pole, 1, 1, 1, horizon, u_min=-1, u_max=1), (-far, far))
+    assert certificate.feasible and certificate.doubtful_state is None
+    assert not certificate._solve_each(np.linspace(-far, far, 2001)[:, None]).statuses.any()
+
+
+def test_a_soft_price_of_a_million():
+    limits = {"u_min": -1, "u_max": 1, "x_min": [-5, -2], "x_max": [5, 2], "soft": 1e6}
+    mpc = MPC([[1, 1], [0, 1]], [0.5, 1], 1, 1, 5, **limits)
+    with pytest.warns(RuntimeWarning, match="the certificate is for eps"):
+        certificate = active_set(mpc, ([-8, -4], [8, 4]))
+    for case in cases(certificate, 12):
+        assert_allclose(certificate.step(**case), mpc.step(**case), atol=1e-4)
+
+
+def test_merging_loses_no_proof():
+    certificate = certified("two-masses:10")
+    assert certificate.outer_iterations == 12 and certificate.attained
+
+
+def test_a_path_that_only_the_regions_margin_has_is_found():
+    certificate = active_set(cart(14), ([-5, -0.8], [5, 0.8]))
+    assert certificate.attained and certificate.feasible
+    worst = certificate.solve(certificate.worst_state)
+    assert worst.outer_iterations == certificate.outer_iterations

@@ -208,11 +208,22 @@ class _Witnesses:
         self._try(loop.domain.vertices())
         self._try(loop.domain.samples(np.random.default_rng(0), _WITNESSES))
 
-    def _try(self, points: Array) -> None:
-        points = points[self._inside.holds(points)]
+    def _try_beyond(self, points: Array) -> None:
+        """The C covers a margin too, and a state just past its limit may take a longer path."""
+        cover, placing = self._loop.domain.cover(0.9), self._loop.placing[:-1]
+        points = np.clip(points @ placing[:, :-1].T + placing[:, -1], cover.least, cover.most)
+        self._count(points[cover.holds(points)])
+
+    def _count(self, points: Array) -> np.ndarray:
+        """Returns the statuses."""
         statuses, iterations, _ = self._loop.solve_each(self._run, points)
         if iterations.max(initial=0) > self.most:
             self.most, self.worst = int(iterations.max()), points[iterations.argmax()]
+        return statuses
+
+    def _try(self, points: Array) -> None:
+        points = points[self._inside.holds(points)]
+        statuses = self._count(points)
         lost = points[(statuses != SOLVED) & (statuses != INFEASIBLE)][: _JUDGED - self._judged]
         self._judged += len(lost)
         for point in lost:
@@ -236,3 +247,4 @@ class _Witnesses:
         self._try(
             self._loop.parameters_at(np.vstack([ends[tried], *outcome.doubts.values()])[:, POINT:])
         )
+        self._try_beyond(ends[:_WITNESSES, POINT:])
