@@ -44,8 +44,9 @@ def of_controller(mpc: MPC, precision: str, limits: Limits, preview: bool) -> De
             groups["s->reference"] = staged(columns["reference"])
         groups = {source: group for source, group in groups.items() if group.places.size}
         family = family_of(parametric, list(groups.values()), feedback)
+        first = np.concatenate([now[g.places[0]] * g.replaces for g in groups.values()])
         if not feedback:
-            program = checked_program(family.qp, precision, limits)
+            program = checked_program(family.at(first), precision, limits)
         elif family.is_definite:
             pulling = columns["reference"].size if preview else 0
             program = LeastDistance(family).program(precision, limits, pulling)
@@ -53,9 +54,7 @@ def of_controller(mpc: MPC, precision: str, limits: Limits, preview: bool) -> De
 
     design = Design(program, family)
     design.gathered = [(name, group.places.shape[1]) for name, group in groups.items()]
-    design.first_parameters = np.concatenate(
-        [now[g.places[0]] * g.replaces for g in groups.values()]
-    )
+    design.first_parameters = first
     design.tables["LIMITED"] = _limited(parametric.limits, program.fields["g"].size + family.qp.n)
     is_ended = model.limits_last_state
     design.tables |= {

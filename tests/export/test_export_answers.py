@@ -37,8 +37,7 @@ def test_the_objectives_unit_changes_nothing(unit):
         data = random_qps.solvable(seed, definite=seed % 2, size=10) | {"constant": 0.0}
         qp = QP(**data | {"Q": unit * data["Q"], "q": unit * data["q"]})
         result, best = hosted(qp), random_qps.peer_objective(QP(**data))
-        units = qp.units._replace(objective=100 * unit)
-        assert result.status == "solved" and not broken_promises(qp, result, 1e-6, 1e-6, units)
+        assert result.status == "solved" and not broken_promises(qp, result, 1e-6, 1e-6)
         value = result.x @ (data["Q"] @ result.x / 2 + data["q"])
         assert best is None or value == pytest.approx(best, 1e-4, 1e-4)
 

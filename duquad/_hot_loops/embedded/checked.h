@@ -1,6 +1,8 @@
 /* A QP whose answer is checked on Q and G. A pass measures `move` from the point before, and
    starts from that point's residual. So further passes refine a solution, and where Q is singular
-   and M is that of a shifted Q, they are proximal steps. */
+   and M is that of a shifted Q, they are proximal steps.
+
+   UNIT and PULL_UNIT are the problem's own units for each row of (G; I) and for its multiplier. */
 
 static const real *row_of_Q(int j) { return Q + (long)j * N; }
 
@@ -38,7 +40,7 @@ static int stack_bounds(solver *s)
     return valid;
 }
 
-/* The factor of eps for data of this size. */
+/* The factor of eps, in the test of the norms, for data of this size. */
 static real unit_of(real size) { return size > 0 ? smaller(size, 1) : 1; }
 
 /* Whether `change` shows on G itself that the bounds conflict. It leaves G'change in `gradient`. */
@@ -55,13 +57,13 @@ static int proves_conflict(solver *s)
         for (int j = 0; j < N; j++) {
             const real entry = row < P ? weight * row_of_G(row)[j] : row - P == j ? weight : 0;
             w->gradient[j] += entry;
-            largest = larger(largest, magnitude(entry));
+            largest = larger(largest, magnitude(entry) * UNIT[P + j]);
         }
     }
     for (int j = 0; j < N; j++)
-        if (!(magnitude(w->gradient[j]) <= PROOF * largest)) return 0;
+        if (!(magnitude(w->gradient[j]) * UNIT[P + j] <= PROOF * largest)) return 0;
     return conflict > 16 * ROUNDING * terms + 2 * dot_of_sizes(w->gradient, w->offsets + P)
-        && conflict > SLACK * s->eps * FINEST;
+        && conflict > slack_in(w->members[w->count - 1], SLACK * s->eps);
 }
 
 /* `change` came through M, which may be ill conditioned. Correct it by its residual on G. */
@@ -91,10 +93,11 @@ static int proves_descent(solver *s, real noise)
     real *const ray = s->work.scratch, largest = 0;
     for (int j = 0; j < N; j++) {
         ray[j] = s->x[j] - s->work.offsets[P + j];
-        largest = larger(largest, magnitude(ray[j]));
+        largest = larger(largest, magnitude(ray[j]) / UNIT[P + j]);
     }
     for (int j = 0; j < N; j++)
-        if (magnitude(ray[j]) <= noise * largest || is_finite(bound_of(s, P + j, ray[j])))
+        if (magnitude(ray[j]) <= noise * largest * UNIT[P + j]
+            || is_finite(bound_of(s, P + j, ray[j])))
             ray[j] = 0;
     if (!(dot(s->q, ray, N) < -PROOF * dot_of_sizes(s->q, ray))) return 0;
     for (int i = 0; i < SIZE; i++) {
@@ -107,30 +110,24 @@ static int proves_descent(solver *s, real noise)
     return 1;
 }
 
-/* Whether the bound of a row with a multiplier is so far off that it matters. */
-static int is_stray(const solver *s, int i, real multiplier, real allowed, real cost)
-{
-    const real distance = magnitude(bound_of(s, i, multiplier) - s->work.offsets[i]);
-    return distance > allowed && magnitude(multiplier) * distance > cost;
-}
-
-/* The test of `solved`: first the norms, then each row and each variable against its own terms.
+/* The test of `solved`: the norms, and each row and each variable against its own terms and unit.
    It sets z and the objective, and `offsets` and `gradient` for the next pass. */
 static int meets_tolerance(solver *s, int *feasible)
 {
     workspace *w = &s->work;
-    real *const sizes = w->scratch, *const stray = w->correction;
+    real *const sizes = w->scratch;
     const real eps = MARGIN * s->eps, eps_rel = MARGIN * s->eps_rel;
+    const real by_entry = eps_rel > 0 ? eps_rel : eps;
     /* Along a ray the terms of Qx grow and cancel, and must not loosen the test. */
-    const real of_terms = SINGULAR ? smaller(eps_rel, 4 * ROUNDING) : eps_rel;
+    const real of_terms = SINGULAR ? smaller(by_entry, 4 * ROUNDING) : by_entry;
     real violation = 0, stationarity = 0, primal_scale = 0, dual_scale = 0, unit = 0, cost = 0;
     real quadratic = 0, supports = 0, primal, dual, gap_scale;
     int stationary = 1;
     for (int j = 0; j < N; j++) {
         const real x = w->offsets[P + j] = s->x[j];
-        unit = larger(unit, larger(Q_SIZE[j], magnitude(s->q[j])));
+        unit = larger(unit, larger(row_of_Q(j)[j], magnitude(s->q[j])));
         cost = larger(cost, row_of_Q(j)[j] * x * x + magnitude(s->q[j] * x));
-        w->gradient[j] = sizes[j] = stray[j] = 0;
+        w->gradient[j] = sizes[j] = 0;
     }
     unit = unit_of(unit);
     cost = eps * unit_of(larger(unit, cost));
@@ -138,32 +135,30 @@ static int meets_tolerance(solver *s, int *feasible)
     for (int i = 0; i < P; i++) {
         const real *row = row_of_G(i), y = s->y[i], value = w->offsets[i] = dot(row, s->x, N);
         const real excess = larger(value - upper_of(s, i), lower_of(s, i) - value);
-        real allowed = eps * ROW_UNIT[i];
-        if (excess > allowed || y != 0) allowed += eps_rel * dot_of_sizes(row, s->x);
+        real allowed = eps * UNIT[i];
+        if (excess > allowed || y != 0) allowed += by_entry * dot_of_sizes(row, s->x);
         *feasible &= excess <= allowed;
         violation = larger(violation, excess);
         primal_scale = larger(primal_scale, magnitude(value));
         if (y == 0) continue;
         supports += y * bound_of(s, i, y);
         accumulate(w->gradient, y, row, N);
-        /* Stray multipliers that cancel each other must not loosen the test. */
-        if (is_stray(s, i, y, allowed, cost))
-            accumulate(stray, y, row, N);
-        else
-            for (int j = 0; j < N; j++) sizes[j] += magnitude(y * row[j]);
+        for (int j = 0; j < N; j++) sizes[j] += magnitude(y * row[j]);
+        /* Multipliers of distant bounds could cancel each other, and so loosen the test. */
+        stationary &= magnitude(bound_of(s, i, y) - value) <= allowed
+            || magnitude(y) <= eps * PULL_UNIT[i];
     }
     for (int j = 0; j < N; j++) {
         const real x = s->x[j], Qx = dot(row_of_Q(j), s->x, N);
         const real pull = -(Qx + s->q[j] + w->gradient[j]);
         const real z =
             (x == s->ub[j] ? larger(pull, 0) : 0) + (x == s->lb[j] ? smaller(pull, 0) : 0);
-        const real error = larger(magnitude(pull - z), magnitude(pull - z + stray[j]));
-        const real own = larger(larger(Q_SIZE[j], magnitude(s->q[j])), unit * G_SIZE[j]);
-        const real allowed = eps * smaller(unit_of(own), unit)
-            + eps_rel * (magnitude(s->q[j]) + sizes[j] + magnitude(z));
-        stationary &= error <= allowed + eps_rel * magnitude(Qx)
+        const real error = magnitude(pull - z);
+        const real allowed =
+            eps * PULL_UNIT[P + j] + by_entry * (magnitude(s->q[j]) + sizes[j] + magnitude(z));
+        stationary &= error <= allowed + by_entry * magnitude(Qx)
             || error <= allowed + of_terms * dot_of_sizes(row_of_Q(j), s->x);
-        stationarity = larger(stationarity, magnitude(pull - z));
+        stationarity = larger(stationarity, error);
         primal_scale = larger(primal_scale, magnitude(x));
         dual_scale = larger(dual_scale, larger(magnitude(Qx), magnitude(s->q[j])));
         dual_scale = larger(dual_scale, magnitude(w->gradient[j] + z));
@@ -179,7 +174,8 @@ static int meets_tolerance(solver *s, int *feasible)
                         larger(magnitude(s->objective), magnitude(dual + CONSTANT)));
     return *feasible && stationary && violation <= eps + eps_rel * primal_scale
         && stationarity <= eps * unit + eps_rel * dual_scale
-        && magnitude(primal - dual) <= cost + eps_rel * gap_scale && gap_scale < OPEN;
+        && magnitude(primal - dual) <= cost + eps_rel * gap_scale
+        && magnitude(primal - dual) <= eps * COST_UNIT + by_entry * gap_scale && gap_scale < OPEN;
 }
 
 static void publish_iterate(solver *s)
@@ -230,7 +226,7 @@ static status run_checked(solver *s)
         int falls;
         stack_bounds(s);
         begin_pass(s);
-        while ((outcome = repair(s, s->max_iterations, SLACK * s->eps * FINEST)) == INFEASIBLE
+        while ((outcome = repair(s, s->max_iterations, SLACK * s->eps)) == INFEASIBLE
                && !refines_to_conflict(s))
             excuse_last(w);
         if (outcome != SOLVED) furthest_row(s, 0);

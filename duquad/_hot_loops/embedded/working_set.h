@@ -269,6 +269,12 @@ static void follow_change(workspace *w, real length)
     }
 }
 
+/* By how much a row may be violated without joining. The test of the norms allows no larger unit. */
+static real slack_in(int row, real least)
+{
+    return OWN_UNITS ? least * smaller(UNIT[row], 1) : least;
+}
+
 /* The row outside the set that is furthest from `move`, if that is beyond `threshold` and its
    violation is above `least`; otherwise a row of -1. It leaves in x how far the variables moved,
    and in `passed` the largest violation. */
@@ -289,7 +295,7 @@ static member furthest_row(solver *s, real least)
             const real excess = value - (value > w->high[i] ? w->high[i] : w->low[i]);
             const real distance = magnitude(excess) / NORM[i];
             if (!PREDICTABLE) w->passed = larger(w->passed, magnitude(excess));
-            if (distance > furthest && magnitude(excess) > least) {
+            if (distance > furthest && magnitude(excess) > slack_in(i, least)) {
                 furthest = distance;
                 found.row = i;
                 found.residual = excess;

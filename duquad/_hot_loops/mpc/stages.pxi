@@ -104,8 +104,14 @@ cdef class Stages:
                 at = k * self.rows + i
                 self.units[i] = larger(finite_size(least[at]), self.units[i])
                 self.units[i] = larger(finite_size(most[at]), self.units[i])
+        # A limit of zero has no size, and takes the least of the others'.
+        cdef double finest = 1.0
         for i in range(self.rows):
-            self.units[i] = clip(self.units[i], LEAST_UNIT, 1.0) if self.units[i] else 1.0
+            if self.units[i]:
+                self.units[i] = clip(self.units[i], LEAST_UNIT, 1.0)
+                finest = smaller(self.units[i], finest)
+        for i in range(self.rows):
+            self.units[i] = self.units[i] or finest
         return changed
 
     cdef int require_data(self) except -1:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..._linalg import kkt
-from ..._linalg.scaling import ones_for_zeros
 from ..._problem.matrices import dense
 from ..._problem.qp import QP, VECTOR_NAMES
 from .program import Program, require_exportable
@@ -22,14 +21,16 @@ _MARGIN = 0.9
 
 def checked_program(qp: QP, precision: str, limits: Limits) -> Program:
     require_exportable(qp.n * (qp.n + qp.p))
-    kkt.require_convex(qp._kernel_Q)
+    units = qp.units
+    kkt.require_convex(qp._kernel_Q, units.x)
     Q, G, levels = dense(qp.Q), dense(qp.G), THRESHOLDS[precision]
     least = least_eigenvalue(Q)
     proximal = least < levels.singular
-    typical = Q.diagonal().max() or np.abs(qp.q).max() or 1.0
-    diagonal = np.where(Q.diagonal() > 0.0, Q.diagonal(), typical)
+    # A variable with no curvature gets that which its price would have over one of its units.
+    diagonal = np.where(Q.diagonal() > 0.0, Q.diagonal(), np.fmax(units.z, np.abs(qp.q)) / units.x)
     root = inverse_root(Q + np.diag(proximal * (levels.proximal - min(least, 0.0)) * diagonal))
-    row_units = np.minimum(ones_for_zeros(np.abs(G).max(axis=1)), 1.0)
+    real = np.finfo(np.float32 if precision == "float" else np.float64)
+    held = float(real.tiny), float(real.max)
     tables = loop_tables(np.vstack([G @ root, root]), precision, limits, proximal) | {
         "P": qp.p,
         "EQUALITIES": bool((qp.lower == qp.upper).any() or (qp.lb == qp.ub).any()),
@@ -38,12 +39,12 @@ def checked_program(qp: QP, precision: str, limits: Limits) -> Program:
         "CONSTANT": qp.constant,
         "MARGIN": _MARGIN,
         "RAY": levels.ray,
-        "FINEST": row_units.min(initial=1.0),
         "Q": Q.ravel(),
         "G": G.ravel(),
-        "Q_SIZE": np.abs(Q).max(axis=0),
-        "G_SIZE": np.abs(G).max(axis=0, initial=0.0),
-        "ROW_UNIT": row_units,
+        "OWN_UNITS": True,
+        "UNIT": np.r_[units.rows, units.x].clip(*held),
+        "PULL_UNIT": np.r_[units.y, units.z].clip(*held),
+        "COST_UNIT": np.clip(units.objective, *held),
     }
     fields = {name: getattr(qp, name) for name in VECTOR_NAMES}
     workspace = loop_workspace(qp.n + qp.p, qp.n, 0) | {"gradient": qp.n}

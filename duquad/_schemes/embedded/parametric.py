@@ -199,6 +199,18 @@ class LeastDistance:
         softest = (self.give / (squares + self.give)).min(initial=1.0)
         return float(np.clip(_GIVE_PART * softest, _FLOAT_PIVOT, usual))
 
+    def _finest_unit(self) -> float:
+        """Limits in small units shrink the absolute tolerance. One of zero has no size, so its row
+        takes what it changes by on the way to the nearest other limit, or else to the reference."""
+        ends = np.abs([bounds[:, -1] + self.offsets[:, -1] for bounds in self.affine_bounds()])
+        ends[ends <= _NEGLIGIBLE * np.abs(self.offsets[:, -1])] = 0.0
+        sizes = np.where(ends < np.inf, ends, 0.0).max(axis=0)
+        norms = np.linalg.norm(self.M, axis=1)
+        moves = np.divide(sizes, norms, out=np.zeros(norms.size), where=norms > 0.0)
+        way = moves[moves > 0.0].min() if moves.any() else np.linalg.norm(self.pull[:, -1])
+        kin = np.where((sizes == 0.0) & (ends == 0.0).any(axis=0), norms * way, 0.0)
+        return float(min(each[each > 0.0].min(initial=1.0) for each in (sizes, kin)))
+
     def program(self, precision: str, limits: Limits, pulling: int = 0) -> Program:
         """The last `pulling` parameters go through the cost, which is less work for many."""
         size, count = self.offsets.shape[0], self.offsets.shape[1] - 1
@@ -216,8 +228,6 @@ class LeastDistance:
         table = np.pad(table, ((0, -len(table) % _LANES), (0, 0)))
         pull, pull_starts = ragged(self.pull[:, pulls].T)
         fields = self.fields()
-        sizes = np.abs([np.r_[fields["lower"], fields["lb"]], np.r_[fields["upper"], fields["ub"]]])
-        sizes = np.where(sizes < np.inf, sizes, 0.0).max(axis=0)
         tables = loop_tables(self.M, precision, limits) | {
             "P": self.p,
             "SOFT": self.give.size,
@@ -230,8 +240,7 @@ class LeastDistance:
             "DIRECT": sources.size,
             "PULLING": pulls.size,
             "CONSTANT": self.family.qp.constant,
-            # Limits in small units shrink the absolute tolerance.
-            "FINEST": sizes[sizes > 0.0].min(initial=1.0),
+            "FINEST": self._finest_unit(),
             "GIVE": self.give,
             "KINK": self.kink,
             "ROW_OF": self.rows if self.give.size else np.empty(0, int),
