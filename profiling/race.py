@@ -1,4 +1,4 @@
-"""Race duquad against DAQP, PIQP, ProxQP, OSQP, Clarabel, QPALM and SCS (indirect).
+"""Race duquad against DAQP, PIQP, ProxQP, OSQP, Clarabel, QPALM, SCS (indirect), HiGHS and PDLP.
 
 Prints Markdown tables, and saves them in the output folder with the plots and, as GROUP.json,
 the raw numbers. Needs Linux and the `profiling` extra. Run nothing else meanwhile.
@@ -25,6 +25,11 @@ peer so far, and shown as "> cap". On the families of models, 0.05 s stands for 
 Loops. Each step changes the matrices too, but for the house. duquad updates and solves; DAQP starts
 afresh, or for the house updates its vectors if that is quicker.
 
+Netlib. The peers are PIQP and HiGHS, by its simplex method or its barrier without crossover.
+
+Units. Each small model is restated in four ways, twice, and solved once at tolerance 1e-6, for at
+most 1 s. An answer is right if its error on the model as it was is 1e-4 or less.
+
 Hindsight. The default against each scheme on its own: the exact oracle, products and the barrier.
 
 Proofs. The time to `infeasible` or `unbounded` against Clarabel's, both with default settings.
@@ -42,7 +47,8 @@ process, the interpreter and the data included.
 
 Maros-Meszaros. A problem counts if some tolerance of the ladder gives the error within 2 s.
 Peers use their sparse back end with default settings; unless --solvers says otherwise they
-are PIQP, OSQP and SCS. Each status that duquad returns on the way is recomputed in NumPy.
+are PIQP, OSQP, SCS and, where Q is diagonal, PDLP. Each status that duquad returns on the way is
+recomputed in NumPy.
 """
 
 import argparse
@@ -60,13 +66,31 @@ from time import perf_counter
 from threadpoolctl import threadpool_limits
 
 from .problems import assorted, everyday, families, public
-from .solver import maros, modelled, models, products, proofs, report, scale, small, solves
+from .solver import (
+    maros,
+    modelled,
+    models,
+    netlib,
+    products,
+    proofs,
+    report,
+    scale,
+    small,
+    solves,
+    units,
+)
 from .solver.findings import Findings
-from .solver.peers import ENTRANTS, OURS, SOLVERS
+from .solver.linear_peers import HIGHS, PDLP
+from .solver.peers import ENTRANTS, OURS
+
+_ENTRANTS = (*ENTRANTS, HIGHS, PDLP)
+SOLVERS = tuple(dict.fromkeys(entrant.solver for entrant in _ENTRANTS))
 
 _GROUPS: dict[str, Callable[[Collection[str]], Findings]] = {
     "everyday": lambda who: models.race("everyday", everyday.SIZES, who),
     "assorted": lambda who: models.race("assorted", assorted.SIZES, who),
+    "netlib": netlib.run,
+    "units": units.run,
     "hindsight": lambda _: models.hindsight(),
     "growth": lambda _: models.growth(),
     "loops": small.loops,
@@ -90,13 +114,16 @@ _GROUPS: dict[str, Callable[[Collection[str]], Findings]] = {
     "sparse1m": lambda _: scale.growth(1_000_000),
 }
 _ALL = (*_GROUPS, "maros")
-_LONG = ("everyday", "assorted", "hindsight", "growth", "sparse100k", "sparse1m", "maros")
+_LONG = (
+    "everyday", "assorted", "netlib", "units", "hindsight", "growth", "sparse100k", "sparse1m",
+    "maros",
+)  # fmt: skip
 _ONLY_OURS = (
     "hindsight", "growth", "proofs", "dense-product", "csr-product", "threads", "sparse100k",
     "sparse1m",
 )  # fmt: skip
 _PUBLIC = dict.fromkeys(("lipmwalk", "whlipbal", "quadruped"), "robotics")
-_PUBLIC["maros"] = "maros_meszaros"
+_PUBLIC |= {"maros": "maros_meszaros", "netlib": "netlib"}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -138,7 +165,7 @@ def _choose(parser: argparse.ArgumentParser, asked: list[str], known: Sequence[s
 def _import_solvers(parser: argparse.ArgumentParser, solvers: Collection[str]) -> dict[str, str]:
     """Returns the peers' versions. Thread limits reach only libraries already loaded."""
     versions = {}
-    for entrant in ENTRANTS:
+    for entrant in _ENTRANTS:
         if entrant.solver in solvers:
             try:
                 import_module(entrant.package)

@@ -76,8 +76,15 @@ def robotics(name: str) -> Case:
 
 
 def maros_meszaros(name: str) -> Case:
-    """A problem of Maros and Mészáros with CSR matrices."""
-    file = scipy.io.loadmat(public.paths("maros_meszaros")[name])
+    return _from_mat("maros_meszaros", name)
+
+
+def netlib(name: str) -> Case:
+    return _from_mat("netlib", name)
+
+
+def _from_mat(collection: str, name: str) -> Case:
+    file = scipy.io.loadmat(public.paths(collection)[name])
     q, low, high, constant = (file[key].astype(np.float64).ravel() for key in "qlur")
     # Infinity is stored as 1e20, give or take rounding.
     low[low < -9e19], high[high > 9e19] = -np.inf, np.inf
@@ -88,7 +95,7 @@ def maros_meszaros(name: str) -> Case:
     case = Case(
         name, canonical(file["P"]), q, G, lower, upper, low[p:], high[p:], float(constant[0])
     )
-    return replace(case, optimum=public.optimum("maros_meszaros", case))
+    return replace(case, optimum=public.optimum(collection, case))
 
 
 class Vectors(NamedTuple):

@@ -32,7 +32,7 @@ def _root() -> Path:
 
 def paths(collection: str) -> dict[str, Path]:
     """By name, from a clone or from a folder named after the set."""
-    repository, suffix = _SETS[collection]
+    repository, suffix = _SETS.get(collection, (collection, ".mat"))
     folders = _root() / repository / "data", _root() / collection
     return {path.stem: path for folder in folders for path in sorted(folder.glob(f"*{suffix}"))}
 

@@ -13,17 +13,18 @@ from ..problems.case import Case
 from .contest import LADDER, WANTED_ERROR
 from .findings import Findings, Row, verdict
 from .isolation import CUT_OFF, deadline, isolated
+from .linear_peers import PDLP, has_diagonal_cost
 from .peers import DUQUAD, OURS, Entrant
 from .solves import entrants_for
 from .trials import error, timed
 
 TIME_LIMIT = 2.0
-USUAL_SOLVERS = (OURS, "PIQP", "OSQP", "SCS")
+USUAL_SOLVERS = (OURS, "PIQP", "OSQP", "SCS", "PDLP")
 _PRODUCTS_ONLY = f"{OURS} factorize=False"
 _TARGETS = (
     (OURS, 1e-6, 88, ("PIQP", "OSQP")),
     (_PRODUCTS_ONLY, 1e-3, 66, ("SCS",)),
-    (_PRODUCTS_ONLY, 1e-6, 50, ("SCS",)),
+    (_PRODUCTS_ONLY, 1e-6, 72, ("SCS",)),
 )
 _PROBLEMS = 91  # the targets count these
 
@@ -55,6 +56,8 @@ def _entrants(case: Case, solvers: Collection[str]) -> dict[str, Entrant]:
     for entrant in entrants_for(case, solvers):
         if not entrant.options and (entrant.solver not in chosen or entrant.storage == "sparse"):
             chosen[entrant.solver] = entrant
+    if PDLP.solver in solvers and has_diagonal_cost(case):
+        chosen[PDLP.solver] = PDLP
     if OURS in chosen:
         chosen[OURS] = replace(DUQUAD, options={"time_limit": TIME_LIMIT})
         chosen[_PRODUCTS_ONLY] = replace(
@@ -93,6 +96,10 @@ def _summarize(findings: Findings, names: Sequence[str]) -> None:
             note = f"{label} reaches error {wanted:.0e} on {count} of {len(names)}"
             findings.notes.append(note + (f"; not on {', '.join(failed)}" if failed else ""))
         findings.profile[label] = list(seconds.values())
+    if PDLP.solver in findings.raw and _PRODUCTS_ONLY in findings.raw:
+        taken, ours = findings.raw[PDLP.solver], findings.raw[_PRODUCTS_ONLY]
+        count = sum(_seconds(ours[name], WANTED_ERROR) < inf for name in taken)
+        findings.notes.append(f"of the {len(taken)} that PDLP takes, {_PRODUCTS_ONLY} does {count}")
 
     for label, wanted, target, peers in _TARGETS:
         ran = [peer for peer in peers if (peer, wanted) in counts]

@@ -19,7 +19,7 @@ from .findings import Findings, Row, Time
 from .peers import DUQUAD, PIQP_DENSE, PIQP_SPARSE, Entrant
 from .solves import add_mean, against_fastest, entrants_for, with_optimum
 
-_MEAN, _WORST, _HINDSIGHT = 0.6, 1.5, 1.3
+_MEAN, _WORST, _HINDSIGHT = 0.45, 1.2, 1.3
 # Only the fastest peer's time matters here, so the others are cut off early.
 _SHORTEST_CAP = 0.05
 _GROWN = (everyday.isotonic, everyday.battery, assorted.trend)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .findings import Findings, Time
+from .linear_peers import PDLP
 from .peers import OURS, SOLVERS
 
 _TARGET_COLUMNS = ("work", OURS, "against", "theirs", "ratio", "target", "verdict")
@@ -35,7 +36,7 @@ def markdown(groups: Sequence[Findings]) -> str:
 
 
 def _style(label: str) -> dict[str, Any]:
-    index = SOLVERS.index(label.split()[0])
+    index = (*SOLVERS, PDLP.solver).index(label.split()[0])
     return {"color": "black" if index == 0 else f"C{index - 1}", "label": label}
 
 

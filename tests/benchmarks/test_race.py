@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 
 from profiling.problems import assorted, everyday, families, sequences
+from profiling.problems.restated import restatements
 from profiling.solver import contest, maros, modelled, small, solves, trials
 from profiling.solver.check import broken_promises
 from profiling.solver.findings import Findings, Time, compare
 from profiling.solver.isolation import CUT_OFF, deadline, isolated
+from profiling.solver.linear_peers import HIGHS, HIGHS_BARRIER, PDLP
 from profiling.solver.peers import DAQP, DUQUAD, ENTRANTS, PIQP_DENSE, PIQP_SPARSE
 
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="the race runs on Linux")
@@ -83,6 +85,18 @@ def test_cold_solves_are_right_and_repeatable(entrant):
     first = run().error
     assert first <= RIGHT
     assert run().error == first
+
+
+@pytest.mark.parametrize("entrant", [HIGHS, HIGHS_BARRIER, PDLP], ids=lambda entrant: entrant.label)
+def test_the_peers_for_lps_are_right(entrant):
+    pytest.importorskip(entrant.package)
+    linear = replace(CORNER, Q=0 * CORNER.Q, optimum=-11.0)
+    assert trials.cold(linear)(entrant, 1e-9)().error <= RIGHT
+
+
+def test_a_restated_model_has_the_same_solution():
+    for way, other, factors in restatements(CORNER.as_sparse(), 0):
+        assert trials.error(CORNER, factors * DUQUAD.prepare(other, 1e-8).solve()) <= RIGHT, way
 
 
 @every_entrant
