@@ -1,11 +1,14 @@
 """Late import of optional packages."""
 
 import importlib
+import sys
 from typing import Any
 
 
 def import_extra(module: str, extra: str) -> Any:
     """Import `module`, or say which extra of duquad brings it."""
+    if (imported := sys.modules.get(module)) is not None:
+        return imported
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

@@ -82,14 +82,31 @@ def solve_problem(
     if result is not None and result.success:
         solution.found, solution.x, solution.obj = True, result.x, result.objective
         inequalities = 0 if problem.G is None else problem.G.shape[0]
-        solution.z, solution.y = np.split(result.y, [inequalities])
+        solution.z, solution.y = result.y[:inequalities], result.y[inequalities:]
         # The other solvers give empty arrays for constraints that are absent.
         solution.z_box = np.empty(0) if problem.lb is None and problem.ub is None else result.z
     return solution
 
 
+def _as_given(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) -> QP:
+    if A is None:
+        return QP(P, q, G, upper=h, lb=lb, ub=ub)
+    if G is None:
+        return QP(P, q, A, lower=b, upper=b, lb=lb, ub=ub)
+    if not (type(G) is type(A) is type(h) is np.ndarray and h.shape == G.shape[:1]):
+        raise TypeError
+    lower, upper = np.concatenate((h, b)), np.concatenate((h, b))
+    lower[: h.size] = -np.inf
+    return QP(P, q, np.concatenate((G, A)), lower=lower, upper=upper, lb=lb, ub=ub)
+
+
 def _qp(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) -> QP | None:
     """None if the bounds contradict each other, which here is infeasibility and no error."""
+    if (G is None) == (h is None) and (A is None) == (b is None):
+        try:
+            return _as_given(P, q, G, h, A, b, lb, ub)
+        except (ValueError, TypeError):
+            pass  # What follows mends the input, or words the error in the caller's names.
     q = _inputs.as_floats(q, "q")
     if getattr(P, "ndim", 0) == 2 and P.shape != (q.size, q.size):
         raise ValueError(f"P has shape {P.shape}, but q has {q.size} entries")
@@ -112,7 +129,9 @@ def _solve(qp: QP | None, initvals: Any, verbose: bool, options: dict[str, Any])
         return None
     if initvals is not None:
         initvals = _inputs.as_finite_vector(initvals, qp.n, "initvals", "variable")
-    result = solve(qp, x0=initvals, verbose=verbose, **_foreign.own_options(options))
+    if options or verbose:
+        options = _foreign.own_options(options) | ({"verbose": verbose} if verbose else {})
+    result = solve(qp, x0=initvals, **options)
     if not result.success:
         warnings.warn(f"duquad: {result.status}. {result.message}", stacklevel=3)
     return result

@@ -86,16 +86,15 @@ class QP:
         if Q_diagonal is not None and not kinds.is_operator(Q):
             raise ValueError("Q_diagonal is only for a Q that is an operator")
         plain_Q = checked_matrix(Q, True)
-        self._kernel_Q = plain_Q or _hessian(Q, q, Q_diagonal)
-        rows = checked_matrix(G, False)
-        if rows is None or rows.columns != self._kernel_Q.rows:
-            rows = _rows(G, self._kernel_Q.rows)
-        self._kernel_G = rows
+        self._kernel_Q = hessian = plain_Q or _hessian(Q, q, Q_diagonal)
+        n, rows = hessian.rows, checked_matrix(G, False)
+        if rows is None or rows.columns != n:
+            rows = _rows(G, n)
+        self._kernel_G, p = rows, rows.rows
         # What reads back, made when it is asked for.
         self._Q = self._G = None
         self._units: Units | None = None
-        n, p = self._kernel_Q.rows, self._kernel_G.rows
-        if G is None:
+        if G is None and not (g is lower is upper is None):
             for name, value in (("g", g), ("lower", lower), ("upper", upper)):
                 if value is not None and np.size(value):
                     raise ValueError(f"{name} is given without G; bounds on x are lb and ub")
@@ -116,7 +115,7 @@ class QP:
                 names.checked(variable_names, n, "variable_names", "variable"),
                 names.checked(row_names, p, "row_names", "row of G"),
             )
-        if plain_Q is None and Q is not None and self._kernel_Q.operator is None:
+        if plain_Q is None and Q is not None and hessian.operator is None:
             self._refuse_negative_diagonal()
 
     def _refuse_negative_diagonal(self) -> None:

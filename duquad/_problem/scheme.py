@@ -13,6 +13,10 @@ from .types import Array
 _MARGIN = 0.95
 
 
+def with_margin(eps: float, eps_rel: float) -> tuple[float, float]:
+    return _MARGIN * eps + 1e-300, _MARGIN * eps_rel
+
+
 class Unsuitable(ValueError):
     """Raised by `Scheme.prepare` to hand the problem to the next scheme of the plan."""
 
@@ -44,8 +48,7 @@ class Scheme:
     def __init__(self, instance: Any, options: Options) -> None:
         self.instance = instance
         self.options = options
-        self.eps = _MARGIN * options.eps + 1e-300
-        self.eps_rel = _MARGIN * options.eps_rel
+        self.eps, self.eps_rel = with_margin(options.eps, options.eps_rel)
 
     def prepare(self) -> Iterable[None]:
         """The set-up that depends on the matrices. It yields wherever the driver may pause it."""

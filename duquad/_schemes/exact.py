@@ -27,6 +27,21 @@ _FINER_SLACK = 1e-6
 _FRESH, _RESUME, _REPAIR, _ASCEND, _SEED, _CORRECT = range(6)
 
 
+def overlooked_violation(eps: float) -> float:
+    """How far the active-set method lets a row be outside its bounds."""
+    return 1e-10 if eps > 1e-7 else 1e-3 * eps
+
+
+def invert_with_shift(gram: Gram, instance: Instance) -> bool:
+    """For a singular Q. An indefinite one is refused; False if even the shift does not serve."""
+    if not is_dominant(instance.Q):
+        gram.shift_by_rounding(convexity.NEGATIVE_ROUNDING, convexity.LEAST_DIAGONAL)
+        if not gram.invert() < math.inf:
+            kkt.require_convex(instance.Q, own_units(instance)[0][instance.p :])
+    gram.shift_by_scale()
+    return gram.invert() < math.inf
+
+
 class ExactDual(QPScheme):
     """Gradient steps until the multipliers' signs settle, then the active-set method.
 
@@ -44,8 +59,7 @@ class ExactDual(QPScheme):
     ) -> None:
         QPScheme.__init__(self, instance, options)
         self._method, self._singular_method = method, singular_method
-        # The active-set method lets a row be this far outside its bounds.
-        self.slack = 1e-10 if options.eps > 1e-7 else 1e-3 * options.eps
+        self.slack = overlooked_violation(options.eps)
         self.gram = Gram(instance)
         self.active_set = ActiveSet(self.gram, instance, self.slack)
         # It hands over when it has spent what the barrier would, and looks halfway.
@@ -81,15 +95,7 @@ class ExactDual(QPScheme):
         self.prepare()
 
     def _invert_with_shift(self) -> None:
-        gram, Q = self.gram, self.instance.Q
-        if self._singular_method is None:
-            raise convexity.Semidefinite
-        if not is_dominant(Q):
-            gram.shift_by_rounding(convexity.NEGATIVE_ROUNDING, convexity.LEAST_DIAGONAL)
-            if not gram.invert() < math.inf:
-                kkt.require_convex(Q, own_units(self.instance)[0][self.instance.p :])
-        gram.shift_by_scale()
-        if not gram.invert() < math.inf:
+        if self._singular_method is None or not invert_with_shift(self.gram, self.instance):
             raise convexity.Semidefinite
         self._forgo_ascent(True)
         self.name, self._is_shifted = self._singular_method + "/exact", True

@@ -5,8 +5,10 @@ from typing import Any
 from .._pickles import pickled
 from .._problem import options as _options
 from .._problem.protocols import Problem
+from .._problem.qp import QP
 from .._problem.result import Result
 from .driver import Solver
+from .first_attempt import first_attempt
 
 
 @pickled()
@@ -71,4 +73,7 @@ def solve(
         x0, y0: Guesses of the variables and of the rows' multipliers. Default None.
         **options: Those of `IDFGM`, such as time_limit, max_outer, factorize and verbose.
     """
+    is_plain = x0 is None and y0 is None and not options and method == "auto"
+    if is_plain and type(problem) is QP and (result := first_attempt(problem, eps, eps_rel)):
+        return result
     return _named(method)(problem, eps, eps_rel, **options).solve(x0, y0)
