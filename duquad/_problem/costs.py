@@ -17,7 +17,7 @@ SMALL_SIZE = 500
 # variables: for sparse data, for a singular Q, and for a singular one that is full.
 _COLD_SPARSE, _COLD_SINGULAR, _COLD_FULL = 100, 64, 120
 # Up to these sizes `solve` first tries the active-set method alone, without making a solver.
-ATTEMPTED_VARIABLES, ATTEMPTED_ROWS = 64, 400
+ATTEMPTED_VARIABLES, ATTEMPTED_ROWS = 100, 400
 # From a guess, a working set is the best start up to this size.
 _WARM_SIZE = 1500
 # Gradient steps tell little with this many rows a variable, where the solution is near a vertex,

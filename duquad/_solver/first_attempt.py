@@ -11,7 +11,7 @@ from .._hot_loops.problem.judge import judge
 from .._hot_loops.schemes.exact import ActiveSet, Gram, Outcome
 from .._kernels import Instance
 from .._linalg.convexity import SINGULAR
-from .._problem.costs import ATTEMPTED_ROWS, ATTEMPTED_VARIABLES, most_repairs
+from .._problem.costs import ATTEMPTED_ROWS, ATTEMPTED_VARIABLES, exact_suits_singular, most_repairs
 from .._problem.qp import QP
 from .._problem.result import Result, Status
 from .._problem.scheme import with_margin
@@ -38,7 +38,7 @@ def first_attempt(qp: QP, eps: float, eps_rel: float) -> Result | None:
     instance = Instance(Q, G, qp._vectors, qp._constant)
     gram = Gram(instance)
     is_definite = gram.invert() * SINGULAR <= 1.0
-    if not (is_definite or invert_with_shift(gram, instance)):
+    if not (is_definite or (exact_suits_singular(instance) and invert_with_shift(gram, instance))):
         return None
     active_set = ActiveSet(gram, instance, slack)
     started = perf_counter()

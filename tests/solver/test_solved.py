@@ -13,6 +13,7 @@ from duquad import ALM, FALM, IDFGM, QP, solve
 from duquad._linalg import kkt
 from duquad._problem import costs
 from duquad._schemes.products import row_penalties
+from duquad._solver.first_attempt import first_attempt
 from profiling.problems import families
 from profiling.solver.check import broken_promises
 
@@ -237,3 +238,18 @@ def test_warm_solves_on_products_do_not_drift():
     for _ in range(30):
         solver.update(q=rng.standard_normal(qp.n))
         assert solver.solve().success
+
+
+@pytest.mark.parametrize("definite", [True, False])
+def test_the_first_attempt_agrees_with_a_solver(definite):
+    attempted = 0
+    for seed in range(60):
+        qp = QP(**random_qps.solvable(seed, definite=definite, spread=seed % 3))
+        if (result := first_attempt(qp, 1e-8, 1e-8)) is not None:
+            attempted += 1
+            assert not broken_promises(qp, result, 1e-8, 1e-8)
+            assert result.objective == pytest.approx(ALM(qp, 1e-8, 1e-8).solve().objective, 1e-6)
+        assert (
+            first_attempt(QP(**random_qps.infeasible(seed, definite=definite)), 1e-8, 0.0) is None
+        )
+    assert attempted > 30
