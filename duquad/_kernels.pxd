@@ -125,8 +125,6 @@ cdef class Instance:
     cdef double* _Qx
     cdef double* _Gty
     cdef double* curvature  # diag(Q)
-    # A gap below this is rounding. Least squares sets it, where the constant cancels the rest.
-    cdef public double least_gap
     # How many of Qx, Gx and G'y a scheme has left with its point. The next measure clears it.
     cdef int known_products
     # With an operator: lower bounds on |Q||x|, |G'||y| and |G||x| at a recent point, for the

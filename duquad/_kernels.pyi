@@ -8,7 +8,7 @@ class Operator:
     rows: int
     columns: int
     def __init__(self, rows: int, columns: int) -> None: ...
-    def set_bounds(self, row_size: Array, column_size: Array, least_diagonal: Array) -> None: ...
+    def set_least_diagonal(self, least_diagonal: Array) -> None: ...
 
 class Matrix:
     # None, or one of those in _problem/operators.
@@ -60,7 +60,6 @@ class Instance:
     p: int
     constant: float
     has_operator: bool
-    least_gap: float
     version: int
     units_version: int
     fits: int

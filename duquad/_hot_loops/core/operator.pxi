@@ -11,7 +11,7 @@ cdef class Operator:
     def __init__(self, Py_ssize_t rows, Py_ssize_t columns):
         self.rows, self.columns = rows, columns
 
-    def set_bounds(self, _row_size, _column_size, least_diagonal):
+    def set_least_diagonal(self, least_diagonal):
         """Must come before an `Instance` is made."""
         self.least_diagonal, self.bounds = vector_data(least_diagonal, self.rows), least_diagonal
 

@@ -93,7 +93,6 @@ cdef Tolerances tolerances_at(Instance instance, double eps, double eps_rel) noe
         terms = larger(x * (instance.curvature[j] * x + linear), terms)
     if 0.0 < data < 1.0:
         allowed.dual, allowed.gap = eps * data, eps * smaller(larger(data, terms), 1.0)
-    allowed.gap = larger(allowed.gap, instance.least_gap)
     return allowed
 
 
@@ -248,7 +247,6 @@ cdef void judge_entries(
         found.stationarity + DBL_EPSILON * variable_noise, found.gap + DBL_EPSILON * gap_noise,
     )
     tolerance = eps * instance.objective_unit + allowed.by_entry * found.gap_scale
-    tolerance = larger(tolerance, instance.least_gap)
     found.gap_error = larger(larger(found.gap / tolerance, stray_error), found.gap_error)
     found.primal_error = larger(row_error, found.primal_error)
     found.dual_error = larger(variable_error, found.dual_error)

@@ -156,7 +156,7 @@ class CalledHessian(Called):
             if diagonal is not None:
                 _require_near(self.diagonal, j, entry)
             least[j] = max(least[j], entry)
-        self.set_bounds(least, least, least)
+        self.set_least_diagonal(least)
 
     def apply_transposed(self, y: Array) -> Array:
         return self.apply(y)

@@ -53,8 +53,7 @@ class LowRank(LinearOperator):
             self._matrix = Matrix.of_operator(operator, 2 * stored.entries + n)
         if not np.isfinite(operator.diagonal).all():
             raise ValueError(f"{name} is so large that its squares overflow; scale it")
-        least = operator.least_diagonal
-        operator.set_bounds(least, least, least)
+        operator.set_least_diagonal(operator.least_diagonal)
         super().__init__(np.float64, (operator.rows, operator.rows))
 
     def _matvec(self, x: Any) -> Array:

@@ -64,8 +64,7 @@ class _Scaled(Operator):
                 left * right * given.diagonal,
                 given.is_semidefinite,
             )
-            least = np.zeros(self.rows)
-            self.set_bounds(least, least, least)
+            self.set_least_diagonal(np.zeros(self.rows))
 
     def apply(self, x: Array) -> Array:
         return self._left * self._given.apply(self._right * x)
