@@ -21,10 +21,12 @@ from scipy.optimize import lsq_linear, nnls
 
 from duquad import QP, least_squares, solve
 
+from .solver.trials import timed
+
 _TURNS, _TURN_SECONDS, _RACE_SECONDS = 11, 0.003, 0.7
+# A peer that takes this many times as long as another is not timed again.
+_HOPELESS = 5
 _KINDS = ("normal", "positive", "peaks")
-# SciPy's methods are cut off after this many iterations, which can only flatter them.
-_MOST_ITERATIONS = 30
 
 
 def _least_time(call: Callable[[], Any]) -> float:
@@ -37,7 +39,10 @@ def _least_time(call: Callable[[], Any]) -> float:
 
 def _race(A: Any, b: np.ndarray, limits: dict[str, Any], *peers: Callable[[], np.ndarray]) -> str:
     ours = partial(least_squares, A, b, **limits)
-    result, least = ours(), min(np.linalg.norm(A @ peer() - b) for peer in peers)
+    result, trials = ours(), [(*timed(peer), peer) for peer in peers]
+    least = min(np.linalg.norm(A @ x - b) for _, x, _ in trials)
+    quickest = min(seconds for seconds, _, _ in trials)
+    peers = tuple(peer for seconds, _, peer in trials if seconds <= _HOPELESS * quickest)
     assert result.success
     assert np.linalg.norm(A @ result.x - b) <= (1 + 1e-6) * least + 1e-12 * np.linalg.norm(b)
     ratios, began = [], perf_counter()
@@ -69,7 +74,7 @@ def nonnegative() -> Iterator[list[str]]:
 
 def _against_lsq_linear(A: np.ndarray, b: np.ndarray, lb: float, ub: float) -> str:
     def peer(method: str) -> np.ndarray:
-        return lsq_linear(A, b, (lb, ub), method, max_iter=_MOST_ITERATIONS).x
+        return lsq_linear(A, b, (lb, ub), method).x
 
     return _race(A, b, {"lb": lb, "ub": ub}, partial(peer, "bvls"), partial(peer, "trf"))
 

@@ -24,6 +24,8 @@ _FIRST_PRODUCTS = 100
 _FACTORIZATIONS, _BLAS_SPEEDUP = 20, 10
 # Each solve as a QP goes on from the last, in the units of what that has left.
 _QP_SOLVES = 2
+# On an operator, each gives way to the dense method after this many steps for each column.
+_STEPS_PER_COLUMN = 2
 
 
 def solve_large(fit: Fit, run: Run, x: Array, y: Array, may_be_dense: bool, is_guess: bool) -> None:
@@ -48,9 +50,12 @@ def solve_large(fit: Fit, run: Run, x: Array, y: Array, may_be_dense: bool, is_g
         if run.status is None:
             at.place(x.clip(at.lb, at.ub))
     if fit.p or is_named or has_tried_inside or (options.factorize and fit.is_low_rank):
+        # The dense method would read an operator's columns in one product each.
+        is_limited = may_be_dense and fit.stored is None and not is_named
+        most = _STEPS_PER_COLUMN * fit.n if is_limited else math.inf
         for _ in range(_QP_SOLVES):
             if run.status is None:
-                _solve_as_qp(steps, normal, is_guess)
+                _solve_as_qp(steps, normal, is_guess, most)
     if not fit.p and steps.factored is None and run.status is None:
         _use_products(steps, normal, may_be_dense)
     if run.status is None and steps.factored is not None and not has_tried_inside:
@@ -79,13 +84,13 @@ def _use_products(steps: Steps, normal: Normal | None, may_be_dense: bool) -> No
     steps.patience = math.inf
 
 
-def _solve_as_qp(steps: Steps, normal: Normal | None, is_guess: bool) -> None:
+def _solve_as_qp(steps: Steps, normal: Normal | None, is_guess: bool, most: float) -> None:
     """The QP's solver finds the point, or a conflict. But its test does not decide."""
     at, fit, run = steps.at, steps.at.fit, steps.at.run
     n, p, origin = fit.n, fit.p, at.x
     qp = _step_problem(at, normal)
     y0 = np.append(at.multipliers[:p], np.zeros(qp.p - p)) if is_guess else None
-    result = run.solve_aside(qp, origin, y0)
+    result = run.solve_aside(qp, origin, y0, most)
     step = result.x[:n]
     x = np.where(step == qp.lb[:n], at.lb, np.where(step == qp.ub[:n], at.ub, origin + step))
     at.place(x.clip(at.lb, at.ub, out=x))

@@ -14,8 +14,8 @@ from .problem import Fit
 from .run import Run
 
 # A sparse fit is made dense at once if its factor then takes no more multiply-adds than this, and
-# an operator if it has no more columns than this.
-_SMALL_WORK, _FEW_COLUMNS = 1e6, 100
+# an operator if it has no more columns than this. Under rows, products take far more steps.
+_SMALL_WORK, _FEW_COLUMNS, _FEW_UNDER_ROWS = 1e6, 100, 400
 # A row of G costs the dense method as much as this many of A.
 _ROW_COST = 10
 
@@ -81,5 +81,5 @@ def _is_quickest_dense(fit: Fit) -> bool:
     if fit.dense is not None:
         return not fit.is_low_rank
     if fit.stored is None:
-        return n <= _FEW_COLUMNS
+        return n <= (_FEW_UNDER_ROWS if fit.p else _FEW_COLUMNS)
     return (m + n + _ROW_COST * fit.p) * n * n <= _SMALL_WORK

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .._hot_loops.fits.fits import sparse_squares
 from .._hot_loops.linalg.sparse import INACTIVE, LDL, Ordering, assemble_kkt
-from .._hot_loops.problem.inputs import checked_matrix
+from .._hot_loops.problem.inputs import held_matrix
 from .._kernels import Matrix
 from .._problem import matrices
 from .._problem.scheme import BLOCK_WORK
@@ -69,17 +70,10 @@ class Normal:
     @cached_property
     def squares(self) -> Matrix:
         """Of the short rows, with the ridge."""
-        fit = self._fit
-        if self._lengths.max(initial=0.0) <= 1.0 and fit.A.diagonal.all():
-            places = np.arange(fit.n + 1)
-            return Matrix(
-                matrices.frozen_csr(fit.A.diagonal.copy(), places[:-1], places, (fit.n,) * 2)
-            )
-        short = self._A[~self._is_long] if self._is_long.any() else self._A
-        H = short.T @ short
-        if fit.ridge:
-            H = H + fit.ridge * sparse.eye_array(fit.n)
-        return checked_matrix(H, True) or Matrix(matrices.owned_hessian(H))
+        fit, short = self._fit, self._A[~self._is_long] if self._is_long.any() else self._A
+        is_held = fit.dense is None and short is fit.A.stored.array
+        rows = fit.A.stored if is_held else Matrix(matrices.owned_matrix(short, "A"))
+        return held_matrix(sparse_squares(rows, fit.ridge), fit.n, 1)
 
     @cached_property
     def long_rows(self) -> AnyMatrix:

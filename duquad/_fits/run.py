@@ -124,8 +124,8 @@ class Run:
         counts = self.outer, self.inner, perf_counter() - self._started
         return self._monitor.observe(self.name, partial(deepcopy, latest.point), *counts, latest)
 
-    def solve_aside(self, qp: QP, origin: Array, y0: Array | None) -> Result:
-        """Solve a QP whose first variables are x - origin, within this run's limits."""
+    def solve_aside(self, qp: QP, origin: Array, y0: Array | None, most: float) -> Result:
+        """Solve a QP whose first variables are x - origin, in this run's limits and `most` steps."""
         outer, inner, n, p = self.outer, self.inner, origin.size, self.latest.point[1].size
         self.name = f"{'fit' if self.method == 'auto' else self.method}/qp"
 
@@ -141,7 +141,7 @@ class Run:
             "history": False,
             "verbose": False,
             "callback": None if self._monitor is None else relay,
-            "max_outer": self.options.max_outer - outer,
+            "max_outer": int(min(self.options.max_outer - outer, most)),
             "time_limit": max(self._deadline - perf_counter(), 0.0),
         }
         if self.options.factorize is True and qp._kernel_Q.operator is not None:

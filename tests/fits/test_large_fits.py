@@ -7,6 +7,9 @@ from scipy.interpolate import BSpline
 from scipy.sparse.linalg import aslinearoperator
 
 from duquad import least_squares
+from duquad._hot_loops.fits.fits import sparse_squares
+from duquad._kernels import Matrix
+from duquad._problem.matrices import owned_matrix
 
 
 def differences(n, order=1):
@@ -90,8 +93,8 @@ def test_an_operator_goes_on_until_its_estimate_is_met(limits):
 
 def test_products_under_rows_and_a_ridge():
     rng = np.random.default_rng(1)
-    A, b = rng.standard_normal((200, 110)), rng.standard_normal(200)
-    rows = {"G": rng.standard_normal((30, 110)), "lower": -0.1, "upper": 0.1, "lb": -0.05}
+    A, b = rng.standard_normal((600, 410)), rng.standard_normal(600)
+    rows = {"G": rng.standard_normal((30, 410)), "lower": -0.1, "upper": 0.1, "lb": -0.05}
     assert_as_good_as_dense(aslinearoperator(A), b, "products", ridge=3, **rows)
     assert_as_good_as_dense(A, b, "products", {"factorize": False}, **rows)
 
@@ -121,3 +124,14 @@ def test_sparse_rows_in_conflict(options):
     G = differences(n)
     result = least_squares(sparse.eye_array(n), readings(n), G, lower=0, lb=lb, ub=ub, **options)
     assert result.status == "infeasible" and result.certificate == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("shape", [(300, 400), (40, 12), (0, 3)])
+@pytest.mark.parametrize("ridge", [0.0, 0.5])
+def test_the_squares_of_a_sparse_matrix(shape, ridge):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal(shape) * (rng.random(shape) < 3 / shape[1])
+    parts = sparse_squares(Matrix(owned_matrix(sparse.csr_array(A), "A")), ridge)
+    H = sparse.csr_array(parts, shape=(shape[1],) * 2)
+    assert H.has_canonical_format and H.data.all() and not (H != H.T).nnz
+    np.testing.assert_allclose(H.toarray(), A.T @ A + ridge * np.eye(shape[1]), atol=1e-13)
