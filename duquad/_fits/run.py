@@ -125,7 +125,7 @@ class Run:
         return self._monitor.observe(self.name, partial(deepcopy, latest.point), *counts, latest)
 
     def solve_aside(self, qp: QP, origin: Array, y0: Array | None, most: float) -> Result:
-        """Solve a QP whose first variables are x - origin, in this run's limits and `most` steps."""
+        """Solve a QP whose first variables are x - origin, in the run's limits and `most` steps."""
         outer, inner, n, p = self.outer, self.inner, origin.size, self.latest.point[1].size
         self.name = f"{'fit' if self.method == 'auto' else self.method}/qp"
 
