@@ -5,12 +5,13 @@ cimport numpy as cnp
 
 from duquad._hot_loops.base.runtime cimport Arena
 from duquad._hot_loops.base.scalars cimport clip, power_of_two
+from duquad._hot_loops.base.team cimport Span, parts_worth
 from duquad._hot_loops.base.vectors cimport Vectors
 
 
 cdef enum:
-    # Fewer entries than this are multiplied before a second thread has woken.
-    PARALLEL_ENTRIES = 100000
+    # Dense entries that are multiplied in the time of a sparse one.
+    DENSE_ENTRIES = 4
     # Entries by which a prefetch runs ahead.
     LOOK_AHEAD = 48
 
@@ -64,15 +65,20 @@ cdef class Matrix:
     cpdef bint is_diagonal(self)
     cdef int cut_slices(self) except -1
     cdef void product(self, const double* x, double* out) noexcept nogil
-    cdef void partial_product(
-        self, int part, int parts, const double* x, double* out
-    ) noexcept nogil
+    cdef void product_in_parts(self, const double* x, double* out, int parts) noexcept nogil
+    cdef void multiply_rows(self, Span rows, const double* x, double* out) noexcept nogil
     cdef void transposed_product(self, const double* y, double* out) noexcept nogil
     cdef void add_magnitudes(self, const double* y, double* out) noexcept nogil
     cdef void write_diagonal(self, double* out) noexcept nogil
     cdef void write_rows(
         self, Py_ssize_t first, Py_ssize_t last, double* out, Py_ssize_t stride
     ) noexcept nogil
+
+    cdef inline int parts(self, int threads) noexcept nogil:
+        # How many threads a product is worth.
+        if self.is_sparse:
+            return parts_worth(threads, self.entries + self.rows)
+        return parts_worth(threads, self.entries // DENSE_ENTRIES)
 
     # For the loops outside the iterations: value[k] is the entry (i, column_at(i, k)).
     cdef inline Py_ssize_t row_start(self, Py_ssize_t i) noexcept nogil:

@@ -2,10 +2,9 @@
 
 cimport cython
 cimport numpy as cnp
-from cython.parallel cimport prange
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 from libc.stdint cimport uint64_t
-from libc.stdlib cimport calloc, free
+from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemv
 
@@ -13,7 +12,7 @@ from duquad._hot_loops.base.arrays cimport (
     copied, doubles, integers, is_index_vector, is_plain, new_array, vector_data,
 )
 from duquad._hot_loops.base.calls cimport PyErr_Occurred, PyErr_SetObject, raise_from_product
-from duquad._hot_loops.base.runtime cimport Arena, instructions, is_forked
+from duquad._hot_loops.base.runtime cimport Arena, instructions
 from duquad._hot_loops.base.scalars cimport (
     clear, clip, copy, dot, extrapolate, fill_with_nan, larger, next_momentum, shrink, smaller,
     support, swap,
@@ -21,6 +20,10 @@ from duquad._hot_loops.base.scalars cimport (
 from duquad._hot_loops.base.simd cimport (
     AVX2, AVX512, lane_count, lanes, lanes_max, lanes_min, medium, narrow, prefetch,
     step_multiplier, sum_lanes, unless_zero, vector_lanes, wide, zero_lanes,
+)
+from duquad._hot_loops.base.team cimport (
+    ENTRY_WORK, Share, Span, Task, add_to_span, clear_span, copy_span, even_span, in_parts,
+    parts_worth, weighed_span,
 )
 from duquad._hot_loops.base.vectors cimport Vectors, split_vectors, store_vectors
 

@@ -34,7 +34,7 @@ _FLAGS = (
     "-fno-reorder-blocks-and-partition",
 )
 _FLAT_ROW = re.compile(r" *[\d.]+ +[\d.]+ +([\d.]+) +(?:(\d+) +[\d.]+ +[\d.]+ +)?(\S+)")
-_PRODUCT = re.compile(r"(dense_|csr_|transposed_|partial_|\b)product|add_rows")
+_PRODUCT = re.compile(r"(dense_|csr_|transposed_|\b)product|add_rows|multiply_rows|transposed_part")
 _LEAST_SHARE = 0.01
 # Samples and calls in the paper's Fig. 3, at 100 samples a second.
 _FIGURE_3 = {

@@ -18,13 +18,11 @@
 #define duquad_prefetch(address) __builtin_prefetch(address)
 #define duquad_unless_zero(test, v) \
     ((__typeof__(v))((__typeof__((test) != 0.0))(v) & ((test) != 0.0)))
-#define DUQUAD_OUT_OF_LINE __attribute__((noinline))
 #else
 #define DUQUAD_LANES(count)
 #define duquad_zero(v) (*(v) = 0.0)
 #define duquad_prefetch(address) ((void)0)
 #define duquad_unless_zero(test, v) ((test) != 0.0 ? (v) : 0.0)
-#define DUQUAD_OUT_OF_LINE
 #endif
 
 typedef double duquad_narrow DUQUAD_LANES(2);
@@ -40,8 +38,7 @@ static inline void duquad_sums_narrow(const void *a, const void *b, const void *
 }
 
 #if defined(__GNUC__) && defined(DUQUAD_X86_64)
-#include <immintrin.h>
-
+/* <immintrin.h> is left out: reading it takes a tenth of a module's build. */
 typedef double duquad_medium DUQUAD_LANES(4);
 typedef double duquad_wide DUQUAD_LANES(8);
 #define DUQUAD_AVX2 __attribute__((target("avx2,fma"), flatten))
@@ -49,32 +46,43 @@ typedef double duquad_wide DUQUAD_LANES(8);
 #define duquad_has_avx2() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
 #define duquad_has_avx512() (duquad_has_avx2() && __builtin_cpu_supports("avx512f"))
 
+#if defined(__clang__)
+#define duquad_pick(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define duquad_pick(a, b, ...) \
+    __builtin_shuffle(a, b, (long long __attribute__((vector_size(sizeof(a))))){__VA_ARGS__})
+#endif
+
 DUQUAD_AVX2 static inline void duquad_sums_medium(const void *a, const void *b, const void *c,
                                                   const void *d, double *out) {
-    __m256d ab = _mm256_hadd_pd(*(const duquad_medium *)a, *(const duquad_medium *)b);
-    __m256d cd = _mm256_hadd_pd(*(const duquad_medium *)c, *(const duquad_medium *)d);
-    _mm256_storeu_pd(out, _mm256_blend_pd(ab, cd, 12) + _mm256_permute2f128_pd(ab, cd, 0x21));
+    duquad_medium va = *(const duquad_medium *)a, vb = *(const duquad_medium *)b;
+    duquad_medium vc = *(const duquad_medium *)c, vd = *(const duquad_medium *)d;
+    duquad_medium ab = __builtin_ia32_haddpd256(va, vb), cd = __builtin_ia32_haddpd256(vc, vd);
+    *(duquad_medium *)out = duquad_pick(ab, cd, 0, 1, 6, 7) + duquad_pick(ab, cd, 2, 3, 4, 5);
 }
 
 DUQUAD_AVX512 static inline void duquad_sums_wide(const void *a, const void *b, const void *c,
                                                   const void *d, double *out) {
-    __m512d va = *(const duquad_wide *)a, vb = *(const duquad_wide *)b;
-    __m512d vc = *(const duquad_wide *)c, vd = *(const duquad_wide *)d;
-    __m512d ab = _mm512_unpacklo_pd(va, vb) + _mm512_unpackhi_pd(va, vb);
-    __m512d cd = _mm512_unpacklo_pd(vc, vd) + _mm512_unpackhi_pd(vc, vd);
-    __m512d all = _mm512_shuffle_f64x2(ab, cd, 0x44) + _mm512_shuffle_f64x2(ab, cd, 0xEE);
-    all = _mm512_shuffle_f64x2(all, all, 0xD8);
-    _mm256_storeu_pd(out, _mm512_castpd512_pd256(all) + _mm512_extractf64x4_pd(all, 1));
+    duquad_wide va = *(const duquad_wide *)a, vb = *(const duquad_wide *)b;
+    duquad_wide vc = *(const duquad_wide *)c, vd = *(const duquad_wide *)d;
+    duquad_wide ab = duquad_pick(va, vb, 0, 8, 2, 10, 4, 12, 6, 14) +
+                     duquad_pick(va, vb, 1, 9, 3, 11, 5, 13, 7, 15);
+    duquad_wide cd = duquad_pick(vc, vd, 0, 8, 2, 10, 4, 12, 6, 14) +
+                     duquad_pick(vc, vd, 1, 9, 3, 11, 5, 13, 7, 15);
+    duquad_wide all = duquad_pick(ab, cd, 0, 1, 8, 9, 2, 3, 10, 11) +
+                      duquad_pick(ab, cd, 4, 5, 12, 13, 6, 7, 14, 15);
+    all += duquad_pick(all, all, 4, 5, 6, 7, 0, 1, 2, 3);
+    memcpy(out, &all, 4 * sizeof(double));
 }
 
 #define DUQUAD_EXTREME(name)                                                          \
     static inline void duquad_##name##_narrow(void *a, const void *b) {               \
         duquad_narrow *first = (duquad_narrow *)a;                                    \
-        *first = _mm_##name##_pd(*first, *(const duquad_narrow *)b);                  \
+        *first = __builtin_ia32_##name##pd(*first, *(const duquad_narrow *)b);        \
     }                                                                                 \
     DUQUAD_AVX2 static inline void duquad_##name##_medium(void *a, const void *b) {   \
         duquad_medium *first = (duquad_medium *)a;                                    \
-        *first = _mm256_##name##_pd(*first, *(const duquad_medium *)b);               \
+        *first = __builtin_ia32_##name##pd256(*first, *(const duquad_medium *)b);     \
     }
 DUQUAD_EXTREME(max)
 DUQUAD_EXTREME(min)

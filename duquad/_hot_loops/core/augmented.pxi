@@ -5,13 +5,21 @@
 
 cdef extern from *:
     """
-    DUQUAD_AVX2 static void duquad_augmented_step_avx2(void *);
+    DUQUAD_AVX2 static void duquad_augmented_phase_avx2(void *, void *);
     """
 
 # The estimate of the Lipschitz constant falls by this at each step, until one backtracks.
 cdef double STEP_DECAY = 0.96
 # The diagonal that is estimated for an operator is not too small by more than this factor.
 cdef double PROBING_ERROR = 100.0
+
+
+cdef enum:
+    # The passes over the vectors, between the products.
+    ESTIMATE_MULTIPLIERS
+    FIRST_TRY
+    NEXT_TRY
+    MEASURE_STEP
 
 
 cdef struct StepSums:
@@ -25,7 +33,7 @@ cdef struct StepSums:
 
 @cython.final
 cdef class AugmentedDescent(ProductWorkspace):
-    cdef double rho, mu, lipschitz, momentum
+    cdef double rho, mu
     cdef StepSums sums  # of the last step
     cdef double* variable_weight
     cdef double* variable_norm  # its reciprocal
@@ -46,6 +54,8 @@ cdef class AugmentedDescent(ProductWorkspace):
     ):
         cdef Py_ssize_t n = instance.n, p = G.rows
         self.attach(instance, G, transposed, rows, row_weight, 6 + (remote_step is not None), 2)
+        self.task = <Task>augmented_phase_narrow
+        self.task_avx2 = <Task>augmented_phase_avx2
         if remote_step is not None:
             self.remote_step, self.foreseen = remote_step, self.arena.take(n)
         self.variable_weight = self.take_copy(variable_weight, n)
@@ -80,16 +90,13 @@ cdef class AugmentedDescent(ProductWorkspace):
         """
         cdef Py_ssize_t steps = 0
         cdef bint reached = False
-        cdef double mu = self.mu, outer_step
+        cdef double mu = self.mu, length
         with nogil:
             while steps < budget and not reached:
-                if instructions >= AVX2:
-                    augmented_step_avx2(<void*>self)
-                else:
-                    augmented_step[narrow](self, NULL)
+                augmented_step(self)
                 steps += 1
-                outer_step = mu * (mu * self.sums.primal_move + self.sums.dual_move / self.rho)
-                reached = not self.sums.stationarity > accuracy * accuracy * outer_step
+                length = mu * (mu * self.sums.primal_move + self.sums.dual_move / self.rho)
+                reached = not self.sums.stationarity > accuracy * accuracy * length
         raise_from_product()
         return steps, reached, sqrt(self.sums.primal_move), sqrt(self.sums.dual_move)
 
@@ -98,23 +105,13 @@ cdef class AugmentedDescent(ProductWorkspace):
 
         Returns the step's product with the whole move, which is negative when momentum hurts.
         """
-        cdef Py_ssize_t i
-        cdef double progress = 0.0, new, penalty
+        cdef double progress
         with nogil:
-            for i in range(self.p):
-                penalty = self.rho * self.row_weight[i]
-                new = shrink(
-                    self.y[i] + penalty * (self.Gx.now[i] - self.high[i]),
-                    self.y[i] + penalty * (self.Gx.now[i] - self.low[i]),
-                )
-                progress += self.row_norm[i] * (new - self.y[i]) * (new - self.last_y[i])
-                self.y[i], self.last_y[i] = new + beta * (new - self.last_y[i]), new
-            copy(self.centre, self.x.now, self.n)
+            self.beta = beta
+            progress = in_parts(<Task>outer_step, <void*>self, self.parts).sums[0]
             self.store_point(self.last_y)
-            copy(self.instance._Qx, self.Qx.now, self.n)
             self.instance.known_products, self.is_foreseen = 1, False
             if self.p == self.instance.p:
-                copy(self.instance._values, self.Gx.now, self.p)
                 self.instance.known_products = 2
         return progress
 
@@ -174,12 +171,32 @@ cdef class AugmentedDescent(ProductWorkspace):
         return False
 
 
-cdef inline void augmented_gradient(
-    AugmentedDescent work, double beta, vector_lanes* _width
+cdef void outer_step(AugmentedDescent work, Share* share) noexcept nogil:
+    cdef Span rows = even_span(work.p, share), own = even_span(work.n, share)
+    cdef Py_ssize_t i
+    cdef double progress = 0.0, new, penalty
+    for i in range(rows.first, rows.last):
+        penalty = work.rho * work.row_weight[i]
+        new = shrink(
+            work.y[i] + penalty * (work.Gx.now[i] - work.high[i]),
+            work.y[i] + penalty * (work.Gx.now[i] - work.low[i]),
+        )
+        progress += work.row_norm[i] * (new - work.y[i]) * (new - work.last_y[i])
+        work.y[i] = new + work.beta * (new - work.last_y[i])
+        work.last_y[i] = new
+    copy_span(work.centre, work.x.now, own)
+    copy_span(work.instance._Qx, work.Qx.now, own)
+    if work.p == work.instance.p:
+        copy_span(work.instance._values, work.Gx.now, rows)
+    share.sums[0] = progress
+
+
+cdef inline void estimate_multipliers(
+    AugmentedDescent work, Span rows, vector_lanes* _width
 ) noexcept nogil:
     # The extrapolated point w, with Qw and Gw, takes the place of the previous iterate.
-    cdef Py_ssize_t i, j
-    cdef double rho = work.rho, mu = work.mu
+    cdef Py_ssize_t i
+    cdef double rho = work.rho, beta = work.beta
     cdef vector_lanes* Gx = <vector_lanes*>work.Gx.now
     cdef vector_lanes* Gw = <vector_lanes*>work.Gx.old
     cdef vector_lanes* y = <vector_lanes*>work.y
@@ -188,14 +205,17 @@ cdef inline void augmented_gradient(
     cdef vector_lanes* row_weight = <vector_lanes*>work.row_weight
     cdef vector_lanes* estimate = <vector_lanes*>work.estimate
     cdef vector_lanes penalty
-    for i in range(lane_count(work.p, sizeof(vector_lanes))):
+    for i in range(rows.first, rows.last):
         Gw[i] = Gx[i] + beta * (Gx[i] - Gw[i])
         penalty = rho * row_weight[i]
         step_multiplier(estimate + i, y + i, &penalty, Gw + i, low + i, high + i)
-    if work.is_foreseen:
-        copy(work.gradient, work.foreseen, work.n)
-    else:
-        work.multiply_Gt(work.estimate, work.gradient)
+
+
+cdef inline void augmented_gradient(
+    AugmentedDescent work, Span own, vector_lanes* _width
+) noexcept nogil:
+    cdef Py_ssize_t j
+    cdef double mu = work.mu, beta = work.beta
     cdef vector_lanes* x = <vector_lanes*>work.x.now
     cdef vector_lanes* w = <vector_lanes*>work.x.old
     cdef vector_lanes* Qx = <vector_lanes*>work.Qx.now
@@ -204,13 +224,15 @@ cdef inline void augmented_gradient(
     cdef vector_lanes* centre = <vector_lanes*>work.centre
     cdef vector_lanes* weight = <vector_lanes*>work.variable_weight
     cdef vector_lanes* gradient = <vector_lanes*>work.gradient
-    for j in range(lane_count(work.n, sizeof(vector_lanes))):
+    for j in range(own.first, own.last):
         w[j] = x[j] + beta * (x[j] - w[j])
         Qw[j] = Qx[j] + beta * (Qx[j] - Qw[j])
         gradient[j] += Qw[j] + q[j] + mu * weight[j] * (w[j] - centre[j])
 
 
-cdef inline void projected_step(AugmentedDescent work, vector_lanes* _width) noexcept nogil:
+cdef inline void projected_step(
+    AugmentedDescent work, Span own, double* sums, vector_lanes* _width
+) noexcept nogil:
     # new = clip(w - length * gradient / lipschitz), with the sums that need no product
     cdef Py_ssize_t j
     cdef double factor = 1.0 / work.lipschitz
@@ -226,13 +248,12 @@ cdef inline void projected_step(AugmentedDescent work, vector_lanes* _width) noe
     cdef vector_lanes* weight = <vector_lanes*>work.variable_weight
     cdef vector_lanes* variable_norm = <vector_lanes*>work.variable_norm
     cdef vector_lanes point, step, force, norm, progress, stationarity, move, proximal
-    cdef double[4] sums
     zero_lanes(&norm)
     progress = norm
     stationarity = norm
     move = norm
     proximal = norm
-    for j in range(lane_count(work.n, sizeof(vector_lanes))):
+    for j in range(own.first, own.last):
         point = lanes_max(lb[j], w[j] - factor * length[j] * gradient[j])
         point = lanes_min(ub[j], point)
         step = point - w[j]
@@ -243,14 +264,13 @@ cdef inline void projected_step(AugmentedDescent work, vector_lanes* _width) noe
         move += weight[j] * (point - centre[j]) * (point - centre[j])
         proximal += weight[j] * step * step
         new[j] = point
-    sum_lanes(norm, progress, stationarity, move, sums)
-    work.sums.norm, work.sums.progress, work.sums.primal_move = sums[0], sums[1], sums[3]
-    work.sums.stationarity = sums[2] / (factor * factor)
     sum_lanes(proximal, proximal, proximal, proximal, sums)
-    work.sums.curvature = work.mu * sums[0]
+    sum_lanes(norm, progress, stationarity, move, sums + 1)
 
 
-cdef inline void measure_step(AugmentedDescent work, vector_lanes* _width) noexcept nogil:
+cdef inline void measure_step(
+    AugmentedDescent work, Span own, Span rows, double* sums, vector_lanes* _width
+) noexcept nogil:
     cdef Py_ssize_t i, j
     cdef double rho = work.rho
     cdef vector_lanes* x = <vector_lanes*>work.x.new
@@ -266,44 +286,76 @@ cdef inline void measure_step(AugmentedDescent work, vector_lanes* _width) noexc
     cdef vector_lanes* row_norm = <vector_lanes*>work.row_norm
     cdef vector_lanes* estimate = <vector_lanes*>work.estimate
     cdef vector_lanes curvature, move, penalty, new
-    cdef double[4] sums
     zero_lanes(&curvature)
     zero_lanes(&move)
-    if work.foreseen == NULL:
-        work.multiply_Q(work.x.new, work.Qx.new)
-        work.multiply_G(work.x.new, work.Gx.new)
-    else:
-        work.take_remote_products()
-    for j in range(lane_count(work.n, sizeof(vector_lanes))):
+    for j in range(own.first, own.last):
         curvature += (x[j] - w[j]) * (Qx[j] - Qw[j])
-    for i in range(lane_count(work.p, sizeof(vector_lanes))):
+    for i in range(rows.first, rows.last):
         penalty = rho * row_weight[i]
         step_multiplier(&new, y + i, &penalty, Gx + i, low + i, high + i)
         curvature += (new - estimate[i]) * (Gx[i] - Gw[i])
         move += row_norm[i] * (new - y[i]) * (new - y[i])
     sum_lanes(curvature, move, move, move, sums)
-    work.sums.curvature += sums[0]
-    work.sums.dual_move = sums[1]
 
 
-cdef inline void augmented_step(AugmentedDescent work, vector_lanes* _width) noexcept nogil:
+cdef inline void augmented_phase(
+    AugmentedDescent work, Share* share, vector_lanes* _width
+) noexcept nogil:
+    cdef Span own = lane_span(work.n, share, sizeof(vector_lanes))
+    cdef Span rows = lane_span(work.p, share, sizeof(vector_lanes))
+    if work.phase == ESTIMATE_MULTIPLIERS:
+        estimate_multipliers(work, rows, _width)
+    elif work.phase == MEASURE_STEP:
+        measure_step(work, own, rows, share.sums, _width)
+    else:
+        if work.phase == FIRST_TRY:
+            augmented_gradient(work, own, _width)
+        projected_step(work, own, share.sums, _width)
+
+
+cdef void augmented_phase_narrow(AugmentedDescent work, Share* share) noexcept nogil:
+    augmented_phase[narrow](work, share, NULL)
+
+
+cdef void augmented_phase_avx2 "duquad_augmented_phase_avx2"(
+    void* work, void* share
+) noexcept nogil:
+    augmented_phase[medium](<AugmentedDescent>work, <Share*>share, NULL)
+
+
+cdef void try_step(AugmentedDescent work, int phase) noexcept nogil:
+    cdef StepSums* sums = &work.sums
+    cdef Share found = work.run(phase)
+    sums.curvature, sums.norm, sums.progress = work.mu * found.sums[0], found.sums[1], found.sums[2]
+    sums.stationarity = found.sums[3] * work.lipschitz * work.lipschitz
+    sums.primal_move = found.sums[4]
+    if work.foreseen == NULL:
+        work.instance.Q.product(work.x.new, work.Qx.new)
+        work.G.product(work.x.new, work.Gx.new)
+    else:
+        work.take_remote_products()
+    found = work.run(MEASURE_STEP)
+    sums.curvature += found.sums[0]
+    sums.dual_move = found.sums[1]
+
+
+cdef void augmented_step(AugmentedDescent work) noexcept nogil:
     cdef double following = next_momentum(work.momentum)
     cdef StepSums* sums = &work.sums
     # In this metric the Hessian's diagonal is at most one, so n bounds its norm.
     cdef double most = work.n if work.instance.probed == NULL else PROBING_ERROR * work.n
-    augmented_gradient(work, (work.momentum - 1.0) / following, _width)
-    while True:
-        projected_step(work, _width)
-        measure_step(work, _width)
-        if not sums.curvature > work.lipschitz * sums.norm or work.lipschitz >= most:
-            break
+    work.beta = (work.momentum - 1.0) / following
+    work.run(ESTIMATE_MULTIPLIERS)
+    if work.is_foreseen:
+        copy(work.gradient, work.foreseen, work.n)
+    else:
+        work.multiply_Gt(work.estimate, work.gradient)
+    try_step(work, FIRST_TRY)
+    while sums.curvature > work.lipschitz * sums.norm and work.lipschitz < most:
         work.lipschitz = smaller(larger(1.5 * work.lipschitz, sums.curvature / sums.norm), most)
+        try_step(work, NEXT_TRY)
     work.lipschitz = larger(STEP_DECAY * work.lipschitz, 1e-3)
     work.momentum = following if sums.progress >= 0.0 else 1.0
     shift(&work.x)
     shift(&work.Qx)
     shift(&work.Gx)
-
-
-cdef void augmented_step_avx2 "duquad_augmented_step_avx2"(void* work) noexcept nogil:
-    augmented_step[medium](<AugmentedDescent>work, NULL)

@@ -1,13 +1,6 @@
 # One matrix type over dense storage, CSR storage and operators. It never changes once built, so
 # solvers in different threads share it.
 
-cdef extern from *:
-    """
-    /* The steps that are built for AVX2 call these two, which must not be inlined into them. */
-    DUQUAD_OUT_OF_LINE static void duquad_product(void *, const double *, double *);
-    DUQUAD_OUT_OF_LINE static void duquad_transposed_product(void *, const double *, double *);
-    """
-
 cdef enum:
     # Sparse rows are sorted by length within windows and stored in interleaved slices of four.
     # The four sums do not wait for each other, and the loop's length is predictable.
@@ -18,6 +11,8 @@ cdef enum:
     CACHED_ENTRIES = 200000
     # Past this, a product waits for x to come from memory, and a second copy is a burden.
     SLICED_ENTRIES = 2000000
+    # A sparse row costs as much as this many entries, beside its own.
+    ROW_WORK = 2
 
 
 cdef inline void multiply_slices(
@@ -104,6 +99,57 @@ cdef void sort_window(const int* start, int first, int last, int* order) noexcep
         length = min(start[i + 1] - start[i], SORTED_LENGTHS)
         order[place[length]] = i
         place[length] += 1
+
+
+cdef struct Operands:
+    void* matrix
+    const double* vector
+    double* out
+    double* others  # what the parts after the first add to a sparse transposed product
+
+
+cdef void product_part(const Operands* operands, Share* share) noexcept nogil:
+    (<Matrix>operands.matrix).multiply_rows(
+        rows_of(<Matrix>operands.matrix, share), operands.vector, operands.out
+    )
+
+
+cdef inline Span rows_of(Matrix matrix, const Share* share) noexcept nogil:
+    if matrix.slices.count:
+        return weighed_span(matrix.slices.start, matrix.slices.count, SLICE * ROW_WORK, share)
+    if matrix.is_sparse:
+        return weighed_span(matrix.start, matrix.rows, ROW_WORK, share)
+    return even_span(matrix.rows, share)
+
+
+cdef void dense_transposed_part(const Operands* operands, Share* share) noexcept nogil:
+    cdef Py_ssize_t columns = (<Matrix>operands.matrix).columns
+    cdef Span own = even_span(columns, share)
+    clear_span(operands.out, own)
+    add_transposed_product(
+        (<Matrix>operands.matrix).value + own.first, columns, (<Matrix>operands.matrix).rows,
+        own.last - own.first, operands.vector, 1.0, operands.out + own.first,
+    )
+
+
+cdef void sparse_transposed_part(const Operands* operands, Share* share) noexcept nogil:
+    cdef Py_ssize_t columns = (<Matrix>operands.matrix).columns
+    cdef const int* start = (<Matrix>operands.matrix).start
+    cdef Span own = weighed_span(start, (<Matrix>operands.matrix).rows, ROW_WORK, share)
+    cdef double* out = operands.others + (share.part - 1) * columns if share.part else operands.out
+    clear(out, columns)
+    csr_transposed_product(
+        start + own.first, (<Matrix>operands.matrix).column, (<Matrix>operands.matrix).value,
+        own.last - own.first, operands.vector + own.first, out,
+    )
+
+
+cdef void add_other_parts(const Operands* operands, Share* share) noexcept nogil:
+    cdef Py_ssize_t columns = (<Matrix>operands.matrix).columns
+    cdef Span own = even_span(columns, share)
+    cdef int other
+    for other in range(share.parts - 1):
+        add_to_span(operands.out, 1.0, operands.others + other * columns, own)
 
 
 @cython.final
@@ -219,52 +265,50 @@ cdef class Matrix:
 
     cdef void product(self, const double* x, double* out) noexcept nogil:
         # out = A @ x
-        cdef int part
-        if self.threads == 1 or self.entries < PARALLEL_ENTRIES or is_forked:
-            self.partial_product(0, 1, x, out)
-        elif self.operator is not None:
+        if self.operator is not None:
             self.operator.product(False, x, out, self.threads)
+        elif self.threads == 1:
+            self.multiply_rows(Span(0, self.slices.count or self.rows), x, out)
         else:
-            for part in prange(self.threads, num_threads=self.threads, schedule="static"):
-                self.partial_product(part, self.threads, x, out)
+            self.product_in_parts(x, out, self.parts(self.threads))
 
-    cdef void partial_product(
-        self, int part, int parts, const double* x, double* out
-    ) noexcept nogil:
-        cdef Py_ssize_t first = 0, last = self.slices.count or self.rows
-        if parts > 1:
-            first, last = last * part // parts, last * (part + 1) // parts
+    cdef void product_in_parts(self, const double* x, double* out, int parts) noexcept nogil:
+        cdef Operands operands = Operands(<void*>self, x, out, NULL)
+        in_parts(<Task>product_part, &operands, parts)
+
+    cdef void multiply_rows(self, Span rows, const double* x, double* out) noexcept nogil:
+        # If the matrix has slices, those are counted.
         if self.slices.count:
-            csr_product(&self.slices, first, last, x, out)
-        elif not self.is_sparse:
-            dense_product(
-                self.value + first * self.columns, self.columns, last - first, self.columns,
-                x, out + first,
-            )
-        elif self.operator is None:
-            huge_csr_product(self.start, self.column, self.value, first, last, x, out)
+            csr_product(&self.slices, rows.first, rows.last, x, out)
+        elif self.is_sparse:
+            huge_csr_product(self.start, self.column, self.value, rows.first, rows.last, x, out)
         else:
-            self.operator.product(False, x, out, 1)
+            dense_product(
+                self.value + rows.first * self.columns, self.columns, rows.last - rows.first,
+                self.columns, x, out + rows.first,
+            )
 
     cdef void transposed_product(self, const double* y, double* out) noexcept nogil:
         # out = y @ A
-        cdef Py_ssize_t first, last, n = self.columns
-        cdef int part
-        clear(out, n)
-        if self.is_sparse:
-            if self.operator is None:
-                csr_transposed_product(self.start, self.column, self.value, self.rows, y, out)
-            else:
-                self.operator.product(True, y, out, self.threads)
-        elif self.threads == 1 or self.entries < PARALLEL_ENTRIES or is_forked:
-            add_transposed_product(self.value, n, self.rows, n, y, 1.0, out)
+        cdef Operands operands = Operands(<void*>self, y, out, NULL)
+        cdef int parts = self.parts(self.threads)
+        if self.operator is not None:
+            clear(out, self.columns)
+            self.operator.product(True, y, out, self.threads)
+        elif not self.is_sparse:
+            in_parts(<Task>dense_transposed_part, &operands, parts)
         else:
-            for part in prange(self.threads, num_threads=self.threads, schedule="static"):
-                first = n * part // self.threads
-                last = n * (part + 1) // self.threads
-                add_transposed_product(
-                    self.value + first, n, self.rows, last - first, y, 1.0, out + first
-                )
+            # Each part but the first needs a vector of its own, which its entries must repay.
+            if parts > 1:
+                parts = <int>min(parts, self.entries // self.columns)
+            if parts > 1:
+                operands.others = <double*>malloc((parts - 1) * self.columns * sizeof(double))
+            if operands.others == NULL:
+                in_parts(<Task>sparse_transposed_part, &operands, 1)
+                return
+            in_parts(<Task>sparse_transposed_part, &operands, parts)
+            in_parts(<Task>add_other_parts, &operands, parts)
+            free(operands.others)
 
     cdef void add_magnitudes(self, const double* y, double* out) noexcept nogil:
         # out += abs(y) @ abs(A); for an operator, a lower bound
@@ -343,18 +387,6 @@ cdef class Matrix:
                 self.transposed_product(source, target)
         raise_from_product()
         return out
-
-
-cdef void outlined_product "duquad_product"(
-    void* matrix, const double* x, double* out
-) noexcept nogil:
-    (<Matrix>matrix).product(x, out)
-
-
-cdef void outlined_transposed_product "duquad_transposed_product"(
-    void* matrix, const double* y, double* out
-) noexcept nogil:
-    (<Matrix>matrix).transposed_product(y, out)
 
 
 def blas_multiply(array, x, out, Py_ssize_t repeats=1):

@@ -62,6 +62,11 @@ cdef inline void shift(Trail* trail) noexcept nogil:
     trail.old, trail.now, trail.new = trail.now, trail.new, trail.old
 
 
+cdef inline Span lane_span(Py_ssize_t size, const Share* share, size_t lane_bytes) noexcept nogil:
+    cdef Span own = even_span(size, share)
+    return Span(lane_count(own.first, lane_bytes), lane_count(own.last, lane_bytes))
+
+
 cdef class ProductWorkspace:
     """Holds x, Qx and Gx. It works on some rows of the QP; one of weight zero takes no part."""
 
@@ -81,6 +86,10 @@ cdef class ProductWorkspace:
     cdef double* high
     cdef double* y
     cdef Trail x, Qx, Gx
+    cdef double lipschitz, momentum, beta
+    # A subclass's passes over its vectors: they do the `phase` at hand, on one of `parts`.
+    cdef Task task, task_avx2
+    cdef int phase, parts
 
     cdef int attach(
         self, Instance instance, Matrix G, Matrix transposed, cnp.ndarray rows, row_weight,
@@ -92,7 +101,7 @@ cdef class ProductWorkspace:
         if not is_index_vector(rows, p, sizeof(int)):
             raise ValueError("expected an int32 index for each row of G")
         self.instance, self.G, self.transposed, self.rows = instance, G, transposed, rows
-        self.n, self.p = n, p
+        self.n, self.p, self.parts = n, p, parts_worth(instance.Q.threads, ENTRY_WORK * (n + p))
         self.row = integers(rows)
         variable_vectors += 9
         row_vectors += 8
@@ -151,16 +160,16 @@ cdef class ProductWorkspace:
             self.instance._y[self.row[i]] = y[i]
 
     @cython.final
-    cdef inline void multiply_Q(self, const double* x, double* out) noexcept nogil:
-        outlined_product(<void*>self.instance.Q, x, out)
-
-    @cython.final
-    cdef inline void multiply_G(self, const double* x, double* out) noexcept nogil:
-        outlined_product(<void*>self.G, x, out)
+    cdef inline Share run(self, int phase) noexcept nogil:
+        # One pass over the vectors.
+        self.phase = phase
+        return in_parts(
+            self.task_avx2 if instructions >= AVX2 else self.task, <void*>self, self.parts
+        )
 
     @cython.final
     cdef inline void multiply_Gt(self, const double* y, double* out) noexcept nogil:
         if self.transposed is None:
-            outlined_transposed_product(<void*>self.G, y, out)
+            self.G.transposed_product(y, out)
         else:
-            outlined_product(<void*>self.transposed, y, out)
+            self.transposed.product(y, out)

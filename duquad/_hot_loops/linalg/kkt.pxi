@@ -59,7 +59,8 @@ cdef class KKT:
     def __cinit__(self, Matrix Q not None, Matrix G not None, tuple triangle, ordering):
         cdef Py_ssize_t n = Q.rows, size = n + G.rows
         self.Q, self.G, self.n, self.p = Q, G, n, G.rows
-        self.ldl = LDL(*triangle, ordering, n)
+        self.parts = parts_worth(Q.threads, ENTRY_WORK * size)
+        self.ldl = LDL(*triangle, ordering, n, Q.threads)
         cdef Arena arena = Arena(5 * size + n + 2 * REFINEMENTS * padded(size), 7)
         self.arena, self.weight, self.diagonal = arena, arena.take(size), arena.take(size)
         self.inverse_weight = arena.take(size)
@@ -116,18 +117,14 @@ cdef class KKT:
         self, double proximal, const double* stiffness
     ) noexcept nogil:
         # For Q + proximal * (the variables' weights) + A' diag(stiffness) A, with A = (G; I).
-        cdef Py_ssize_t n = self.n, p = self.p, i
-        for i in range(n):
-            self.diagonal[i] = proximal * self.weight[p + i] + stiffness[p + i]
-        for i in range(p):
-            self.diagonal[n + i] = -smaller(1.0 / stiffness[i], NO_PART)
+        self.each_part(<Task>set_penalties, NULL, proximal, stiffness, NULL)
         self.factor(1.0)
         if self.rounding_shift == NULL:
             return
         # The least part of the shift that leaves the step's problem convex, much as in IPOPT.
         cdef double added = 0.0, share = larger(self.shifted_share / SHIFT_GROWTH, LEAST_SHARE)
         while self.ldl.faults and added < 1.0 and not self.ldl.is_cancelled:
-            add_multiple(self.diagonal, share - added, self.rounding_shift, n)
+            add_multiple(self.diagonal, share - added, self.rounding_shift, self.n)
             self.factor(1.0)
             self.shifted_share = added = share
             share *= SHIFT_GROWTH
@@ -141,7 +138,7 @@ cdef class KKT:
         cdef Py_ssize_t i
         cdef const double* soft = vector_data(softness, self.p)
         copy(self.diagonal, vector_data(shift, self.n), self.n)
-        enter_blas(self.Q.threads)
+        enter_blas(1)
         with nogil:
             for i in range(self.p):
                 self.diagonal[self.n + i] = -soft[i]
@@ -152,41 +149,39 @@ cdef class KKT:
     cdef void weigh_residuals(self, double top, double bottom) noexcept nogil:
         # From now on an error of one is this much in each block: in the scaled variables, with
         # large diagonal entries scaled down to `balance`.
-        cdef Py_ssize_t n = self.n, p = self.p, i
-        cdef double balance = top / bottom
-        for i in range(n):
-            self.norm[i] = 1.0 / (top * top * self.weight[p + i] + top * bottom * self.diagonal[i])
-        for i in range(p):
-            self.norm[n + i] = self.weight[i] / (
-                bottom * bottom * (1.0 - balance * self.weight[i] * self.diagonal[n + i])
-            )
+        cdef double[2] errors = [top, bottom]
+        self.each_part(<Task>set_norm, NULL, 0.0, errors, NULL)
+
+    cdef double each_part(
+        self, Task task, double* out, double factor, const double* a, const double* b
+    ) noexcept nogil:
+        cdef Operands operands = Operands(<void*>self, out, factor, a, b)
+        return in_parts(task, &operands, self.parts).sums[0]
 
     cdef double weighed_product(self, const double* a, const double* b) noexcept nogil:
-        return weighted_dot(a, b, self.norm, self.n + self.p)
+        return self.each_part(<Task>sum_weighed, NULL, 0.0, a, b)
+
+    cdef void add(self, double* out, double factor, const double* vector) noexcept nogil:
+        self.each_part(<Task>add_part, out, factor, vector, NULL)
 
     cdef void multiply(self, const double* v, double* out) noexcept nogil:
-        cdef Py_ssize_t n = self.n, i
         self.Q.product(v, out)
-        self.G.product(v, out + n)
-        self.G.transposed_product(v + n, self.pull)
-        for i in range(n):
-            out[i] = self.cost_weight * out[i] + self.pull[i] + self.diagonal[i] * v[i]
-        for i in range(n, n + self.p):
-            out[i] += self.diagonal[i] * v[i]
+        self.G.product(v, out + self.n)
+        self.G.transposed_product(v + self.n, self.pull)
+        self.each_part(<Task>finish_product, out, self.cost_weight, v, self.pull)
 
     cdef double refine(self, const double* right, double* solution) noexcept nogil:
         # Until the error, which it returns, is one or stops falling. These are the steps of the
         # generalised conjugate residual method: unlike plain refinement, it mends a factor that
         # is wrong in a few directions.
-        cdef Py_ssize_t size = self.n + self.p, stride = padded(size), i, k, earlier
+        cdef Py_ssize_t stride = padded(self.n + self.p), k, earlier
         cdef double* residual = self.residual
         cdef double* step
         cdef double* image
         cdef double[REFINEMENTS] lengths
         cdef double share, before
         self.multiply(solution, residual)
-        for i in range(size):
-            residual[i] = right[i] - residual[i]
+        self.each_part(<Task>subtract_from, residual, 0.0, right, NULL)
         cdef double error = sqrt(self.weighed_product(residual, residual))
         self.refinements = 0
         for k in range(REFINEMENTS):
@@ -200,14 +195,14 @@ cdef class KKT:
             for earlier in range(k):
                 share = self.weighed_product(image, self.steps + (2 * earlier + 1) * stride)
                 share /= -lengths[earlier]
-                add_multiple(step, share, self.steps + 2 * earlier * stride, size)
-                add_multiple(image, share, self.steps + (2 * earlier + 1) * stride, size)
+                self.add(step, share, self.steps + 2 * earlier * stride)
+                self.add(image, share, self.steps + (2 * earlier + 1) * stride)
             lengths[k] = self.weighed_product(image, image)
             if not 0.0 < lengths[k] < INFINITY:
                 break
             share = self.weighed_product(image, residual) / lengths[k]
-            add_multiple(solution, share, step, size)
-            add_multiple(residual, -share, image, size)
+            self.add(solution, share, step)
+            self.add(residual, -share, image)
             before, error = error, sqrt(self.weighed_product(residual, residual))
             if k and error > SLOW_REFINEMENT * before:
                 break

@@ -10,15 +10,20 @@ cdef enum:
     # A node is long if it has this many neighbours, and this many times the median.
     LONG_DEGREE = 32
     LONG_RATIO = 5
+    # From this degree on, a dense block pays that is wider than the degree, by at most the second.
+    WIDE_DEGREE = 64
+    MOST_WIDENING = 4
 
 # From columns of this length on, dense kernels make a multiply-add cheaper, by at most this.
 cdef double SPARSE_COLUMN = 12.0, DENSE_SPEEDUP = 16.0
+# What an entry of the factor adds to the solves of one step.
+cdef double SOLVE_TIME = 4.0
 
 
 cdef inline double column_time(double count) noexcept nogil:
     # In multiply-adds of a sparse loop, with the column's part in the solves of one step.
     cdef double speed = clip(count / SPARSE_COLUMN, 1.0, DENSE_SPEEDUP)
-    return 0.5 * count * count / speed + 4.0 * count + 30.0
+    return 0.5 * count * count / speed + SOLVE_TIME * count + 30.0
 
 
 @cython.final
@@ -74,7 +79,7 @@ cdef class Ordering:
 
     cdef void postpone_long_nodes(self, const int* column, const int* start) noexcept nogil:
         cdef int* above = self.outside  # by degree: how many nodes have more
-        cdef int i, k, degree, limit, median = 0, size = <int>self.size, count = 0
+        cdef int i, k, degree, nodes, limit, median = 0, size = <int>self.size, count = 0
         for i in range(size):
             degree = start[i + 1] - start[i]
             for k in range(start[i], start[i + 1]):
@@ -84,11 +89,14 @@ cdef class Ordering:
         for i in range(size):
             above[self.degree[i]] += 1
         for degree in range(size, -1, -1):
-            above[degree], count = count, count + above[degree]
-            median = degree if 2 * above[degree] <= size else median
-        # A dense block of no more nodes than their degree costs less than ordering them would.
+            nodes = above[degree]
+            above[degree] = count
+            if 2 * count <= size:
+                median = degree
+            count += nodes
+        # A dense block of about as many nodes as their degree costs less than ordering them would.
         limit = min(max(LONG_DEGREE, LONG_RATIO * median), size)
-        while above[limit] > limit:
+        while above[limit] > limit * clip(<double>limit / WIDE_DEGREE, 1.0, MOST_WIDENING):
             limit += 1
         limit = min(limit, <int>larger(smaller(10.0 * sqrt(size), 0.5 * size), 16.0), size)
         self.postponed = above[limit]
@@ -105,7 +113,9 @@ cdef class Ordering:
 
     cdef void build_graph(self, const int* column, const int* start) noexcept nogil:
         cdef int i, j, k
-        for i in range(self.size if self.remaining else 0):
+        if not self.remaining:
+            return
+        for i in range(self.size):
             for k in range(start[i], start[i + 1]):
                 j = column[k]
                 if j != i and self.weight[i] and self.weight[j]:
@@ -140,7 +150,8 @@ cdef class Ordering:
 
     cdef inline void enqueue(self, int node, int degree) noexcept nogil:
         cdef int key = degree + self.long_degree[node]
-        self.degree[node], self.least = degree, min(self.least, key)
+        self.degree[node] = degree
+        self.least = min(self.least, key)
         self.following[node], self.previous[node] = self.head[key], GONE
         if self.head[key] != GONE:
             self.previous[self.head[key]] = node
@@ -162,7 +173,8 @@ cdef class Ordering:
     cdef inline void retire(self, int node, Py_ssize_t below) noexcept nogil:
         cdef int k, member = node
         for k in range(self.weight[node] - 1, -1, -1):
-            self.order[self.placed], member = member, self.merged[member]
+            self.order[self.placed] = member
+            member = self.merged[member]
             self.placed += 1
             self.count_column(below + k)
         self.remaining -= self.weight[node]
@@ -263,14 +275,16 @@ cdef class Ordering:
                 self.members[other] = GONE
             else:
                 degree += self.outside[other]
-                own[count], checksum = other, checksum + other
+                own[count] = other
+                checksum += other
                 count += 1
         cliques = count
         for k in range(self.cliques[node], self.length[node]):
             other = own[k]
             if self.mark[other] != self.stamp and self.weight[other]:
                 degree += self.weight[other]
-                own[count], checksum = other, checksum + other
+                own[count] = other
+                checksum += other
                 count += 1
         # There is room: the list lost the pivot, or a clique that held it.
         own[count] = own[cliques]
@@ -291,7 +305,8 @@ cdef class Ordering:
                 self.following[node] = self.hashed[self.previous[node]]
                 self.hashed[self.previous[node]] = node
             else:
-                self.weight[other], self.weight[node] = self.weight[other] + self.weight[node], 0
+                self.weight[other] += self.weight[node]
+                self.weight[node] = 0
                 self.merged[other], self.merged[node] = self.merged[node], self.merged[other]
                 self.long_degree[other] = max(self.long_degree[other], self.long_degree[node])
         for k in range(count):

@@ -18,6 +18,9 @@ class Symbolic:
     size: int
     entries: int
     count: int
+    parts: int
+    top: int
+    mirrored: int
 
 class LDL:
     shape: Symbolic
@@ -29,6 +32,7 @@ class LDL:
         indptr: np.ndarray,
         ordering: Ordering,
         positive: int,
+        threads: int = 1,
     ) -> None: ...
     def factorize(self, diagonal: Array, threads: int = 1) -> int: ...
     def solve(self, right: Array) -> Array: ...

@@ -1,187 +1,88 @@
-# The shape of a sparse LDL' factor. Its columns are grouped in blocks that share a list of rows and
-# are stored dense, by columns. A block is one of
-#   a single column;
-#   a supernode: a chain of columns, with a dense triangle at its head;
-#   a diagonal block: columns that do not meet each other, with their pivots in its first row.
-# Short single columns at the foot of the tree come first. These *light* columns push their updates
-# through a table of places, since finding those again would cost more than the arithmetic.
+# The shape of a sparse LDL' factor: its blocks, their rows, and the updates that each receives.
+#
+# A block of the top that receives much from the subtrees has a *mirror* for each part but the
+# first. The parts then update it at the same time, and the mirrors are added up afterwards.
 
 cdef enum:
-    # A wider supernode is cut, so that most of its work is products between blocks.
-    SUPERNODE_WIDTH = 64
-    DIAGONAL_WIDTH = 128
-    # Shorter columns, or fewer, gain nothing from the dense kernels.
-    DENSE_LENGTH = 8
-    DIAGONAL_COLUMNS = 8
-    WAITING = -2
-    # The table grows with the square of a light column's length.
-    LIGHT_LENGTH = 20
-    # Within windows, light columns are sorted by their height in the tree, up to this, and then by
-    # length. So neighbours do not wait for each other, and the loops' lengths are predictable.
-    SORTED_HEIGHT = 12
-    LIGHT_WINDOW = 2048
-    LIGHT_KEYS = SORTED_HEIGHT * (LIGHT_LENGTH + 1) + 1
-
-# The part of a supernode that may be zeros, for the sake of width.
-cdef double SUPERNODE_ZEROS = 0.15
-# A dense product is about ten times as quick, so it wins from about this density on.
-cdef double DIAGONAL_DENSITY = 0.33
-# With this part of its entries present, fill all but completes a tail.
-cdef double FULL_TAIL = 0.4
+    # Finding an update's places costs about as much as adding this many entries.
+    UPDATE_WORK = 16
+    # Places are ints. This leaves room for the padding.
+    MOST_VALUES = 0x7FFFF000
 
 
 @cython.final
 cdef class Symbolic:
-    def __cinit__(self, cnp.ndarray indices, cnp.ndarray indptr, Ordering ordering not None):
+    def __cinit__(
+        self, cnp.ndarray indices, cnp.ndarray indptr, Ordering ordering not None, int threads
+    ):
         """The pattern that `ordering` has finished with. Each column ends with its diagonal."""
         if ordering.remaining:
             raise ValueError("the ordering is not finished")
         cdef Py_ssize_t size = ordering.size, stored = indices.shape[0]
         cdef list scratch = []
-        cdef int* marks = owned_integers(scratch, 2 * size)
+        cdef int* marks = owned_integers(scratch, 3 * size)
         cdef Pattern pattern = Pattern(
             size, integers(indptr), integers(indices), marks, marks + size, GONE
         )
         cdef Py_ssize_t analysed = stored - find_tail(&pattern, ordering.order, ordering.postponed)
-        cdef int* work = owned_integers(scratch, 11 * size + 2 * analysed + 2)
-        cdef int* parent = work + 8 * size
-        cdef int* below = work + 9 * size
-        cdef Triangle lower = Triangle(work + 10 * size, NULL, NULL)
-        cdef Py_ssize_t[3] totals
-        lower.column = lower.start + size + 2
+        cdef int* work = unset_integers(scratch, 11 * size + 2 * analysed + 3)
+        cdef int* kept = work + 7 * size + 1
+        cdef Tree tree = Tree(<int>size, kept, kept + size, kept + 2 * size, marks + 2 * size, 1)
+        cdef Triangle lower = Triangle(kept + 3 * size, kept + 4 * size + 2, NULL)
         lower.entry = lower.column + analysed
         self.size, self.memory = size, []
-        self.order = owned_integers(self.memory, 2 * size + stored)
+        self.order = unset_integers(self.memory, 2 * size + stored)
         self.pivot_place, self.place = self.order + size, self.order + 2 * size
-        self.blocks = <Block*>owned_integers(self.memory, (size + 1) * sizeof(Block) // sizeof(int))
+        self.blocks = <Block*>unset_integers(self.memory, (size + 1) * sizeof(Block) // sizeof(int))
+        self.part = <Part*>owned_integers(self.memory, (threads + 1) * sizeof(Part) // sizeof(int))
+        cdef Layout layout = Layout(self.blocks, 0, 0, NULL, self.order, ordering.order)
+        cdef Counts counts
         with nogil:
             permute_pattern(&pattern, ordering.order, work, lower)
-            count_columns(size, lower, parent, below, work)
-            self.form_blocks(ordering.order, parent, below, work)
+            count_columns(size, lower, tree.parent, tree.below, work)
+            postorder(tree.size, tree.parent, tree.below, tree.post, work)
+            share_tree(&tree, threads, work)
+            self.light = form_blocks(&tree, &layout, self.part, work)
+            self.count, self.parts = layout.count, tree.parts
+            self.top = self.part[tree.parts].heavy.first
             permute_pattern(&pattern, self.order, work, lower)
-            self.walk_rows(lower, parent, work, False, totals)
-        if self.entries >= 2 ** 31 - 1:
+            self.walk_rows(lower, tree.parent, work, False)
+            counts = self.lay_out()
+        if self.entries >= MOST_VALUES:
             raise MemoryError("the factor has too many entries")
-        self.rows = owned_integers(self.memory, totals[0])
-        self.updates = <Update*>owned_integers(self.memory, 3 * totals[1])
+        self.rows = unset_integers(self.memory, counts.rows)
+        self.updates = <Update*>unset_integers(self.memory, 3 * self.blocks[self.count].updates)
         self.light_start = owned_integers(self.memory, self.light + 1)
-        self.targets = owned_integers(self.memory, totals[2])
+        self.targets = unset_integers(self.memory, counts.targets)
+        self.mirror = unset_integers(self.memory, self.count - self.top)
+        self.cursor = <Py_ssize_t*>work
+        self.positions = unset_integers(scratch, self.parts * size)
         with nogil:
-            self.walk_rows(lower, parent, work, True, totals)
-            self.list_targets(work)
-            self.place_the_rest(&pattern)
-
-    cdef void place_the_rest(self, const Pattern* pattern) noexcept nogil:
-        cdef int i, j, k, apart
-        for i in range(self.size):
-            self.place[pattern.start[i + 1] - 1] = self.pivot_place[i]
-            for k in range(pattern.start[i], pattern.start[i + 1] if pattern.is_inside[i] else 0):
-                j = pattern.index[k]
-                apart = pattern.tail_rank[j] - pattern.tail_rank[i]
-                self.place[k] = (
-                    self.pivot_place[i] + apart if apart > 0 else self.pivot_place[j] - apart
-                )
-
-    cdef void form_blocks(
-        self, const int* order, int* parent, const int* below, int* work
-    ) noexcept nogil:
-        # Sets `order` and the blocks' columns. `parent` becomes the tree of the blocks.
-        cdef int size = <int>self.size, k, j, s, first, width, count = 0, at = 0, child
-        cdef int* post = work
-        cdef int* begins = work + size  # of each chain, in `post`
-        cdef int* chain = work + 2 * size  # of each column
-        cdef int* wanted = work + 3 * size  # by chain: the columns that could be a diagonal block
-        cdef int* waiting = work + 4 * size  # by chain: a linked list of them
-        cdef int* link = work + 5 * size
-        cdef int* height = work + 6 * size  # by chain: of a light column; else GONE or WAITING
-        cdef int* light = work + 7 * size
-        cdef double filled = 0.0, room
-        postorder(size, parent, below, post, work + size)
-        for k in range(size):
-            j, width = post[k], k - begins[count - 1] + 1 if k else 1
-            filled += below[j] + 1
-            room = width * (below[j] + 0.5 * (width + 1))
-            if not (
-                k and parent[post[k - 1]] == j and width <= SUPERNODE_WIDTH
-                and below[post[k - width + 1]] >= DENSE_LENGTH
-                and room - filled <= SUPERNODE_ZEROS * room
-            ):
-                begins[count], wanted[count], waiting[count], height[count] = k, 0, GONE, 0
-                filled = below[j] + 1
-                count += 1
-            chain[j] = count - 1
-        for s in range(count):
-            j, link[s] = post[begins[s]], GONE
-            if below[j] >= DENSE_LENGTH and begins[s + 1] == begins[s] + 1:
-                link[s] = first = chain[parent[j]]
-                width = (begins[first + 1] if first + 1 < count else size) - begins[first]
-                if below[j] >= DIAGONAL_DENSITY * (width + below[post[begins[first] + width - 1]]):
-                    wanted[first] += 1
-                else:
-                    link[s] = GONE
-        # Those columns wait, and go straight before their parent.
-        for s in range(count):
-            k = begins[s + 1] - 1 if s + 1 < count else size - 1
-            j, first = post[k], link[s]
-            if first != GONE and wanted[first] >= DIAGONAL_COLUMNS and waiting[s] == GONE:
-                link[s], waiting[first], height[s] = waiting[first], s, WAITING
-            elif k > begins[s] or below[j] > LIGHT_LENGTH:
-                height[s] = GONE
-            if parent[j] != GONE and height[chain[parent[j]]] != GONE:
-                first = chain[parent[j]]
-                height[first] = GONE if height[s] < 0 else max(height[s] + 1, height[first])
-            if height[s] >= 0:
-                light[self.light] = j
-                self.light += 1
-        for k in range((self.light + LIGHT_WINDOW - 1) // LIGHT_WINDOW):
-            first = k * LIGHT_WINDOW
-            width = min(LIGHT_WINDOW, self.light - first)
-            sort_light(light + first, width, chain, height, below, wanted + first)
-        for at in range(self.light):
-            j = wanted[at]
-            self.blocks[at] = Block(at, 1, 1, 1, parent[j], 0, 0)
-            self.order[at], chain[j] = order[j], at
-        self.count = at = self.light
-        for s in range(count):
-            if height[s] != GONE:
-                continue
-            child, k = waiting[s], 0
-            while child != GONE:
-                if k % DIAGONAL_WIDTH == 0:
-                    self.blocks[self.count] = Block(at, 0, 1, 1, parent[post[begins[child]]], 0, 0)
-                    self.count += 1
-                self.blocks[self.count - 1].width += 1
-                j = post[begins[child]]
-                self.order[at], chain[j] = order[j], self.count - 1
-                child, k, at = link[child], k + 1, at + 1
-            width = (begins[s + 1] if s + 1 < count else size) - begins[s]
-            j = parent[post[begins[s] + width - 1]]
-            self.blocks[self.count] = Block(at, width, width, width, j, 0, 0)
-            for k in range(begins[s], begins[s] + width):
-                self.order[at], chain[post[k]] = order[post[k]], self.count
-                at += 1
-            self.count += 1
-        # So far `rows` has held a column of the parent block.
-        for s in range(self.count):
-            parent[s] = GONE if self.blocks[s].rows == GONE else chain[self.blocks[s].rows]
+            self.walk_rows(lower, tree.parent, work, True)
+            self.place_entries(&pattern, lower, work)
+            self.choose_mirrors()
+            self.start_targets()
+            in_parts(<Task>list_targets, <void*>self, self.parts)
+            self.drop_pushed_updates()
 
     cdef void walk_rows(
-        self, Triangle lower, const int* parent, int* work, bint write, Py_ssize_t* totals
+        self, Triangle lower, const int* parent, int* work, bint write
     ) noexcept nogil:
         # A row belongs to the blocks on the paths from its entries up to its own block. The first
-        # walk counts the rows, updates and targets into `totals`, and the second lists them.
-        cdef int size = <int>self.size, row, k, s, t, updates = 0, column, at
+        # walk counts the rows and the updates, and the second lists them.
+        cdef int row, k, s, t, updates = 0, column
         cdef int* owner = work
-        cdef int* last_row = work + size
-        cdef int* last_update = work + 2 * size
+        cdef int* last_row = work + self.size
+        cdef int* last_update = work + 2 * self.size
         cdef Block* block
         for s in range(self.count):
             block = &self.blocks[s]
             block.length, last_row[s] = block.head, GONE
             for k in range(block.width):
                 owner[block.first + k] = s
-            for k in range(block.head if write else 0):
-                self.rows[block.rows + k] = block.first + k
+            if write:
+                for k in range(block.head):
+                    self.rows[block.rows + k] = block.first + k
         for t in range(self.count):
             self.blocks[t].updates, column = updates, self.blocks[t].first
             for row in range(column, column + self.blocks[t].width):
@@ -190,66 +91,165 @@ cdef class Symbolic:
                     while s != t and last_row[s] != row:
                         block = &self.blocks[s]
                         if last_row[s] < column:
-                            last_update[s], updates = updates, updates + 1
+                            last_update[s] = updates
                             if write:
-                                self.updates[last_update[s]] = Update(s, block.length, 0)
+                                self.updates[updates] = Update(s, block.length, 0)
+                            updates += 1
                         if write:
                             self.rows[block.rows + block.length] = row
                             self.updates[last_update[s]].count += 1
                         block.length += 1
-                        last_row[s], s = row, parent[s]
+                        last_row[s] = row
+                        s = parent[s]
                     if write:
                         block = &self.blocks[owner[lower.column[k]]]
-                        at = row - column if block.first == column else block.length - 1
-                        # Its row in the block. The column's start is added at the end.
-                        self.place[lower.entry[k]] = at
+                        # Its row in the block. `place_entries` adds the column's start.
+                        self.place[lower.entry[k]] = (
+                            row - column if block.first == column else block.length - 1
+                        )
         self.blocks[self.count].updates = updates
-        totals[0], totals[1], totals[2], self.entries = 0, updates, 0, 0
+
+    cdef Counts lay_out(self) noexcept nogil:
+        cdef Counts counts = Counts(0, 0)
+        cdef Block* block
+        cdef Py_ssize_t s
         for s in range(self.count):
             block = &self.blocks[s]
-            block.rows, block.values = <int>totals[0], <int>self.entries
-            totals[0] += block.length
-            totals[2] += block.length * (block.length - 1) // 2 if s < self.light else 0
+            block.rows, block.values = <int>counts.rows, <int>self.entries
+            counts.rows += block.length
+            if s < self.light:
+                counts.targets += block.length * (block.length - 1) // 2
             self.entries += <Py_ssize_t>block.length * block.width
             self.longest = max(block.length, self.longest)
-            for k in range(block.width if write else 0):
-                last_row[block.first + k] = at = block.values + k * block.length
-                self.pivot_place[self.order[block.first + k]] = at + min(k, block.head - 1)
-        for k in range(lower.start[size] if write else 0):
-            self.place[lower.entry[k]] += last_row[lower.column[k]]
+        block = &self.blocks[self.count]
+        block.first, block.values = <int>self.size, <int>self.entries
+        return counts
 
-    cdef void list_targets(self, int* work) noexcept nogil:
-        # The light columns' updates leave the list, for the table.
-        cdef Py_ssize_t* cursor = <Py_ssize_t*>work
-        cdef int* position = work + 2 * self.size
-        cdef Py_ssize_t s, u, r, c, total = 0, first = 0, kept = 0, length
-        cdef int column
+    cdef void place_entries(
+        self, const Pattern* pattern, Triangle lower, int* column_start
+    ) noexcept nogil:
+        cdef int i, j, k, at, apart
+        cdef Block* block
+        for j in range(self.count):
+            block = &self.blocks[j]
+            for k in range(block.width):
+                column_start[block.first + k] = at = block.values + k * block.length
+                self.pivot_place[self.order[block.first + k]] = at + min(k, block.head - 1)
+        for k in range(lower.start[self.size]):
+            self.place[lower.entry[k]] += column_start[lower.column[k]]
+        for i in range(self.size):
+            self.place[pattern.start[i + 1] - 1] = self.pivot_place[i]
+            if not pattern.is_inside[i]:
+                continue
+            for k in range(pattern.start[i], pattern.start[i + 1]):
+                j = pattern.index[k]
+                apart = pattern.tail_rank[j] - pattern.tail_rank[i]
+                self.place[k] = (
+                    self.pivot_place[i] + apart if apart > 0 else self.pivot_place[j] - apart
+                )
+
+    cdef void choose_mirrors(self) noexcept nogil:
+        # All of them together are no larger than the factor.
+        cdef Py_ssize_t room = min(self.entries, MOST_VALUES - self.entries)
+        cdef Py_ssize_t others = self.parts - 1, s, u, entries, received
+        cdef Block* block
+        cdef Update update
+        for s in range(self.top, self.count):
+            block = &self.blocks[s]
+            entries, received = block[1].values - block.values, 0
+            for u in range(block.updates, block[1].updates):
+                update = self.updates[u]
+                if update.source < self.top:
+                    received += UPDATE_WORK
+                    received += update.count * (self.blocks[update.source].length - update.start)
+            self.mirror[s - self.top] = GONE
+            if received >= others * entries and others * (self.mirrored + padded(entries)) <= room:
+                self.mirror[s - self.top] = <int>self.mirrored
+                self.mirrored += padded(entries)
+
+    cdef Py_ssize_t values_for(self, int part, Py_ssize_t s) noexcept nogil:
+        # Where a part puts its updates of a block; GONE if it leaves them to the block.
+        if s >= self.top and self.mirror[s - self.top] == GONE:
+            return GONE
+        if s < self.top or part == 0:
+            return self.blocks[s].values
+        return self.mirrors_of(part) + self.mirror[s - self.top]
+
+    cdef Py_ssize_t mirrors_of(self, int part) noexcept nogil:
+        return padded(self.entries) + (part - 1) * self.mirrored
+
+    cdef Py_ssize_t sink_of(self, int part) noexcept nogil:
+        # A value that is never read, after the mirrors.
+        return self.mirrors_of(self.parts) + part * LINE_DOUBLES
+
+    cdef void start_targets(self) noexcept nogil:
+        cdef Py_ssize_t s, total = 0
+        cdef Block* block
+        cdef int part
+        for part in range(self.parts):
+            self.part[part].targets = total
+            for s in range(self.part[part].light.first, self.part[part].light.last):
+                block = &self.blocks[s]
+                self.cursor[s], self.light_start[s + 1] = total, block.rows + block.length
+                total += block.length * (block.length - 1) // 2
+
+    cdef void list_pushes(self, int part, Span receivers) noexcept nogil:
+        cdef int* position = self.positions + part * self.size
+        cdef Span own = self.part[part].light
+        cdef Py_ssize_t s, u, r, c, total, length, values, column
         cdef const int* rows
         cdef Block* block
         cdef Update update
-        for s in range(self.light):
-            block = &self.blocks[s]
-            cursor[s], self.light_start[s + 1] = total, block.rows + block.length
-            total += block.length * (block.length - 1) // 2
-        for s in range(self.count):
-            block = &self.blocks[s]
-            first, block.updates = block.updates, <int>kept
+        for s in range(receivers.first, receivers.last):
+            block, values = &self.blocks[s], self.values_for(part, s)
             note_positions(block, self.rows, position)
-            for u in range(first, block[1].updates):
+            for u in range(block.updates, block[1].updates):
                 update = self.updates[u]
-                if update.source >= self.light:
-                    self.updates[kept] = update
-                    kept += 1
+                if not own.first <= update.source < own.last:
                     continue
                 rows = self.rows + self.light_start[update.source]
-                length, total = self.blocks[update.source].length, cursor[update.source]
+                length, total = self.blocks[update.source].length, self.cursor[update.source]
                 for c in range(update.start, update.start + update.count):
-                    column = block.values + (rows[c] - block.first) * block.length
+                    column = values + (rows[c] - block.first) * block.length
                     for r in range(c, length):
-                        self.targets[total] = column + position[rows[r]]
+                        self.targets[total] = <int>(
+                            self.sink_of(part) if values == GONE else column + position[rows[r]]
+                        )
                         total += 1
-                cursor[update.source] = total
+                self.cursor[update.source] = total
+
+    cdef void drop_pushed_updates(self) noexcept nogil:
+        cdef Py_ssize_t s, u, first, kept = 0
+        cdef bint takes_light
+        cdef Block* block
+        for s in range(self.count):
+            block = &self.blocks[s]
+            first, takes_light = block.updates, self.values_for(0, s) == GONE
+            block.updates = <int>kept
+            for u in range(first, block[1].updates):
+                if takes_light or self.updates[u].source >= self.light:
+                    self.updates[kept] = self.updates[u]
+                    kept += 1
+            # At the top, the source that is finished last must be needed last.
+            if s >= self.top:
+                qsort(self.updates + block.updates, kept - block.updates, sizeof(Update), by_source)
         self.blocks[self.count].updates = <int>kept
+
+
+cdef void list_targets(Symbolic shape, Share* share) noexcept nogil:
+    shape.list_pushes(share.part, shape.part[share.part].light)
+    shape.list_pushes(share.part, shape.part[share.part].heavy)
+    shape.list_pushes(share.part, Span(shape.top, shape.count))
+
+
+cdef int by_source(const void* a, const void* b) noexcept nogil:
+    return (<const Update*>a).source - (<const Update*>b).source
+
+
+cdef inline int* unset_integers(list owner, Py_ssize_t size) except NULL:
+    cdef cnp.ndarray array = new_array(size + 1, cnp.NPY_INT)
+    owner.append(array)
+    return integers(array)
 
 
 cdef inline void note_positions(const Block* block, const int* rows, int* position) noexcept nogil:
@@ -258,113 +258,3 @@ cdef inline void note_positions(const Block* block, const int* rows, int* positi
         position[rows[block.rows + r]] = r
     for r in range(block.head, block.width):
         position[block.first + r] = 0
-
-
-cdef void sort_light(
-    const int* columns, int count, const int* chain, const int* height, const int* below, int* out
-) noexcept nogil:
-    cdef int[LIGHT_KEYS + 1] place
-    cdef int[LIGHT_WINDOW] key
-    cdef int k
-    memset(place, 0, sizeof(place))
-    for k in range(count):
-        key[k] = min(height[chain[columns[k]]], SORTED_HEIGHT) * (LIGHT_LENGTH + 1)
-        key[k] = min(key[k] + below[columns[k]], LIGHT_KEYS - 1)
-        place[key[k] + 1] += 1
-    for k in range(LIGHT_KEYS):
-        place[k + 1] += place[k]
-    for k in range(count):
-        out[place[key[k]]] = columns[k]
-        place[key[k]] += 1
-
-
-cdef Py_ssize_t find_tail(Pattern* pattern, const int* order, Py_ssize_t count) noexcept nogil:
-    # Among the last `count` nodes. Returns how many entries that spares the analysis.
-    cdef Py_ssize_t t, k, end, inside = 0
-    cdef const int* tail = order + pattern.size - count
-    for t in range(count):
-        pattern.tail_rank[tail[t]] = <int>t + 1
-    for t in range(count):
-        k, end = pattern.start[tail[t]], pattern.start[tail[t] + 1] - 1
-        while k < end and pattern.tail_rank[pattern.index[k]]:
-            k += 1
-        if k == end:
-            pattern.is_inside[tail[t]] = True
-            inside += end - pattern.start[tail[t]]
-    if count and inside >= FULL_TAIL * count * count / 2:
-        pattern.anchor = tail[0]
-        return inside
-    for t in range(count):
-        pattern.tail_rank[tail[t]] = pattern.is_inside[tail[t]] = 0
-    return 0
-
-
-cdef void permute_pattern(
-    const Pattern* pattern, const int* order, int* rank, Triangle lower
-) noexcept nogil:
-    cdef int size = <int>pattern.size, i, k, a, b, at
-    cdef const int* start = pattern.start
-    cdef const int* index = pattern.index
-    cdef int* cursor = lower.start + 1
-    memset(lower.start, 0, (size + 2) * sizeof(int))
-    for i in range(size):
-        rank[order[i]] = i
-    for i in range(size):
-        cursor[rank[i] + 1] += pattern.tail_rank[i] > 1
-        for k in range(start[i], 0 if pattern.is_inside[i] else start[i + 1] - 1):
-            cursor[max(rank[i], rank[index[k]]) + 1] += 1
-    for i in range(size):
-        cursor[i + 1] += cursor[i]
-    for i in range(size):
-        if pattern.tail_rank[i] > 1:
-            # It borrows the diagonal entry's place, which is set last.
-            at, cursor[rank[i]] = cursor[rank[i]], cursor[rank[i]] + 1
-            lower.column[at], lower.entry[at] = rank[pattern.anchor], start[i + 1] - 1
-        for k in range(start[i], 0 if pattern.is_inside[i] else start[i + 1] - 1):
-            a, b = max(rank[i], rank[index[k]]), min(rank[i], rank[index[k]])
-            at, cursor[a] = cursor[a], cursor[a] + 1
-            lower.column[at], lower.entry[at] = b, k
-
-
-cdef void count_columns(
-    Py_ssize_t size, Triangle lower, int* parent, int* below, int* mark
-) noexcept nogil:
-    # The elimination tree, and the entries of each column of the factor below its diagonal.
-    cdef int row, k, j
-    for row in range(size):
-        parent[row], below[row], mark[row] = GONE, 0, row
-        for k in range(lower.start[row], lower.start[row + 1]):
-            j = lower.column[k]
-            while mark[j] != row:
-                if parent[j] == GONE:
-                    parent[j] = row
-                mark[j], below[j], j = row, below[j] + 1, parent[j]
-
-
-cdef void postorder(
-    int size, const int* parent, const int* below, int* post, int* work
-) noexcept nogil:
-    # Each column comes after its subtree, and straight after its longest child.
-    cdef int* span = work
-    cdef int* end = work + size  # where the part of its subtree that is still to be placed ends
-    cdef int* longest = work + 2 * size
-    cdef int j, up, at, roots = size
-    for j in range(size):
-        span[j], longest[j] = 1, GONE
-    for j in range(size):
-        up = parent[j]
-        if up != GONE:
-            span[up] += span[j]
-            if longest[up] == GONE or below[j] >= below[longest[up]]:
-                longest[up] = j
-    for j in range(size - 1, -1, -1):
-        up = parent[j]
-        if up == GONE:
-            at, roots = roots - 1, roots - span[j]
-        elif longest[up] == j:
-            # A column that is placed keeps its position in `span`.
-            at = span[up] - 1
-        else:
-            at, end[up] = end[up] - 1, end[up] - span[j]
-        post[at], span[j] = j, at
-        end[j] = at - (span[longest[j]] if longest[j] != GONE else 0)

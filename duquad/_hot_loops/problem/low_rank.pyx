@@ -1,18 +1,15 @@
 # Q = diag(d) + FF' from a stored factor, and the line search of the scheme that exploits it.
 
-cimport cython
 cimport numpy as cnp
-from cython.parallel cimport prange
 from libc.math cimport fabs, sqrt
 from libc.stdlib cimport calloc, free, malloc
 
 from duquad._hot_loops.base.arrays cimport doubles, new_array, vector_data
-from duquad._hot_loops.base.runtime cimport is_forked
-from duquad._hot_loops.base.scalars cimport clear, clip, copy, fill_with_nan, padded
+from duquad._hot_loops.base.scalars cimport add_multiple, clear, clip, copy, fill_with_nan, padded
 from duquad._hot_loops.base.simd cimport prefetch
+from duquad._hot_loops.base.team cimport Share, Span, Task, even_span, in_parts
 from duquad._kernels cimport (
-    LOOK_AHEAD, PARALLEL_ENTRIES, Matrix, Operator, add_transposed_product, csr_transposed_product,
-    dense_product,
+    LOOK_AHEAD, Matrix, Operator, add_transposed_product, csr_transposed_product, dense_product,
 )
 
 cnp.import_array()
@@ -104,53 +101,56 @@ cdef class LowRankOperator(Operator):
         self, bint _transposed, const double* x, double* out, int threads
     ) noexcept nogil:
         cdef Py_ssize_t width = self.stored.columns, stride = padded(width), j
-        cdef int part, parts = threads
-        if is_forked or self.stored.entries < PARALLEL_ENTRIES:
-            parts = 1
+        cdef int part, parts = self.stored.parts(threads)
         if self.is_transposed and parts == 1:
             for j in range(self.rows):
                 out[j] = self.d[j] * x[j]
             add_normal_product(self.stored, 0, self.stored.rows, x, out)
             return
         cdef double* sums = <double*>calloc(parts * stride + 1, sizeof(double))
+        cdef FactorProduct job = FactorProduct(<void*>self, x, sums)
         if sums == NULL:
             fill_with_nan(out, self.rows)
             return
-        if parts == 1:
-            self.sum_rows(0, 1, x, sums)
-        else:
-            for part in prange(parts, num_threads=parts, schedule="static"):
-                self.sum_rows(part, parts, x, sums + part * stride)
+        in_parts(<Task>sum_rows, &job, parts)
         for part in range(1, parts):
-            for j in range(width):
-                sums[j] += sums[part * stride + j]
+            add_multiple(sums, 1.0, sums + part * stride, width)
         if self.is_transposed:
             copy(out, sums, width)
-        elif parts == 1:
-            self.stored.partial_product(0, 1, sums, out)
         else:
-            for part in prange(parts, num_threads=parts, schedule="static"):
-                self.stored.partial_product(part, parts, sums, out)
+            self.stored.product_in_parts(sums, out, parts)
         for j in range(self.rows):
             out[j] += self.d[j] * x[j]
         free(sums)
 
-    @cython.final
-    cdef void sum_rows(self, int part, int parts, const double* x, double* out) noexcept nogil:
-        # out += this part's share of FF'x if `is_transposed`, else of F'x
-        cdef Py_ssize_t first = self.stored.rows * part // parts, width = self.stored.columns
-        cdef Py_ssize_t count = self.stored.rows * (part + 1) // parts - first
-        if self.is_transposed:
-            add_normal_product(self.stored, first, first + count, x, out)
-        elif self.stored.is_sparse:
-            csr_transposed_product(
-                self.stored.start + first, self.stored.column, self.stored.value, count,
-                x + first, out,
-            )
-        else:
-            add_transposed_product(
-                self.stored.value + first * width, width, count, width, x + first, 1.0, out
-            )
+
+cdef struct FactorProduct:
+    void* operator
+    const double* x
+    double* sums  # a padded row for each part
+
+
+cdef void sum_rows(const FactorProduct* job, Share* share) noexcept nogil:
+    add_factor_rows(<LowRankOperator>job.operator, job.x, job.sums, share)
+
+
+cdef inline void add_factor_rows(
+    LowRankOperator Q, const double* x, double* sums, const Share* share
+) noexcept nogil:
+    # This part's share of FF'x if `is_transposed`, else of F'x.
+    cdef Span own = even_span(Q.stored.rows, share)
+    cdef Py_ssize_t first = own.first, count = own.last - own.first, width = Q.stored.columns
+    cdef double* out = sums + share.part * padded(width)
+    if Q.is_transposed:
+        add_normal_product(Q.stored, first, own.last, x, out)
+    elif Q.stored.is_sparse:
+        csr_transposed_product(
+            Q.stored.start + first, Q.stored.column, Q.stored.value, count, x + first, out
+        )
+    else:
+        add_transposed_product(
+            Q.stored.value + first * width, width, count, width, x + first, 1.0, out
+        )
 
 
 def clipped_line_search(point, direction, weight, low, high, double slope, double bend):

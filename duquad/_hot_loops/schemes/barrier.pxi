@@ -33,6 +33,9 @@ cdef class BarrierSteps(Sides):
     cdef double* inverse_slack
     cdef double* inverse_dual
     cdef double* correction
+    # For the pass at hand: the direction that it finds, its lengths, and the product that it seeks.
+    cdef Direction* found
+    cdef double primal_length, dual_length, target
 
     def __init__(self, Instance instance not None, KKT kkt not None, double eps, double eps_rel):
         cdef Py_ssize_t size = instance.p + instance.n
@@ -53,7 +56,7 @@ cdef class BarrierSteps(Sides):
         self.spare.dual = self.sides.take_unset(count)
         self.cost, self.solve_error = self.kkt.cost_size(self.instance.data.q), INFINITY
         self.weights = first_regularization(self.cost)
-        enter_blas(self.kkt.Q.threads)
+        enter_blas(1)
         with nogil:
             self.fit_bounds()
             self.shift_inside()
@@ -68,7 +71,7 @@ cdef class BarrierSteps(Sides):
     def step(self, int correctors):
         """One factorization and one step. False, and no step, if the factor has broken down."""
         cdef bint is_taken
-        enter_blas(self.kkt.Q.threads)
+        enter_blas(1)
         with nogil:
             is_taken = self.barrier_step(correctors)
             if not is_taken:
@@ -77,39 +80,45 @@ cdef class BarrierSteps(Sides):
         return is_taken
 
     cdef bint barrier_step(self, int correctors) noexcept nogil:
-        cdef double target = 0.0
         self.factor()
         if self.kkt.ldl.is_cancelled:
             return False
-        clear(self.correction, self.count)
         if self.equalities < self.count:
             if not self.find_direction(&self.direction, PREDICTOR_ERROR):
                 return False
-            target = self.correct_prediction()
+            self.correct_prediction()
         if not self.find_direction(&self.direction, 1.0):
             return False
         for _ in range(correctors):
-            if not self.correct_centrality(target):
+            if not self.correct_centrality():
                 break
         self.move()
         return True
 
-    cdef void factor(self) noexcept nogil:
+    cdef inline Share each_section(self, Task task) noexcept nogil:
+        return in_parts(task, <void*>self, self.parts)
+
+    cdef void weigh_sides(self, Share* share) noexcept nogil:
+        cdef Section own = self.sections[share.part]
         cdef Py_ssize_t k
         cdef double softness = self.weights.softness, stiffest = 1.0 / softness
         cdef double* s = self.slack
         cdef double* z = self.dual
-        for k in range(self.equalities):
+        for k in range(own.first, own.inequalities):
             self.weight[k] = self.scale[k] * stiffest
-        for k in range(self.equalities, self.count):
+        for k in range(own.inequalities, own.last):
             self.weight[k] = self.scale[k] * z[k] / (softness * z[k] + self.scale[k] * s[k])
-        for k in range(self.equalities, self.count):
+        for k in range(own.inequalities, own.last):
             self.inverse_slack[k] = 1.0 / s[k]
-        for k in range(self.equalities, self.count):
+        for k in range(own.inequalities, own.last):
             self.inverse_dual[k] = 1.0 / z[k]
-        clear(self.stiffness, self.p + self.n)
-        for k in range(self.count):
+        clear_span(self.correction, Span(own.first, own.last))
+        self.clear_section(self.stiffness, &own)
+        for k in range(own.first, own.last):
             self.stiffness[self.row[k]] += self.weight[k]
+
+    cdef void factor(self) noexcept nogil:
+        self.each_section(<Task>BarrierSteps.weigh_sides)
         self.kkt.factor_penalties(self.weights.proximal, self.stiffness)
         self.solve_error = INFINITY if self.kkt.ldl.faults else ERROR_GROWTH * self.solve_error
         if guard(&self.weights):
@@ -119,87 +128,113 @@ cdef class BarrierSteps(Sides):
             SOLVE_ERROR * self.dual_allowance, SOLVE_ERROR * self.primal_allowance
         )
 
+    cdef void sum_products(self, Share* share) noexcept nogil:
+        cdef Section own = self.sections[share.part]
+        cdef Direction found = self.direction
+        cdef double primal = self.primal_length, dual = self.dual_length, total = 0.0
+        cdef Py_ssize_t k
+        for k in range(own.inequalities, own.last):
+            total += (self.slack[k] + primal * found.slack[k]) * (
+                self.dual[k] + dual * found.dual[k]
+            )
+        share.sums[0] = total
+
     cdef double product_after(self, double primal, double dual) noexcept nogil:
         # The mean of slack * dual after a step of these lengths.
-        cdef Py_ssize_t first = self.equalities, size = self.count - first
-        cdef const double* slack_change = self.direction.slack + first
-        cdef const double* dual_change = self.direction.dual + first
-        cdef Py_ssize_t k
-        cdef double total = 0.0
-        for k in range(size):
-            total += (self.slack[first + k] + primal * slack_change[k]) * (
-                self.dual[first + k] + dual * dual_change[k]
-            )
-        return total / max(size, 1)
+        self.primal_length, self.dual_length = primal, dual
+        cdef double total = self.each_section(<Task>BarrierSteps.sum_products).sums[0]
+        return total / max(self.count - self.equalities, 1)
 
-    cdef double correct_prediction(self) noexcept nogil:
-        # Returns the product of slack and dual that the step aims at.
+    cdef void aim_at_target(self, Share* share) noexcept nogil:
+        cdef Section own = self.sections[share.part]
         cdef Direction found = self.direction
-        cdef double primal = smaller(found.primal_reach, 1.0), dual = smaller(found.dual_reach, 1.0)
-        cdef double mean = self.complementarity / (self.count - self.equalities)
-        cdef double target = mean * smaller(self.product_after(primal, dual) / mean, 1.0) ** 3
-        cdef double trust = smaller(smaller(primal, dual) / TRUSTED_LENGTH, 1.0)
+        cdef double length = smaller(self.primal_length, self.dual_length)
+        cdef double trust = smaller(length / TRUSTED_LENGTH, 1.0), target = self.target
         cdef Py_ssize_t k
-        for k in range(self.equalities, self.count):
+        for k in range(own.inequalities, own.last):
             self.correction[k] = self.inverse_dual[k] * (
                 target - trust * found.slack[k] * found.dual[k]
             )
-        return target
 
-    cdef bint correct_centrality(self, double target) noexcept nogil:
+    cdef void correct_prediction(self) noexcept nogil:
+        cdef Direction found = self.direction
+        cdef double primal = smaller(found.primal_reach, 1.0), dual = smaller(found.dual_reach, 1.0)
+        cdef double mean = self.complementarity / (self.count - self.equalities)
+        self.target = mean * smaller(self.product_after(primal, dual) / mean, 1.0) ** 3
+        self.each_section(<Task>BarrierSteps.aim_at_target)
+
+    cdef void draw_in_products(self, Share* share) noexcept nogil:
+        cdef Section own = self.sections[share.part]
+        cdef Direction found = self.direction
+        cdef double primal = self.primal_length, dual = self.dual_length, product, pull
+        cdef double low = self.target / CENTRALITY, high = self.target * CENTRALITY
+        cdef Py_ssize_t k
+        for k in range(own.inequalities, own.last):
+            product = self.slack[k] + primal * found.slack[k]
+            product *= self.dual[k] + dual * found.dual[k]
+            pull = larger(clip(product, low, high) - product, -high)
+            self.correction[k] += self.inverse_dual[k] * pull
+
+    cdef bint correct_centrality(self) noexcept nogil:
         # Draws in the products that a longer step would leave far off. True if that helped.
         cdef Direction found = self.direction
         cdef double primal = smaller(found.primal_reach, 1.0), dual = smaller(found.dual_reach, 1.0)
-        cdef double low = target / CENTRALITY, high = target * CENTRALITY, product, pull
-        cdef double further_primal = smaller(1.5 * primal + 0.2, 1.0)
-        cdef double further_dual = smaller(1.5 * dual + 0.2, 1.0)
-        cdef Py_ssize_t k
         if smaller(primal, dual) > GOOD_LENGTH:
             return False
-        for k in range(self.equalities, self.count):
-            product = self.slack[k] + further_primal * found.slack[k]
-            product *= self.dual[k] + further_dual * found.dual[k]
-            pull = larger(clip(product, low, high) - product, -high)
-            self.correction[k] += self.inverse_dual[k] * pull
+        self.primal_length = smaller(1.5 * primal + 0.2, 1.0)
+        self.dual_length = smaller(1.5 * dual + 0.2, 1.0)
+        self.each_section(<Task>BarrierSteps.draw_in_products)
         if not self.find_direction(&self.spare, 1.0):
             return False
-        further_primal = smaller(self.spare.primal_reach, 1.0)
-        further_dual = smaller(self.spare.dual_reach, 1.0)
+        cdef double further_primal = smaller(self.spare.primal_reach, 1.0)
+        cdef double further_dual = smaller(self.spare.dual_reach, 1.0)
         if further_primal + further_dual <= primal + dual:
             return False
         self.direction, self.spare = self.spare, found
         return True
 
-    cdef bint find_direction(self, Direction* out, double allowed_error) noexcept nogil:
-        # Towards slack * dual = correction * dual. False if the factor has broken down.
-        cdef Py_ssize_t n = self.n, p = self.p, i, k, primal_stop = 0, dual_stop = 0
-        cdef const double* diagonal = self.kkt.diagonal + n
-        cdef double* values = out.values
-        cdef double* slack_change = out.slack
-        cdef double* dual_change = out.dual
-        cdef double primal = 1e-300, dual = 1e-300, relative, change
-        clear(self.force, p + n)
-        for k in range(self.count):
+    cdef void form_right_side(self, Share* share) noexcept nogil:
+        cdef Section own = self.sections[share.part]
+        cdef Py_ssize_t n = self.n, p = self.p, i, k
+        self.clear_section(self.force, &own)
+        for k in range(own.first, own.last):
             self.force[self.row[k]] += (
                 self.sign[k] * self.weight[k] * (self.residual[k] + self.correction[k])
             )
-        for i in range(n):
+        for i in range(own.variables.first, own.variables.last):
             self.right[i] = -self.gradient[i] - self.force[p + i]
-        for i in range(p):
-            self.right[n + i] = self.force[i] * diagonal[i]
+        for i in range(own.rows.first, own.rows.last):
+            self.right[n + i] = self.force[i] * self.kkt.diagonal[n + i]
+
+    cdef bint find_direction(self, Direction* out, double allowed_error) noexcept nogil:
+        # Towards slack * dual = correction * dual. False if the factor has broken down.
+        self.each_section(<Task>BarrierSteps.form_right_side)
         self.kkt.ldl.substitute(self.right, self.solution)
         if self.solve_error > allowed_error:
             self.solve_error = self.kkt.refine(self.right, self.solution)
             if not self.solve_error < BREAKDOWN:
                 return False
             self.solve_error = INFINITY if self.kkt.refinements else larger(self.solve_error, 1e-12)
+        self.found = out
+        cdef Share limits = self.each_section(<Task>BarrierSteps.read_solution)
+        out.primal_reach, out.primal_stop = 1.0 / larger(limits.peaks[0], 1e-300), limits.places[0]
+        out.dual_reach, out.dual_stop = 1.0 / larger(limits.peaks[1], 1e-300), limits.places[1]
+        return True
+
+    cdef void read_solution(self, Share* share) noexcept nogil:
+        cdef Section own = self.sections[share.part]
+        cdef Py_ssize_t n = self.n, i, k, primal_stop = 0, dual_stop = 0
+        cdef double* values = self.found.values
+        cdef double* slack_change = self.found.slack
+        cdef double* dual_change = self.found.dual
+        cdef double primal = 0.0, dual = 0.0, relative, change
         # The rows' change comes from dy, which has it without cancellation.
-        for i in range(p):
-            values[i] = (self.force[i] - self.solution[n + i]) * diagonal[i]
-        copy(values + p, self.solution, n)
-        for k in range(self.equalities):
+        for i in range(own.rows.first, own.rows.last):
+            values[i] = (self.force[i] - self.solution[n + i]) * self.kkt.diagonal[n + i]
+        copy_span(values + self.p, self.solution, own.variables)
+        for k in range(own.first, own.inequalities):
             dual_change[k] = self.weight[k] * (values[self.row[k]] + self.residual[k])
-        for k in range(self.equalities, self.count):
+        for k in range(own.inequalities, own.last):
             dual_change[k] = change = self.weight[k] * (
                 self.sign[k] * values[self.row[k]] + self.residual[k] + self.correction[k]
             )
@@ -209,30 +244,39 @@ cdef class BarrierSteps(Sides):
                 primal, primal_stop = -change * self.inverse_slack[k], k
             if -relative > dual:
                 dual, dual_stop = -relative, k
-        out.primal_reach, out.primal_stop = 1.0 / primal, primal_stop
-        out.dual_reach, out.dual_stop = 1.0 / dual, dual_stop
-        return True
+        share.peaks[0], share.places[0] = primal, primal_stop
+        share.peaks[1], share.places[1] = dual, dual_stop
+
+    cdef void move_section(self, Share* share) noexcept nogil:
+        # Hands back the squared sizes of the whole direction.
+        cdef Section own = self.sections[share.part]
+        cdef Direction found = self.direction
+        cdef Span sides = Span(own.first, own.last), variables = self.stacked(own.variables)
+        add_to_span(self.slack, self.primal_length, found.slack, Span(own.inequalities, own.last))
+        add_to_span(self.dual, self.dual_length, found.dual, sides)
+        add_to_span(self.values, self.primal_length, found.values, variables)
+        share.sums[0] = weighted_squares(found.values, self.kkt.weight, variables)
+        share.sums[1] = weighted_squares(found.dual, self.inverse_scale, sides)
 
     cdef void move(self) noexcept nogil:
         cdef Direction found = self.direction
-        cdef Py_ssize_t n = self.n, p = self.p, first = self.equalities, k
+        cdef Py_ssize_t k
         cdef double primal = smaller(found.primal_reach, 1.0), dual = smaller(found.dual_reach, 1.0)
         cdef double least = BLOCKING_PRODUCT * self.product_after(primal, dual), ratio
-        if first < self.count:
+        if self.equalities < self.count:
             k = found.primal_stop
             ratio = least / (self.slack[k] * (self.dual[k] + dual * found.dual[k]) + 1e-300)
             k = found.dual_stop
             least /= self.dual[k] * (self.slack[k] + primal * found.slack[k]) + 1e-300
             primal = smaller(way_to_go(ratio) * found.primal_reach, 1.0)
             dual = smaller(way_to_go(least) * found.dual_reach, 1.0)
-        add_multiple(self.slack + first, primal, found.slack + first, self.count - first)
-        add_multiple(self.dual, dual, found.dual, self.count)
-        add_multiple(self.values + p, primal, found.values + p, n)
+        self.primal_length, self.dual_length = primal, dual
+        cdef Share moved = self.each_section(<Task>BarrierSteps.move_section)
         self.change = found.values
         self.linearize()
         ratio = (self.dual_size + LEAST_SIZE * self.cost) / (self.primal_size + LEAST_SIZE)
-        cdef double primal_move = weighted_norm(found.values + p, self.kkt.weight + p, n) + 1e-300
-        cdef double dual_move = weighted_norm(found.dual, self.inverse_scale, self.count) + 1e-300
+        cdef double primal_move = sqrt(moved.sums[0]) + 1e-300
+        cdef double dual_move = sqrt(moved.sums[1]) + 1e-300
         follow_step(
             &self.weights, ratio, self.dual_allowance / primal_move,
             self.primal_allowance / dual_move,

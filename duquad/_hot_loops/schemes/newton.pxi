@@ -111,7 +111,7 @@ cdef class NewtonDescent(FactoredWorkspace):
     def step(self, double accuracy):
         """One factorization. `accuracy` is the residual allowed, as a part of the outer step."""
         cdef NewtonOutcome outcome
-        enter_blas(self.kkt.Q.threads)
+        enter_blas(1)
         with nogil:
             outcome = self.newton_step(accuracy)
         leave_blas()
