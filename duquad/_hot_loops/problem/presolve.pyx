@@ -46,7 +46,7 @@ cdef class Reduction:
     ):
         """The units must be powers of two. Only a stored G can be reduced.
 
-        A bound that zero is inside of by more than `far` of its row's own unit is left out.
+        An inequality that zero is inside of by more than `far` of its own unit is left out.
         """
         cdef Py_ssize_t p = given.p, size = p + given.n, i
         cdef Model* model = &self.model
@@ -63,6 +63,8 @@ cdef class Reduction:
         for i in range(size):
             model.low[i] = given._low[i] / self.value_unit[i]
             model.high[i] = given._high[i] / self.value_unit[i]
+            if given._low[i] == given._high[i]:
+                continue
             if given._low[i] < -far * given.value_unit(i):
                 model.low[i] = -INFINITY
             if given._high[i] > far * given.value_unit(i):
@@ -254,6 +256,8 @@ cdef class Reduction:
         cdef Py_ssize_t i
         cdef double value, far
         for i in range(first, last):
+            if self.given._low[i] == self.given._high[i]:
+                continue
             value, far = self.given._values[i], self.far * self.given.value_unit(i)
             if value > self.given._high[i] > far or value < self.given._low[i] < -far:
                 return True

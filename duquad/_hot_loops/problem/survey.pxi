@@ -31,6 +31,8 @@ def has_far_bound(Instance instance not None, double far):
     cdef Py_ssize_t i
     cdef double limit
     for i in range(instance.p + instance.n):
+        if instance._low[i] == instance._high[i]:
+            continue
         limit = far * instance.value_unit(i)
         if limit < instance._high[i] < INFINITY or -INFINITY < instance._low[i] < -limit:
             return True
