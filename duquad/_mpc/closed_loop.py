@@ -20,6 +20,8 @@ from .coverage import Coverage
 from .wiring import matrix_of
 
 _SIGNALS = "reference", "forecast"
+# Within a delay the reach is attained, so it is rounded outwards by this part.
+_REACH_ROUNDING = 1e-12
 
 
 def _placing(regions: list[Region]) -> Array:
@@ -222,7 +224,8 @@ class ClosedLoop:
         scaled = unit_rows(np.c_[rows[:, :-1] * radii, rows @ np.append(centre, 1.0)])
         most, minus_least = most_within(scaled, np.r_[functions, -functions])[0].reshape(2, n)
         ends += [-minus_least - spread, most + spread]
-        return np.array([np.min(ends, axis=0), np.max(ends, axis=0)])
+        found = np.array([np.min(ends, axis=0), np.max(ends, axis=0)])
+        return found + [[-_REACH_ROUNDING], [_REACH_ROUNDING]] * np.abs(found).max(axis=0)
 
     def scenario(self, start: int, signals: Array, pushes: Array) -> dict[str, Any]:
         """Keywords for `MPC.simulate`."""

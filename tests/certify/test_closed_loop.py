@@ -57,7 +57,8 @@ def test_no_step_from_the_edge_of_the_region_leaves_it():
 
 @needs_counter
 @pytest.mark.parametrize(
-    ("seed", "precision"), [(2, "double"), (3, "double"), (10, "float"), (30, "float")]
+    ("seed", "precision"),
+    [(2, "double"), (66, "double"), (3, "float"), (10, "float"), (30, "float")],
 )
 def test_long_loops_of_the_counted_c_keep_to_the_certificate(tmp_path, seed, precision):
     made, asked = closed_loops.random_loop(seed)
