@@ -5,6 +5,8 @@
 # A row whose pivot is this small a part of its diagonal depends on the rows before it.
 cdef double DEPENDENT = 1e-12
 cdef double ROUNDING = 4e-15
+# Another row's rounding may be this many times that of the rows in the set.
+cdef double NOISE_MARGIN = 30.0
 # A guess's multipliers below this part of the largest are a barrier's traces of inactive rows.
 cdef double FAINT_MULTIPLIER = 1e-6
 # A proximal step that could be this many times as long follows a ray.
@@ -231,18 +233,24 @@ cdef class ActiveSet(WorkingSet):
         )
 
     cdef Py_ssize_t list_violated(self) noexcept nogil:
-        cdef Py_ssize_t i, count = 0
+        cdef Py_ssize_t i, k, count = 0
         cdef const double* low = self.low
         cdef const double* high = self.high
         cdef const double* values = self.values
-        cdef double excess
+        cdef double excess, score, noise = 0.0
+        if self.gram.is_shifted:
+            # The values are then small differences of huge ones, and at a degenerate vertex their
+            # rounding would make rows take turns. How far the members are off shows its size.
+            for k in range(self.factor.size):
+                i = self.members[k]
+                excess = NOISE_MARGIN * (values[i] - self.bound(i, self.side[i]))
+                noise = larger(excess * excess * self.gram.reciprocal[i], noise)
         for i in range(self.gram.size):
             excess = larger(values[i] - high[i], low[i] - values[i])
             if excess > 0.0 and self.side[i] == 0.0:
-                if excess > self.overlooked(i) + ROUNDING * fabs(self.free[i]):
-                    self.candidates[count] = Candidate(
-                        excess * excess * self.gram.reciprocal[i], <int>i
-                    )
+                score = excess * excess * self.gram.reciprocal[i]
+                if excess > self.overlooked(i) + ROUNDING * fabs(self.free[i]) and score >= noise:
+                    self.candidates[count] = Candidate(score, <int>i)
                     count += 1
         return count
 
