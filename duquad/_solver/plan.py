@@ -63,11 +63,14 @@ class Plan:
 
         None if there is none, or if time ran out first.
         """
+        is_current = False
         for position in range(first, len(self._stages)):
-            if self._stages[position] not in _EXACT:
-                self.follow_update()
-            if is_cold and self._stages[position] in _FOR_GUESSES:
+            stage = self._stages[position]
+            if is_cold and stage in _FOR_GUESSES:
                 continue
+            if not (is_current or stage in _EXACT):
+                self.follow_update()
+                is_current = True
             if position not in self.schemes and not self._set_up(position, deadline):
                 break
             if (scheme := self.schemes[position]) is not None:

@@ -47,9 +47,9 @@ class Proofs:
     ) -> None:
         self._instance = instance
         self._eps, self._factor_of = eps, factor_of
-        self._row_units, self._variable_units = np.ones(instance.p), np.ones(instance.n)
-        if type(instance) is Instance:
-            self._row_units, self._variable_units = np.split(own_units(instance)[0], [instance.p])
+        p = instance.p
+        units = own_units(instance)[0] if type(instance) is Instance else np.ones(p + instance.n)
+        self._row_units, self._variable_units = units[:p], units[p:]
         self._deadline = deadline
         self._dual_promise = self._primal_promise = _FIRST_PROMISE
 

@@ -21,6 +21,8 @@ _NEAR = 3.0
 # A step that leaves more than this of the least error may follow a ray, unless it is one of the
 # first, which only undo the starting point.
 _STUCK, _FIRST_RAY = 0.9, 3
+# One such step is common on the way to a solution, so rays are looked for after this many in a row.
+_STUCK_STEPS = 2
 # It gives up after so many such steps in a row: far from a solution, and where the norms pass.
 _FAR_PATIENCE, _NEAR_PATIENCE = 40, 10
 
@@ -61,9 +63,10 @@ class Barrier(FactoredScheme):
             else:
                 stuck += 1
             # While there is progress, the driver's test would tell nothing new.
-            if error < _NEAR or stuck or unseen >= self.limit or unseen >= block:
+            self.has_rays = stuck >= _STUCK_STEPS
+            if error < _NEAR or self.has_rays or unseen >= self.limit or unseen >= block:
                 kernel.publish()
-                self.has_rays, kkt.barrier_steps = stuck > 0, self.inner
+                kkt.barrier_steps = self.inner
                 yield unseen
                 unseen = 0
         if unseen:
