@@ -3,9 +3,13 @@
 from collections.abc import Generator
 
 import numpy as np
+from scipy import sparse
 
 from .._kernels import Instance, Matrix, weighted_maxima, weighted_squares
 from .._problem.types import Array
+
+# More rounds of either kind gained nothing on netlib's and Maros and Mészáros's problems.
+_GEOMETRIC_ROUNDS, _SQUARE_ROUNDS = 4, 2
 
 
 def equilibrate(
@@ -22,6 +26,30 @@ def equilibrate(
         variables /= np.sqrt(ones_for_zeros(by_variable))
         yield
     return rows, variables
+
+
+def geometric(G: Matrix) -> Generator[None, None, Array]:
+    """Factors for the columns of a stored G, by Curtis and Reid's fit and then in the 2-norm.
+
+    Unlike Ruiz's, they mind the small entries too, and do not depend on how G was scaled before.
+    """
+    entries = sparse.coo_array(G.array)
+    (rows, columns), logs = entries.coords, np.log(ones_for_zeros(np.abs(entries.data)))
+
+    def means(places: np.ndarray, values: Array, size: int) -> Array:
+        return np.bincount(places, values, size) / ones_for_zeros(np.bincount(places, None, size))
+
+    by_column = np.zeros(G.columns)
+    for _ in range(_GEOMETRIC_ROUNDS):
+        by_row = means(rows, logs - by_column[columns], G.rows)
+        by_column = means(columns, logs - by_row[rows], G.columns)
+        yield
+    weight = np.exp(-2.0 * by_column)
+    for _ in range(_SQUARE_ROUNDS):
+        weight = 1.0 / ones_for_zeros(
+            column_squares(G, 1.0 / ones_for_zeros(row_squares(G, weight)))
+        )
+    return np.sqrt(weight)
 
 
 def row_squares(G: Matrix, column_weight: Array) -> Array:

@@ -35,6 +35,8 @@ FACTORIZATIONS_PER_SOLVE = 20
 FIRST_REVIEW, REVIEW_SPACING = 100.0, 1.4
 # Beyond this condition of the scaled Q, ALM is several times quicker than IDFGM on products.
 EASY_CONDITION = 10.0
+# Products alone go on in another scaling after this many steps.
+STEPS_BEFORE_RESCALING = 4000
 # Newton steps from a guess before the barrier takes over: in all, and for each of the barrier's.
 FIRST_NEWTON_STEPS, NEWTON_STEPS_PER_BARRIER_STEP = 30, 1.5
 # Steps after a stall, which seldom help: Newton's after the barrier, and those on products.
@@ -65,6 +67,11 @@ def dense_barrier_work(instance: Instance) -> float:
     n, entries = instance.n, instance.Q.entries + instance.G.entries
     factor = n * n * (n / 6 + instance.p / 2)
     return _BARRIER_PER_FLOP * factor + _BARRIER_PER_ENTRY * entries + _BARRIER_FIXED
+
+
+def may_rescale(instance: Instance) -> bool:
+    """A second set-up of a large problem would take too much memory."""
+    return instance.G.operator is None and 0 < instance.G.entries < LARGE_ENTRIES
 
 
 def correctors(factor_work: float, factor_entries: float) -> int:

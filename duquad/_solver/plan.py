@@ -20,7 +20,7 @@ from .._schemes.exact import ExactDual
 from .._schemes.factored.barrier import Barrier
 from .._schemes.factored.newton import AugmentedNewton, FirstNewton
 from .._schemes.low_rank import LowRankNewton
-from .._schemes.products.augmented import AugmentedProducts
+from .._schemes.products.augmented import AugmentedProducts, RescaledProducts
 from .._schemes.products.inexact import InexactDual
 from .restatement import Restatement
 
@@ -54,9 +54,9 @@ class Plan:
         elif instance.has_operator:
             if options.factorize is True:
                 problem._require_entries("factorize=True")
-            self._stages = _ON_OPERATORS if options.factorize else _PRODUCTS
+            self._stages = _ON_OPERATORS if options.factorize else _PRODUCTS_ALONE
         else:
-            self._stages = _ALL if options.factorize else _PRODUCTS
+            self._stages = _ALL if options.factorize else _PRODUCTS_ALONE
 
     def next_scheme(self, first: int, is_cold: bool, deadline: float) -> tuple[int, Scheme | None]:
         """The first scheme that suits from this position on, set up, and its position.
@@ -235,7 +235,22 @@ def _augmented_products(plan: Plan) -> Scheme | None:
     )
     if is_small or factorize is True or any(plan.schemes.values()):
         return None
-    return AugmentedProducts(plan.inner, plan.options, plan.augmented_method, plan.fallback)
+    scheme = AugmentedProducts(instance, plan.options, plan.augmented_method, plan.fallback)
+    if _rescales(plan):
+        scheme.patience = costs.STEPS_BEFORE_RESCALING
+    return scheme
+
+
+def _rescales(plan: Plan) -> bool:
+    options = plan.options
+    is_tuned = not (options.factorize or plan.is_dual) and options.rho is None
+    return is_tuned and costs.may_rescale(plan.inner)
+
+
+def _rescaled_products(plan: Plan) -> Scheme | None:
+    if not _rescales(plan):
+        return None
+    return RescaledProducts(plan.inner, plan.options, plan.augmented_method, None)
 
 
 def _low_rank(plan: Plan) -> Scheme | None:
@@ -284,6 +299,7 @@ def _last_products(plan: Plan) -> Scheme | None:
 
 _EXACT = (_exact, _warm_exact)
 _PRODUCTS = (_dual_products, _augmented_products)
+_PRODUCTS_ALONE = (*_PRODUCTS, _rescaled_products)
 _FACTORS = (_first_newton, _barrier, _later_newton, _fresh_newton)
 _ALL = (*_EXACT, *_PRODUCTS, *_FACTORS, _last_products)
 _ON_OPERATORS = (*_PRODUCTS, _low_rank, _last_products)

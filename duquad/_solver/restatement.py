@@ -15,6 +15,8 @@ from .._problem.types import Array, Csr
 
 # The Q of the one fixed variable that stands in where presolve has left none.
 _PLACEHOLDER = np.ones(1), np.zeros(1, np.intc), np.arange(2, dtype=np.intc)
+# The rows' far bounds take a product to check, so that is done at one point in so many.
+_FAR_ROW_SPACING = 16
 
 
 class Restatement:
@@ -26,6 +28,7 @@ class Restatement:
     is_presolved = drops_bounds = False
     # A bound that was left out does matter.
     is_refuted = False
+    _judged = 0
 
     def __init__(self, given: Instance, options: Options, presolves: bool, opens: bool) -> None:
         """With `opens`, far bounds are left out."""
@@ -125,12 +128,16 @@ class Restatement:
             return judge(self.given, keep_z, eps, eps_rel)
         measures = inner = judge(self.inner, keep_z, eps, eps_rel or eps)
         reduction.give_point(self.inner)
-        if inner.worst_error <= 1.0:
+        self._judged += 1
+        is_near = inner.worst_error <= 1.0
+        if is_near:
             measures = judge(self.given, True, eps, eps_rel)
             measures.combine(inner)
-            if self.drops_bounds:
+        if self.drops_bounds:
+            if is_near or not self._judged % _FAR_ROW_SPACING:
+                self.given.measure(True)
                 reduction.check_far_rows()
-                self.is_refuted = reduction.is_past_far_bound and not measures.worst_error <= 1.0
+            self.is_refuted = reduction.is_past_far_bound and not measures.worst_error <= 1.0
         return measures
 
     def given_dual_ray(self, y: Array) -> Array:

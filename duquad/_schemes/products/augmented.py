@@ -6,7 +6,7 @@ gradient"): the penalty is primal_weight * step_size, the proximal weight primal
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import partial
 
 import numpy as np
@@ -41,6 +41,8 @@ _BOX_WEIGHT = 0.03
 
 
 class AugmentedProducts(ProductScheme):
+    _first_step, _epoch_share, _weight_factor = _FIRST_STEP, _EPOCH_SHARE, _WEIGHT_FACTOR
+
     def __init__(
         self, instance: Instance, options: Options, method: str, fallback: Fallback | None
     ) -> None:
@@ -65,14 +67,17 @@ class AugmentedProducts(ProductScheme):
                 RowPenalties(kept),
             )
         elif self.options.rho is None:
-            _, variables = yield from scaling.equilibrate(instance, kept, _SCALING_ROUNDS)
-            variables = _tempered(variables, self._curvature)
+            variables = _tempered((yield from self._column_scales()), self._curvature)
             lengths = scaling.row_squares(instance.G, variables**2)
             self._rows = RowPenalties(kept / scaling.ones_for_zeros(lengths))
         else:
             variables, self._rows = np.ones(instance.n), RowPenalties(kept)
         self._variable_weight = 1.0 / variables**2
         yield from self._build(self._all_rows())
+
+    def _column_scales(self) -> Generator[None, None, Array]:
+        rows = np.ones(self.instance.p)
+        return (yield from scaling.equilibrate(self.instance, rows, _SCALING_ROUNDS))[1]
 
     def _all_rows(self) -> np.ndarray:
         return np.arange(self.instance.p, dtype=np.intc)
@@ -116,7 +121,7 @@ class AugmentedProducts(ProductScheme):
             self._primal_weight = min(max(self._primal_weight, least), most)
         else:
             self._primal_weight, self._settled_weight = self._first_primal_weight(), 0.0
-        self._step_size = _FIRST_STEP
+        self._step_size = self._first_step
         # The inner residual allowed, as a part of the outer step. Momentum needs more care.
         self._accuracy = 0.3 if self._accelerated else 1.0
         self.pending = self._work_on(None if self._is_whole else self._all_rows())
@@ -149,7 +154,7 @@ class AugmentedProducts(ProductScheme):
                 self.pending = self._work_on(rows)
                 return 0
         # No inner solve may take much of the run: the point is judged only between them.
-        cap = min(self.options.max_inner, 100 + int(_EPOCH_SHARE * self.inner))
+        cap = min(self.options.max_inner, 100 + int(self._epoch_share * self.inner))
         left = max(cap - self._steps_inside, 1)
         steps, reached, primal_move, dual_move = self._kernel.minimize(
             min(self.block, left), self._accuracy
@@ -185,7 +190,7 @@ class AugmentedProducts(ProductScheme):
         )
         if self.inner and self.options.rho is None and stationarity > _LAG * max(violation, gap):
             self._primal_weight, self._residual = (
-                max(self._primal_weight / _WEIGHT_FACTOR, 1e-30),
+                max(self._primal_weight / self._weight_factor, 1e-30),
                 math.inf,
             )
             self._set_weights()
@@ -205,10 +210,10 @@ class AugmentedProducts(ProductScheme):
             self._step_size = min(_STEP_FACTOR * step_size, _MAX_STEP)
         if (
             self._residual < _EPOCH_FALL * self._epoch_residual
-            or self.inner - self._epoch_start >= _EPOCH_SHARE * self.inner
+            or self.inner - self._epoch_start >= self._epoch_share * self.inner
         ):
             # An inner solve that was cut short says nothing for a lower penalty.
-            self._update_primal_weight(1.0 / _WEIGHT_FACTOR if reached else 1.0)
+            self._update_primal_weight(1.0 / self._weight_factor if reached else 1.0)
             self._residual = self._epoch_residual = residual()
         if (self._primal_weight, self._step_size) != (primal_weight, step_size):
             self._set_weights()
@@ -226,10 +231,20 @@ class AugmentedProducts(ProductScheme):
         telling = moved_y > 0.0 or self._step_size == _MAX_STEP
         if telling and 0.0 < moved_x < math.inf and moved_y < math.inf:
             change = min(
-                max(math.sqrt(moved_y / moved_x / self._primal_weight), least), _WEIGHT_FACTOR
+                max(math.sqrt(moved_y / moved_x / self._primal_weight), least), self._weight_factor
             )
             self._primal_weight = min(max(change * self._primal_weight, 1e-40), 1e40)
         self._epoch_start, x[:], y[:] = self.inner, self.instance.x, self.instance.y
+
+
+class RescaledProducts(AugmentedProducts):
+    """For a problem that has proved hard. On easy ones this scaling and this haste cost steps."""
+
+    _first_step, _epoch_share = 2 * _FIRST_STEP, _EPOCH_SHARE / 2
+    _weight_factor = 1.5 * _WEIGHT_FACTOR
+
+    def _column_scales(self) -> Generator[None, None, Array]:
+        return scaling.geometric(self.instance.G)
 
 
 def _tempered(scales: Array, curvature: Array) -> Array:
