@@ -35,6 +35,7 @@ cdef struct Nodes:
     int* queue
     int* start
     Edge* edges
+    char* is_driven
 
 
 cdef struct Levels:

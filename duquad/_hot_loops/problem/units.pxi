@@ -22,6 +22,8 @@ cdef enum:
     # How far other data may be from its median; on the side where chance can put it, the second.
     PLAIN_BITS = 8
     CHANCE_BITS = 20
+    # Data far below the demands decides the size, unless those are this many times as many.
+    OUTVOTED = 8
     # The units are found again when one number has changed by this, or all by the second.
     CHANGE_BITS = 10
     MEAN_CHANGE_BITS = 3
@@ -177,19 +179,61 @@ cdef float least_caps(Nodes* nodes, const int* members, Py_ssize_t count) noexce
     return quantile(nodes.scratch, kept, 0.25)
 
 
+cdef inline float unhindered(Nodes* nodes, int node) noexcept nogil:
+    # How far a variable would go if no row held it, in its unit; or ABSENT.
+    if nodes.price[node] == ABSENT or nodes.curvature[node] == ABSENT:
+        return ABSENT
+    return nodes.price[node] - nodes.curvature[node] - nodes.unit[node]
+
+
+cdef void mark_driven(Nodes* nodes, Matrix G) noexcept nogil:
+    # The variables that a row's demand moves. One with no cost would meet it for the others.
+    cdef Py_ssize_t p = nodes.p, i, j, k
+    cdef bint is_dear
+    memset(nodes.is_driven, 0, nodes.size)
+    for i in range(p):
+        is_dear = nodes.demand[i] != ABSENT
+        k = G.row_start(i)
+        while is_dear and k < G.row_start(i + 1):
+            j = p + G.column_at(i, k)
+            is_dear = G.value[k] == 0.0 or min(nodes.price[j], nodes.curvature[j]) != ABSENT
+            k += 1
+        if is_dear:
+            for k in range(G.row_start(i), G.row_start(i + 1)):
+                nodes.is_driven[p + G.column_at(i, k)] |= G.value[k] != 0.0
+
+
+cdef float despite_demands(
+    Nodes* nodes, const int* members, Py_ssize_t count, float demand
+) noexcept nogil:
+    # A few large demands need not make the rest large. Its caps, or its own optima, may tell.
+    cdef Py_ssize_t k, found = 0, demands = 0, small = 0
+    cdef int node
+    cdef float own
+    for k in range(count):
+        node = members[k]
+        own = ABSENT if nodes.is_driven[node] else unhindered(nodes, node)
+        nodes.scratch[found] = own
+        found += demand - NOISE_BITS < own < ABSENT
+        demands += nodes.demand[node] != ABSENT
+        small += min(own, nodes.cap[node] - nodes.unit[node]) < demand - PLAIN_BITS
+    if small * OUTVOTED < demands:
+        return demand
+    own = quantile(nodes.scratch, found, 0.25)
+    own = min(least_caps(nodes, members, count), own)
+    return own if own < demand - PLAIN_BITS else demand
+
+
 cdef float extent(Nodes* nodes, const int* members, Py_ssize_t count) noexcept nogil:
     # What to add to a block's units, for them to be of the size of its solution; or ABSENT.
     cdef Py_ssize_t k, found = 0
-    cdef int node
     cdef float demand = level(nodes, members, count, nodes.demand, -1.0, 0.25), price, curvature
     for k in range(count):
-        node = members[k]
-        nodes.scratch[found] = nodes.price[node] - nodes.curvature[node] - nodes.unit[node]
-        found += nodes.price[node] != ABSENT and nodes.curvature[node] != ABSENT
-    # How far the variables would go if no row held them.
+        nodes.scratch[found] = unhindered(nodes, members[k])
+        found += nodes.scratch[found] != ABSENT
     cdef float free = quantile(nodes.scratch, found, 0.25)
     if demand != ABSENT and (free == ABSENT or demand > free - NOISE_BITS):
-        return demand
+        return despite_demands(nodes, members, count, demand)
     if free == ABSENT:
         price = level(nodes, members, count, nodes.price, 1.0, 0.25)
         curvature = level(nodes, members, count, nodes.curvature, 2.0, 0.5)
@@ -286,7 +330,7 @@ cdef bint fit_units(Instance instance) noexcept nogil:
     # False if there is no memory for it.
     cdef Py_ssize_t size = instance.p + instance.n, blocks = 0, placed = 0, i
     cdef Py_ssize_t room = size + size % 2 + 2
-    cdef float* memory = <float*>malloc(11 * room * sizeof(float))
+    cdef float* memory = <float*>malloc(12 * room * sizeof(float))
     if memory == NULL:
         return False
     cdef int* places = <int*>(memory + 7 * room)
@@ -294,7 +338,7 @@ cdef bint fit_units(Instance instance) noexcept nogil:
     cdef Nodes nodes = Nodes(
         instance.p, size, memory, memory + room, memory + 2 * room, memory + 3 * room,
         memory + 4 * room, memory + 5 * room, memory + 6 * room,
-        places, places + 2 * room, places + 3 * room, NULL,
+        places, places + 2 * room, places + 3 * room, NULL, <char*>(places + 4 * room),
     )
     read_data(&nodes, instance)
     forget_noise(&nodes)
@@ -316,6 +360,7 @@ cdef bint fit_units(Instance instance) noexcept nogil:
         # What a long row is bounded by is shared among its terms.
         for i in range(instance.p):
             nodes.unit[i] += bits(max(instance.G.row_start(i + 1) - instance.G.row_start(i), 1))
+        mark_driven(&nodes, instance.G)
         settle_blocks(&nodes, instance, ends, blocks)
         store_units(&nodes, instance)
     free(nodes.edges)
