@@ -25,7 +25,10 @@ class Semidefinite(Unsuitable):
 
 
 def indefinite() -> ValueError:
-    return ValueError("Q is indefinite: it has a negative eigenvalue, so the problem is not convex")
+    return ValueError(
+        "Q is indefinite: it has a negative eigenvalue, so the problem is not convex. If rounding "
+        "made it so, store Q with more digits, or set its negative eigenvalues to zero"
+    )
 
 
 def floored_diagonal(Q: Matrix, units: Array | float = 1.0) -> Array:

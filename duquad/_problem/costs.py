@@ -52,6 +52,8 @@ FAR_BOUND = 2.0**16
 # The schemes take a problem as it comes if its own units are this near to one, in bits: those of
 # its rows and variables on average and at most, and that of its objective.
 EVEN_BITS = (6, 14, 14)
+# With a G that is an operator, the variables' units must also be this near to each other.
+EVEN_OPERATOR_BITS = 6
 
 
 def pass_work(instance: Instance) -> int:

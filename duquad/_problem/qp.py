@@ -267,7 +267,8 @@ class QP:
             return Instance(Q, G, self._vectors, self._constant)
         from .operators.scaled import proportions
 
-        return Instance(Q, G, self._vectors, self._constant, proportions(Q, G))
+        demands = np.abs(np.clip(self.g, self.lower, self.upper) - self.g)
+        return Instance(Q, G, self._vectors, self._constant, proportions(Q, G, self.q, demands))
 
     def __getstate__(self) -> dict[str, Any]:
         return self._arguments()

@@ -54,5 +54,5 @@ def likely_cause(instance: Instance, options: Options) -> str:
         )
     return (
         f"Variable {errors.argmax()} stays off its optimum by {error:.0e} of its terms. "
-        "The problem is likely to be nearly unbounded."
+        "The problem is likely to be nearly unbounded, or its costs to differ too much in size."
     )

@@ -338,9 +338,16 @@ class Solver:
         self._instance.place(*(run.best.point if run.best else (None, None, None)))
         run.scheme.pending, run.position = None, position
         following = self._enter(run, run.best is not None)
+        is_over = following is None and perf_counter() < run.deadline
+        if is_over and (again := self._plan.take_as_given()) is not None:
+            # The own units are an estimate, and the user's may serve where they do not.
+            run.position, run.proofs, run.is_cold = again, None, True
+            self._instance.place(None, None, None)
+            following = self._enter(run, False)
         if following is None:
-            late = perf_counter() >= run.deadline
-            run.status = Status.time_limit if late else Status.numerical_error
+            run.status = (
+                Status.time_limit if perf_counter() >= run.deadline else Status.numerical_error
+            )
         else:
             run.earlier_inner, run.scheme = run.inner, following
 
@@ -422,7 +429,8 @@ class Solver:
             instance.place(None, None, None)
             return instance.measure(), instance.point()
         measures, point = best.measures, best.point
-        if _is_restated(run.scheme):
+        if type(instance) is Instance and self._options.variant == "tuned":
+            # It may have been measured in other units.
             instance.place(*point)
             measures = instance.measure(True)
         # A dual value far above the primal one shows multipliers that are running off.

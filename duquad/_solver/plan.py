@@ -37,7 +37,7 @@ class Plan:
     exact: ExactDual | None = None
     _restatement: Restatement | None = None
     _presolves_left = _PRESOLVES
-    _opens_far_bounds = True
+    _restates = _opens_far_bounds = True
     _kkt: KKTSystem | None = None
     _paused: tuple[int, Scheme, Iterable[None]] | None = None
 
@@ -95,6 +95,13 @@ class Plan:
         self.keep_only_exact()
         return sum(stage in _EXACT for stage in self._stages)
 
+    def take_as_given(self) -> int | None:
+        """Like `keep_far_bounds`, with no restating at all. None if that would change nothing."""
+        if self._restatement is None or not self._restatement.is_copy:
+            return None
+        self._restates = False
+        return self.keep_far_bounds()
+
     def keep_only_exact(self) -> None:
         """Forget what was set up for other matrices."""
         if self._restatement is not None:
@@ -145,7 +152,7 @@ class Plan:
         if self._restatement is None:
             presolves = self.options.presolve and self._presolves_left > 0
             self._restatement = Restatement(
-                self.instance, self.options, presolves, self._opens_far_bounds
+                self.instance, self.options, self._restates, presolves, self._opens_far_bounds
             )
         return self._restatement
 

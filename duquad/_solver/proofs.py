@@ -64,7 +64,7 @@ class Proofs:
             ray = ray * self._is_bounded(ray, slice(instance.p))
             sums = instance.measure_dual_ray(ray, _ROUNDING)
         if self._separates(ray, *sums):
-            return ray / np.abs(ray).max()
+            return self._tidied(ray) if sums[3] else ray / np.abs(ray).max()
         total, terms, leftover, _ = sums
         # A narrow conflict is small beside its terms, however good the ray.
         promise = max(-total, 1e-2 * terms) / leftover if 0.0 < leftover < -total else 0.0
@@ -79,6 +79,14 @@ class Proofs:
             if self._separates(candidate, *instance.measure_dual_ray(candidate, _ROUNDING)):
                 return candidate / np.abs(candidate).max()
         return None
+
+    def _tidied(self, ray: Array) -> Array:
+        """Noise on a variable with no bound would spoil the proof for a user who recomputes it."""
+        for candidate in _cleaned(ray, self._row_size):
+            sums = self._instance.measure_dual_ray(candidate, _ROUNDING)
+            if not sums[3] and self._separates(candidate, *sums):
+                return candidate / np.abs(candidate).max()
+        return ray / np.abs(ray).max()
 
     def of_descent(self, ray: Array, insist: bool = False) -> Array | None:
         """A direction d with Qd = 0 and q'd < 0 that no bound ever stops, or None."""

@@ -30,12 +30,14 @@ class Restatement:
     is_refuted = False
     _judged = 0
 
-    def __init__(self, given: Instance, options: Options, presolves: bool, opens: bool) -> None:
+    def __init__(
+        self, given: Instance, options: Options, is_allowed: bool, presolves: bool, opens: bool
+    ) -> None:
         """With `opens`, far bounds are left out."""
         self.given = self.inner = given
         self._version, self._far = given.version, costs.FAR_BOUND if opens else math.inf
         # A penalty or an accuracy that the user has fixed is in the user's units.
-        self._is_allowed = options.rho is None and options.delta is None
+        self._is_allowed = is_allowed and options.rho is None and options.delta is None
         if not self._is_allowed:
             return
         values, multipliers, _ = own_units(given)
@@ -66,6 +68,11 @@ class Restatement:
         if isinstance(self.given.Q.operator, LowRankOperator):
             # Its scheme minds only their ratios, and a copy of the factor is dear.
             values, multipliers = values / values[-1], multipliers / multipliers[-1]
+        elif self.given.G.operator is not None:
+            # Products tell too little of its entries for the schemes' own scaling to make up much.
+            variables = values[self.given.p :]
+            if variables.max() > 2**costs.EVEN_OPERATOR_BITS * variables.min():
+                return False
         mean, most, objective = unevenness(values, multipliers)
         limits = costs.EVEN_BITS
         return mean <= limits[0] and most <= limits[1] and objective <= limits[2]

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from duquad import QP, diagnose, solve
 from duquad._problem.result import ROUNDED_AWAY
+from duquad._solver.restatement import Restatement
 
 DEAR_FACTOR = """
 import numpy as np
@@ -79,3 +80,26 @@ def test_the_relaxed_problem_has_a_solution():
     for seed in range(20):
         qp = QP(**random_qps.infeasible(seed, spread=seed % 4, size=12))
         assert solve(diagnose(qp).relaxed).success, seed
+
+
+def test_products_give_up_on_a_tolerance_below_rounding():
+    rng = np.random.default_rng(0)
+    Q, G = np.diag(rng.uniform(0.5, 2, 30)), rng.integers(-1, 2, (10, 30))
+    qp = QP(Q, -rng.uniform(1, 5, 30), G, lower=0, upper=0, lb=0)
+    result = solve(qp, eps=1e-16, eps_rel=1e-16, factorize=False)
+    assert result.status == "numerical_error" and result.outer_iterations < 5000
+
+
+def test_a_second_try_in_the_units_given(monkeypatch):
+    qp = QP(**random_qps.solvable(3, spread=5))
+    expected = solve(qp)
+    monkeypatch.setattr(Restatement, "judge", judge_that_fails_on_a_copy(Restatement.judge))
+    result = solve(qp, "alm", factorize=True)
+    assert result.success and result.objective == pytest.approx(expected.objective, rel=1e-4)
+
+
+def judge_that_fails_on_a_copy(judge):
+    def failing(self, keep_z, eps, eps_rel):
+        return judge(self, keep_z, *((1e-300, 1e-300) if self.is_copy else (eps, eps_rel)))
+
+    return failing

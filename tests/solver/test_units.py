@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import random_qps
 from restated import SEEDS, assert_optimal, dense, drawn_units, problems, restated
+from scipy.optimize import linprog
 from scipy.sparse.linalg import aslinearoperator
 
 from duquad import ALM, QP, solve, solve_batch
@@ -128,3 +129,64 @@ def test_no_relative_tolerance_keeps_eps_absolute(route):
     result = solve(qp, eps=1e-4, eps_rel=0, **ROUTES[route])
     assert result.success and not broken_promises(qp, result, 1e-4, 0)
     assert max(result.primal_residual, result.dual_residual, result.gap) <= 1e-4
+
+
+@pytest.mark.parametrize("route", ["default", "barrier", "products"])
+@pytest.mark.parametrize("is_connected", [False, True])
+def test_one_large_demand_does_not_loosen_the_rest(route, is_connected):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        q, G, caps = -rng.integers(1, 10, 10), rng.integers(1, 10, (5, 10)), rng.integers(50, 90, 5)
+        rows = np.vstack([np.c_[G, 0 * caps], np.r_[np.full(10, is_connected), 1]])
+        lower, upper = np.r_[np.full(5, -np.inf), 1e9], np.r_[caps, 1e9]
+        qp = QP(None, np.r_[q, 0], rows, lower=lower, upper=upper, lb=0)
+        result = solve(qp, **ROUTES[route])
+        assert result.success or route == "products"
+        if result.success:
+            assert result.objective == pytest.approx(linprog(q, G, caps).fun, rel=1e-4)
+
+
+@pytest.mark.parametrize("far", [np.inf, 1e12, 1e18])
+def test_a_negligible_ridge_changes_nothing(far):
+    rng = np.random.default_rng(0)
+    A = np.c_[np.ones(60), rng.standard_normal((60, 2))]
+    b, G = A @ [1, 2, 0] + rng.standard_normal(60), np.c_[A, np.eye(60), -np.eye(60)]
+    q, lb = np.repeat([0, 0.3, 0.7], [3, 60, 60]), np.repeat([-far, 0], [3, 120])
+    result = solve(QP(1e-16 * np.eye(123), q, G, lower=b, upper=b, lb=lb, ub=far))
+    best = linprog(q, A_eq=G, b_eq=b, bounds=[(None, None)] * 3 + [(0, None)] * 120).fun
+    assert result.success and result.objective == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_rounding_in_place_of_zeros_changes_nothing(unit):
+    """Goods go from ten sources through eleven depots, whose balances are zero but for rounding."""
+    rng = np.random.default_rng(0)
+    sent, received = np.kron(np.eye(10), np.ones(11)), np.kron(np.ones(10), np.eye(11))
+    G = np.block([[sent, np.zeros((10, 11))], [received, -np.eye(11)]])
+    lower, upper = np.repeat([-np.inf, 0], [10, 11]), np.r_[rng.uniform(4, 6, 10), np.zeros(11)]
+    q = np.r_[rng.uniform(1, 9, 110), np.full(11, -9)]
+    Q = np.diag(np.repeat([0.0, 1.0], [110, 11]))
+    best = random_qps.peer_objective(QP(Q, q, G, lower=lower, upper=upper, lb=0))
+    turn, noise = np.linalg.qr(rng.standard_normal((21, 21)))[0], 1e-16 * rng.standard_normal(21)
+    bounds = {"lower": unit * (lower + noise), "upper": unit * (upper + noise), "lb": 0}
+    result = solve(QP(Q / unit**2, q / unit, turn.T @ (turn @ G), **bounds))
+    assert result.success and result.objective == pytest.approx(best, rel=1e-5)
+
+
+def test_an_operator_in_mixed_units_takes_about_as_many_steps():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        A, b, eye, zero = rng.normal(size=(4, 2)), rng.normal(size=4), np.eye(2), np.zeros((2, 4))
+        lasso = {
+            "Q": np.diag(np.repeat([0.0, 1.0], 4)),
+            "q": np.repeat([0.0, 1.0, 0.0], [2, 2, 4]),
+            "G": np.block([[A, zero.T, -np.eye(4)], [eye, -eye, zero], [-eye, -eye, zero]]),
+            "lower": np.r_[b, np.full(4, -np.inf)],
+            "upper": np.r_[b, np.zeros(4)],
+            "lb": -np.inf,
+            "ub": np.inf,
+        }
+        other = restated(lasso, *10 ** rng.uniform(-3, 3, (2, 8)), 1.0)
+        result = solve(QP(**other | {"G": aslinearoperator(other["G"])}))
+        assert result.objective == pytest.approx(random_qps.peer_objective(QP(**lasso)), rel=1e-4)
+        assert result.success and result.inner_iterations < 1000

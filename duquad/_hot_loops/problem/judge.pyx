@@ -49,12 +49,12 @@ def judge(Instance instance not None, bint keep_z, double eps, double eps_rel):
 
 
 def passes_in_own_units(Instance instance not None, double eps, double eps_rel):
-    """Whether the point would be solved, but for the norms in the units given."""
+    """Whether the point would be solved, but for its residuals' norms in the units given."""
     cdef Measures found = instance.measure(True)
     cdef Tolerances allowed = tolerances_at(instance, eps, eps_rel)
     cdef cnp.ndarray terms = new_array(instance.n, cnp.NPY_DOUBLE)
     require_units(instance)
-    allowed.violation = allowed.dual = allowed.gap = INFINITY
+    allowed.violation = allowed.dual = INFINITY
     if instance.probed != NULL:
         probe_terms(instance)
         raise_from_product()

@@ -7,12 +7,17 @@
 cdef extern from *:
     # No data, and two marks of a node that has no unit yet.
     const float ABSENT "1e30f", WAITING "2e30f", QUEUED "3e30f"
+    # Too little to count in a sum of bits, and enough to show that something was added.
+    const float TRACE "1e-20f"
 
 cdef enum:
     # Caps this far above the least are taken to stand for infinity.
     LOOSE_BITS = 13
     # What is this far below another number is its rounding.
     NOISE_BITS = 40
+    # Without the units given, it must be this far below two sizes that agree within the second.
+    SURE_NOISE_BITS = 44
+    AGREEING_BITS = 24
     # A price this far below the objective's unit raises its variable's unit, by at most the second.
     CHEAP_BITS = 8
     RAISE_BITS = 14
@@ -83,13 +88,15 @@ cdef void read_data(Nodes* nodes, Instance instance) noexcept nogil:
 
 cdef void forget_noise(Nodes* nodes) noexcept nogil:
     # Where data is computed, many a bound of zero comes out as 1e-16. It is that small beside one
-    # and another bound, or beside three demands: one huge number must not make noise of the rest.
+    # and another size, or beside three demands: one huge number must not make noise of the rest.
     cdef float first = -ABSENT, second = -ABSENT, third = -ABSENT, largest = -ABSENT, size
     cdef Py_ssize_t i
     for i in range(nodes.size):
         size = nodes.demand[i] - nodes.row_size[i]
         if min(nodes.demand[i], nodes.cap[i]) != ABSENT:
             largest = max(min(nodes.demand[i], nodes.cap[i]) - nodes.row_size[i], largest)
+        if nodes.price[i] != ABSENT and nodes.curvature[i] != ABSENT:
+            largest = max(nodes.price[i] - nodes.curvature[i], largest)
         if nodes.demand[i] != ABSENT and size > third:
             third, second, first = min(size, second), clip(size, second, first), max(size, first)
     size = max(third, min(largest, <float>0.0)) - NOISE_BITS
@@ -143,21 +150,34 @@ cdef bint fit_plainly(Nodes* nodes, Matrix G) noexcept nogil:
         and is_even(nodes, nodes.cap, CHANCE_BITS, ABSENT)
     ):
         return False
+    # Among rows of one size, an entry may be the rounding of a zero, unless all its column's are.
+    cdef float noise = NOISE_BITS if is_even_by_rows(nodes) else ABSENT, below
     memset(column, 0, n * sizeof(float))
     memset(entries, 0, n * sizeof(float))
     for i in range(p):
         nodes.unit[i] = largest = nodes.row_size[i]
         for k in range(G.row_start(i), G.row_start(i + 1)):
             if G.value[k] != 0.0:
-                j = G.column_at(i, k)
-                column[j] += largest - bits(G.value[k])
-                entries[j] += 1.0
+                j, below = G.column_at(i, k), largest - bits(G.value[k])
+                column[j] += below if below < noise else TRACE
+                entries[j] += below < noise
     for j in range(n):
+        if column[j] and not entries[j]:
+            return False
         total, count = total + column[j], count + entries[j]
         column[j] /= max(entries[j], <float>1.0)
         if column[j] > PLAIN_COLUMN_BITS + PLAIN_MEAN_BITS * (entries[j] == 1.0):
             return False
     return total <= PLAIN_MEAN_BITS * count
+
+
+cdef bint is_even_by_rows(Nodes* nodes) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef float least = ABSENT, most = -ABSENT
+    for i in range(nodes.p):
+        if nodes.row_size[i] != bits(0.0):
+            least, most = min(nodes.row_size[i], least), max(nodes.row_size[i], most)
+    return most - least <= 2 * PLAIN_BITS
 
 
 cdef inline double largest_term(Matrix G, Py_ssize_t i, const double* unit) noexcept nogil:
@@ -184,6 +204,51 @@ cdef inline float unhindered(Nodes* nodes, int node) noexcept nogil:
     if nodes.price[node] == ABSENT or nodes.curvature[node] == ABSENT:
         return ABSENT
     return nodes.price[node] - nodes.curvature[node] - nodes.unit[node]
+
+
+cdef inline bint agree_above(float first, float second, float floor) noexcept nogil:
+    return floor < min(first, second) and max(first, second) < min(first, second) + AGREEING_BITS
+
+
+cdef bint forget_own_noise(
+    Nodes* nodes, Instance instance, const int* members, Py_ssize_t count
+) noexcept nogil:
+    # In whatever units it is given, a block's demands are noise if two other sizes say so. One
+    # alone may be a loose bound, a tiny ridge or one huge number. True if any demand was dropped.
+    cdef Py_ssize_t k, found = 0, unblocked = 0
+    cdef int node
+    cdef float size, least = ABSENT, largest = -ABSENT, most = -ABSENT
+    for k in range(count):
+        node = members[k]
+        if nodes.demand[node] != ABSENT:
+            size = nodes.demand[node] - nodes.unit[node]
+            least, largest = min(size, least), max(size, largest)
+        size = min(unhindered(nodes, node), nodes.cap[node] - nodes.unit[node])
+        most = most if size == ABSENT else max(size, most)
+    if not max(most, largest) > least + SURE_NOISE_BITS:
+        return False
+    cdef float floor = level(nodes, members, count, nodes.demand, -1.0, 0.25) + SURE_NOISE_BITS
+    cdef float caps = least_caps(nodes, members, count)
+    for k in range(count):
+        node = members[k]
+        nodes.scratch[found] = unhindered(nodes, node)
+        if nodes.scratch[found] != ABSENT:
+            found += 1
+            if instance.data.q[node - nodes.p] > 0.0:
+                unblocked += instance._low[node] < 0.0
+            else:
+                unblocked += instance._high[node] > 0.0
+    cdef float free = quantile(nodes.scratch, found, 0.25)
+    if agree_above(largest, min(caps, free), floor):
+        size = min(largest, min(caps, free))
+    elif 2 * unblocked > found and caps != ABSENT and agree_above(caps, free, floor):
+        size = min(caps, free)
+    else:
+        return False
+    for k in range(count):
+        if nodes.demand[members[k]] - nodes.unit[members[k]] < size - AGREEING_BITS:
+            nodes.demand[members[k]] = ABSENT
+    return True
 
 
 cdef void mark_driven(Nodes* nodes, Matrix G) noexcept nogil:
@@ -228,18 +293,17 @@ cdef float extent(Nodes* nodes, const int* members, Py_ssize_t count) noexcept n
     # What to add to a block's units, for them to be of the size of its solution; or ABSENT.
     cdef Py_ssize_t k, found = 0
     cdef float demand = level(nodes, members, count, nodes.demand, -1.0, 0.25), price, curvature
+    if demand != ABSENT:
+        return despite_demands(nodes, members, count, demand)
     for k in range(count):
         nodes.scratch[found] = unhindered(nodes, members[k])
         found += nodes.scratch[found] != ABSENT
     cdef float free = quantile(nodes.scratch, found, 0.25)
-    if demand != ABSENT and (free == ABSENT or demand > free - NOISE_BITS):
-        return despite_demands(nodes, members, count, demand)
     if free == ABSENT:
         price = level(nodes, members, count, nodes.price, 1.0, 0.25)
         curvature = level(nodes, members, count, nodes.curvature, 2.0, 0.5)
         free = ABSENT if price == ABSENT or curvature == ABSENT else price - curvature
-    free = min(least_caps(nodes, members, count), free)
-    return free if demand == ABSENT else max(demand, free)
+    return min(least_caps(nodes, members, count), free)
 
 
 cdef inline float cost(Nodes* nodes, int node) noexcept nogil:
@@ -326,9 +390,29 @@ cdef void store_units(Nodes* nodes, Instance instance) noexcept nogil:
         instance.units[i].size = exponent(size)
 
 
+cdef Py_ssize_t fit_proportions(Nodes* nodes, Instance instance, int* ends) noexcept nogil:
+    # Returns the number of blocks, which is zero if there is no memory for it.
+    cdef Py_ssize_t size = nodes.size, blocks = 0, placed = 0, i
+    if instance.proportions != NULL or fit_plainly(nodes, instance.G):
+        for i in range(size):
+            nodes.order[i] = <int>i
+            if instance.proportions != NULL:
+                nodes.unit[i] = bits(instance.proportions[i])
+        ends[0], blocks = <int>size, 1
+    elif nodes.edges != NULL or link(nodes, instance.G):
+        for i in range(size):
+            nodes.unit[i] = ABSENT
+        for i in range(size):
+            if nodes.unit[i] == ABSENT:
+                placed += fit_block(nodes, instance.Q, nodes.order + placed, <int>i)
+                ends[blocks] = <int>placed
+                blocks += 1
+    return blocks
+
+
 cdef bint fit_units(Instance instance) noexcept nogil:
     # False if there is no memory for it.
-    cdef Py_ssize_t size = instance.p + instance.n, blocks = 0, placed = 0, i
+    cdef Py_ssize_t size = instance.p + instance.n, i
     cdef Py_ssize_t room = size + size % 2 + 2
     cdef float* memory = <float*>malloc(12 * room * sizeof(float))
     if memory == NULL:
@@ -342,20 +426,13 @@ cdef bint fit_units(Instance instance) noexcept nogil:
     )
     read_data(&nodes, instance)
     forget_noise(&nodes)
-    if instance.proportions != NULL or fit_plainly(&nodes, instance.G):
-        for i in range(size):
-            nodes.order[i] = <int>i
-            if instance.proportions != NULL:
-                nodes.unit[i] = bits(instance.proportions[i])
-        ends[0], blocks = <int>size, 1
-    elif link(&nodes, instance.G):
-        for i in range(size):
-            nodes.unit[i] = ABSENT
-        for i in range(size):
-            if nodes.unit[i] == ABSENT:
-                placed += fit_block(&nodes, instance.Q, nodes.order + placed, <int>i)
-                ends[blocks] = <int>placed
-                blocks += 1
+    cdef Py_ssize_t blocks = fit_proportions(&nodes, instance, ends), first = 0
+    cdef bint was_noisy = False
+    for i in range(blocks):
+        was_noisy |= forget_own_noise(&nodes, instance, nodes.order + first, ends[i] - first)
+        first = ends[i]
+    if was_noisy:
+        blocks = fit_proportions(&nodes, instance, ends)
     if blocks:
         # What a long row is bounded by is shared among its terms.
         for i in range(instance.p):

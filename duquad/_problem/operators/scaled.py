@@ -17,19 +17,53 @@ _MOST_ROUNDS = 8
 _SETTLED = 8.0
 
 
-def proportions(Q: Matrix, G: Matrix) -> Array:
+def proportions(Q: Matrix, G: Matrix, q: Array, demands: Array) -> Array:
     """The units of the stacked rows up to a factor, as far as products with G can tell."""
     diagonal, rows = Q.diagonal(), np.ones(G.rows)
     is_curved = diagonal.min() > 0.0
     variables = diagonal**-0.5 if is_curved else np.ones(G.columns)
-    for _ in range(_MOST_ROUNDS):
+    for done in range(_MOST_ROUNDS):
         by_row, by_variable = G.operator.maxima(rows, variables)
         lengths = _ones_for_zeros(by_row) / rows
         if is_curved or (_is_even(by_row) and _is_even(by_variable)):
             break
+        if not done and (seeded := _from_data(G, diagonal, np.abs(q), demands)):
+            rows, variables = seeded
+            continue
         rows /= np.sqrt(_ones_for_zeros(by_row))
         variables /= np.sqrt(_ones_for_zeros(by_variable))
     return np.concatenate((lengths, variables))
+
+
+def _from_data(
+    G: Matrix, diagonal: Array, prices: Array, demands: Array
+) -> tuple[Array, Array] | None:
+    """A start that moves with the units given, as where Ruiz's method ends depends on its start.
+
+    The commonest kind of data gives its rows or variables their scales, and they the others.
+    """
+    curved, priced, demanded = map(np.count_nonzero, (diagonal > 0.0, prices, demands))
+    rows, variables = np.zeros(G.rows), np.zeros(G.columns)
+    if not curved + priced + demanded:
+        return None
+    if 2 * curved >= max(priced, demanded):
+        variables = _reciprocals(np.sqrt(np.maximum(diagonal, 0.0)))
+    elif priced > demanded:
+        variables = _reciprocals(prices)
+    else:
+        rows = _reciprocals(demands)
+    for _ in range(_MOST_ROUNDS):
+        by_row, by_variable = G.operator.squares(rows**2, variables**2)
+        known = np.count_nonzero(rows) + np.count_nonzero(variables)
+        rows = np.where(rows, rows, _reciprocals(np.sqrt(by_row)))
+        variables = np.where(variables, variables, _reciprocals(np.sqrt(by_variable)))
+        if np.count_nonzero(rows) + np.count_nonzero(variables) in (known, G.rows + G.columns):
+            break
+    return _ones_for_zeros(rows), _ones_for_zeros(variables)
+
+
+def _reciprocals(sizes: Array) -> Array:
+    return (sizes > 0.0) / _ones_for_zeros(sizes)
 
 
 def _ones_for_zeros(lengths: Array) -> Array:

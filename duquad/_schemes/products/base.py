@@ -17,6 +17,8 @@ from ..._problem.types import Array
 
 # Rays are looked for whenever the work done has grown by this factor.
 _RAY_SPACING = 1.5
+# It gives up after so many points that are no better, with residuals that are their terms' rounding.
+_MOST_WASTED, _ROUNDING = 200, 1e-12
 
 
 class Fallback(Protocol):
@@ -45,7 +47,7 @@ class ProductScheme(QPScheme):
         self._anchor: tuple[Array, Array] | None = None
         self._next_anchor, self._next_review = 10.0, costs.FIRST_REVIEW
         self._errors: list[tuple[int, float]] = []
-        self._is_entrywise, self.pending = False, None
+        self._is_entrywise, self.pending, self._wasted = False, None, 0
         self.begin(warm)
 
     def begin(self, warm: bool) -> None:
@@ -86,6 +88,10 @@ class ProductScheme(QPScheme):
             not self._errors or error < self._errors[-1][1]
         ):
             self._errors.append((self.inner, error))
+            self._wasted = 0
+        elif measures.error(1e-300, _ROUNDING) <= 1.0:
+            self._wasted += 1
+            self.stalled |= self._wasted > _MOST_WASTED
         return error, measures
 
     def _review(self, fallback: Fallback) -> Iterator[None]:
