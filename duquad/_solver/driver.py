@@ -260,7 +260,7 @@ class Solver:
         # Until it has ended well, a solve leaves nothing to start from.
         start, self._next = self._next, _COLD
         if start == _RESUME and self._resumed.scheme.restatement and not self._plan.follow_update():
-            start = _WARM
+            start = _COLD if self._resumed.scheme.restatement.has_other_size else _WARM
         run = self._resumed if start == _RESUME else Run()
         run.began, run.outer, run.status = began, 0, None
         run.setup_time, self._setup_time = self._setup_time, 0.0

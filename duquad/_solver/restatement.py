@@ -28,6 +28,8 @@ class Restatement:
     is_presolved = drops_bounds = False
     # A bound that was left out does matter.
     is_refuted = False
+    # An update has changed the units so much that the last solution is no guess.
+    has_other_size = False
     _judged = 0
 
     def __init__(
@@ -107,6 +109,7 @@ class Restatement:
         if count_fits(given) != self._fits:
             values, multipliers, _ = own_units(given)
             if not self._is_even(values / self._units[0], multipliers / self._units[1]):
+                self.has_other_size = True
                 return False
         self.drops_bounds = has_far_bound(given, self._far)
         if self._reduction is not None:

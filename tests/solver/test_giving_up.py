@@ -50,8 +50,8 @@ def test_a_tolerance_below_rounding_is_named():
 
 def test_rounding_in_the_units_given_is_named():
     rng = np.random.default_rng(0)
-    G = 1e15 * rng.standard_normal((5, 12))
-    qp = QP(np.eye(12), rng.standard_normal(12), G, lower=0, upper=0)
+    G = 1e15 * rng.standard_normal((30, 50))
+    qp = QP(np.eye(50), rng.standard_normal(50), G, lower=0, upper=0)
     result = solve(qp)
     assert (result.status, result.message) == ("numerical_error", ROUNDED_AWAY)
     np.testing.assert_allclose(result.x, np.linalg.pinv(G) @ G @ qp.q - qp.q, atol=1e-6)

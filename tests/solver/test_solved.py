@@ -209,6 +209,7 @@ def test_a_few_weak_rows_do_not_slow_the_rest(monkeypatch):
         lb=np.r_[case.lb, [-1, 0] * 3],
         ub=np.r_[case.ub, [1, 0] * 3],
     )
+    monkeypatch.setattr(costs, "STEPS_BEFORE_RESCALING", np.inf)
     emphasised = assert_solved(qp, factorize=False)
     monkeypatch.setattr(row_penalties, "_OUTLIER", np.inf)
     assert 2 * emphasised.inner_iterations < assert_solved(qp, factorize=False).inner_iterations

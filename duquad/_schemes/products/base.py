@@ -17,7 +17,7 @@ from ..._problem.types import Array
 
 # Rays are looked for whenever the work done has grown by this factor.
 _RAY_SPACING = 1.5
-# It gives up after so many points that are no better, with residuals that are their terms' rounding.
+# It gives up after so many points that are no better, and whose residuals are mere rounding.
 _MOST_WASTED, _ROUNDING = 200, 1e-12
 
 
