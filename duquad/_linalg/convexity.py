@@ -4,13 +4,13 @@ import math
 from collections.abc import Generator
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
 
 from .._hot_loops.linalg.sparse import is_dominant
-from .._kernels import Matrix, inner_product
+from .._kernels import Matrix
 from .._problem.matrices import LEAST_DIAGONAL, NEGATIVE_ROUNDING
 from .._problem.scheme import Unsuitable
 from .._problem.types import Array
+from .lanczos import Lanczos
 
 # An eigenvalue or a pivot this small cannot be told from zero.
 SINGULAR = 1e-13
@@ -47,36 +47,20 @@ def extreme_eigenvalues(
 
     The estimates lie inside the spectrum, so a least one at or below zero is a proof.
     """
-    scale = diagonal**-0.5
-    vector = np.random.default_rng(0).standard_normal(Q.rows)
-    vector /= math.sqrt(inner_product(vector, vector))
-    previous = np.zeros(Q.rows)
-    alphas: list[float] = []
-    betas = [0.0]
-    next_look = 20
-    while True:
-        product = Q.multiply(scale * vector)
-        product *= scale
-        product -= betas[-1] * previous
-        alphas.append(inner_product(product, vector))
-        product -= alphas[-1] * vector
-        betas.append(math.sqrt(inner_product(product, product)))
-        if math.isnan(betas[-1]):
-            raise ValueError("a product with Q is not finite")
-        steps = len(alphas)
-        exhausted = steps == max_steps or betas[-1] <= 1e-14 * max(alphas)
-        if exhausted or steps >= next_look:
-            values = eigvalsh_tridiagonal(np.array(alphas), np.array(betas[1:-1]))
-            least, largest = float(values[0]), float(values[-1])
-            if exhausted or least < -NEGATIVE_ROUNDING * largest:
-                return least, largest
+    scale, next_look = diagonal**-0.5, min(20, max_steps)
+    lanczos = Lanczos(lambda v: scale * Q.multiply(scale * v), Q.rows)
+    for steps in lanczos:
+        if lanczos.is_exhausted or steps >= next_look:
+            least, largest = lanczos.ritz_range()
+            if lanczos.is_exhausted or least < -NEGATIVE_ROUNDING * largest:
+                break
             # After this many steps a zero eigenvalue would have shown, from almost any start.
             needed = 0.5 * math.sqrt(largest / max(least, 1e-300)) * math.log(100 * Q.rows)
-            if steps >= needed:
-                return least, largest
-            next_look = min(math.ceil(needed), 2 * steps)
-        previous, vector = vector, product / betas[-1]
+            if steps >= min(needed, max_steps):
+                break
+            next_look = math.ceil(min(needed, 2 * steps, max_steps))
         yield
+    return least, largest
 
 
 def require_convex(Q: Matrix, max_steps: int = 60) -> Generator[None, None, None]:

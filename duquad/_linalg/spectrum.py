@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable, Generator
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
 
 from .._kernels import Matrix
 from .._problem.matrices import dense
 from .._problem.scheme import Unsuitable
 from .._problem.types import AnyMatrix, Array
 from . import convexity
+from .lanczos import Lanczos
 
 ROUNDING = 2.0**-53
 _DENSE_SIZE = 600
@@ -45,28 +45,15 @@ def lanczos_range(
     It ends when `enough(ritz_values, widening)` holds.
     """
     confidence = math.log(1.648 * math.sqrt(size) / _RISK)
-    vector = np.random.default_rng(0).standard_normal(size)
-    vector /= np.linalg.norm(vector)
-    before, coupling = vector, 0.0
-    diagonal, off_diagonal = np.empty((2, _MOST_LANCZOS_STEPS))
-    look = math.ceil(confidence) + 10
-    for steps in range(1, _MOST_LANCZOS_STEPS + 1):
-        image = multiply(vector) - coupling * before
-        diagonal[steps - 1] = weight = image @ vector
-        image -= weight * vector
-        off_diagonal[steps - 1] = coupling = float(np.linalg.norm(image))
-        invariant = coupling <= 1e-14 * abs(diagonal[0])
-        if invariant or steps in (look, _MOST_LANCZOS_STEPS):
-            tridiagonal = diagonal[:steps], off_diagonal[: steps - 1]
-            least, largest = (
-                float(eigvalsh_tridiagonal(*tridiagonal, "i", (at, at))[0]) for at in (0, steps - 1)
-            )
-            share = 0.0 if invariant else (confidence / (2 * steps - 1)) ** 2
+    lanczos, look = Lanczos(multiply, size), math.ceil(confidence) + 10
+    for steps in lanczos:
+        if lanczos.is_exhausted or steps >= look:
+            least, largest = lanczos.ritz_range()
+            share = 0.0 if lanczos.is_exhausted else (confidence / (2 * steps - 1)) ** 2
             widening = share / (1 - 2 * share) * (largest - least) + 1e-13 * largest
-            if invariant or enough((least, largest), widening):
+            if steps == _MOST_LANCZOS_STEPS or enough((least, largest), widening):
                 break
-            look += look // 4
-        before, vector = vector, image / coupling
+            look = min(look + look // 4, _MOST_LANCZOS_STEPS)
         yield
     return least - widening, largest + widening
 
