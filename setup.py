@@ -23,6 +23,14 @@ OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() 
 # To compile and to link. Apple's clang takes only the second, and only beside a libomp.
 OPENMP_FLAGS = (["-fopenmp"], ["-fopenmp"]), (["-Xpreprocessor", "-fopenmp"], ["-lomp"])
 PLAIN_PROBE = "int main(void) { return 0; }\n"
+GCC_PROBE = "#if !defined(__GNUC__) || defined(__clang__)\n#error\n#endif\n" + PLAIN_PROBE
+# With these GCC takes 0.6 of the time. They keep vector code and fused multiply-adds, but cost a
+# solver's short loops up to 15%. So they are for the modules that mostly call Python or the BLAS.
+QUICK_FLAGS = [
+    "-O1", "-ftree-vectorize", "-fstrict-aliasing", "-fexpensive-optimizations",
+    "-falign-functions", "-falign-jumps", "-falign-loops",
+]  # fmt: skip
+QUICKLY_BUILT = {"condensing", "inputs", "runtime", "steps", "text"}
 DIRECTIVES = {
     "language_level": 3,
     "boundscheck": False,
@@ -55,8 +63,11 @@ class BuildKernels(build_ext):
         # Cython would spend nearly half of its time in the collector.
         gc.disable()
         compiling, linking = self.flags()
+        is_gcc = self.compiler.compiler_type != "msvc" and self.builds(GCC_PROBE, [], [])
         for extension in self.extensions:
             extension.extra_compile_args += compiling
+            if is_gcc and extension.name.rpartition(".")[2] in QUICKLY_BUILT:
+                extension.extra_compile_args += QUICK_FLAGS
             extension.extra_link_args += linking
         super().build_extensions()
 
@@ -114,8 +125,9 @@ class BuildKernels(build_ext):
     def fingerprint(self, extension: Extension) -> str:
         tools = [getattr(self.compiler, name, None) for name in ("compiler_so", "linker_so", "cc")]
         versions = Cython.__version__, numpy.__version__, sysconfig.get_config_var("EXT_SUFFIX")
-        digest = hashlib.sha256(repr((tools, versions, extension.extra_compile_args)).encode())
-        for path in sorted({__file__, *extension.sources, *extension.depends}, key=os.path.abspath):
+        flags = extension.extra_compile_args, extension.extra_link_args, extension.define_macros
+        digest = hashlib.sha256(repr((tools, versions, flags, DIRECTIVES)).encode())
+        for path in sorted({*extension.sources, *extension.depends}):
             digest.update(Path(path).read_bytes())
         return digest.hexdigest()[:16]
 
