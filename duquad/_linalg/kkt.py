@@ -103,7 +103,8 @@ class KKTSystem:
         self.is_long |= self.time > _LONG_WORK
         Q, G = self._Q, self._G
         self.kernel = yield from self.run(KKT, Q, G, self._triangle, self._ordering)
-        self._ldl = self.kernel.ldl
+        # From here on only a step's time counts. Short steps keep their OpenMP threads awake.
+        self._ldl, self.is_long = self.kernel.ldl, self.time > _LONG_WORK
         self.correctors = costs.correctors(self.time, self._ordering.entries)
         if not (self._is_convex or is_dominant(Q)):
             yield from self.require_convex()

@@ -155,36 +155,10 @@ cdef class Instance:
 
     cdef void residual_norms(self, bint keep_z, Measures found) noexcept nogil:
         # Needs the products of the current point in values, Qx and Gty.
-        cdef Py_ssize_t i, j
-        cdef double violation = 0.0, stationarity = 0.0, primal_scale = 0.0, dual_scale = 0.0
-        cdef double quadratic = 0.0, linear = 0.0, supports = 0.0, value, pull, z
-        cdef const double* low = self._low
-        cdef const double* high = self._high
-        cdef Vectors data = self.data
-        for i in range(self.p):
-            value = self._values[i]
-            violation = larger(larger(value - high[i], low[i] - value), violation)
-            primal_scale = larger(fabs(value), primal_scale)
-            supports += support(self._y[i], low[i], high[i])
-        for j in range(self.n):
-            value = self._x[j]
-            pull = -(self._Qx[j] + data.q[j] + self._Gty[j])
-            if keep_z:
-                z = self._z[j]
-                supports += support(z, data.lb[j], data.ub[j])
-            else:
-                z = larger(pull, 0.0) if value == data.ub[j] else 0.0
-                z += smaller(pull, 0.0) if value == data.lb[j] else 0.0
-                self._z[j] = z
-                supports += z * value
-            stationarity = larger(fabs(pull - z), stationarity)
-            primal_scale = larger(fabs(value), primal_scale)
-            dual_scale = larger(
-                larger(larger(fabs(self._Qx[j]), fabs(data.q[j])), fabs(self._Gty[j] + z)),
-                dual_scale,
-            )
-            quadratic += value * self._Qx[j]
-            linear += value * data.q[j]
+        cdef Task task = <Task>sum_with_given_z if keep_z else <Task>sum_with_best_z
+        cdef int parts = parts_worth(self.Q.threads, ENTRY_WORK * (self.n + self.p))
+        cdef Share total = in_parts(task, <void*>self, parts)
+        cdef double quadratic = total.sums[0], linear = total.sums[1], supports = total.sums[2]
         cdef double primal = 0.5 * quadratic + linear, dual = -0.5 * quadratic - supports
         cdef double c = self.constant
         # The smaller of the two scales, so that the promise holds with the constant or without.
@@ -192,8 +166,8 @@ cdef class Instance:
             larger(fabs(primal), fabs(dual)), larger(fabs(primal + c), fabs(dual + c))
         )
         found.objective, found.dual_objective, found.gap = primal + c, dual + c, fabs(primal - dual)
-        found.violation, found.primal_scale = violation, primal_scale
-        found.stationarity, found.dual_scale = stationarity, dual_scale
+        found.violation, found.primal_scale = total.peaks[0], total.peaks[1]
+        found.stationarity, found.dual_scale = total.peaks[2], total.peaks[3]
 
     def measure_dual_ray(self, ray, double rounding):
         """How near the row multipliers `ray` come to proving the rows and the box inconsistent.
@@ -261,3 +235,48 @@ cdef class Instance:
                         resistance += fabs(change[i]) * pull
         raise_from_product()
         return descent, resistance
+
+
+cdef inline void sum_residuals(Instance instance, bint keep_z, Share* share) noexcept nogil:
+    cdef Span rows = even_span(instance.p, share), own = even_span(instance.n, share)
+    cdef Py_ssize_t i, j
+    cdef double violation = 0.0, stationarity = 0.0, primal_scale = 0.0, dual_scale = 0.0
+    cdef double quadratic = 0.0, linear = 0.0, supports = 0.0, value, pull, z
+    cdef const double* low = instance._low
+    cdef const double* high = instance._high
+    cdef Vectors data = instance.data
+    for i in range(rows.first, rows.last):
+        value = instance._values[i]
+        violation = larger(larger(value - high[i], low[i] - value), violation)
+        primal_scale = larger(fabs(value), primal_scale)
+        supports += support(instance._y[i], low[i], high[i])
+    for j in range(own.first, own.last):
+        value = instance._x[j]
+        pull = -(instance._Qx[j] + data.q[j] + instance._Gty[j])
+        if keep_z:
+            z = instance._z[j]
+            supports += support(z, data.lb[j], data.ub[j])
+        else:
+            z = larger(pull, 0.0) if value == data.ub[j] else 0.0
+            z += smaller(pull, 0.0) if value == data.lb[j] else 0.0
+            instance._z[j] = z
+            supports += z * value
+        stationarity = larger(fabs(pull - z), stationarity)
+        primal_scale = larger(fabs(value), primal_scale)
+        dual_scale = larger(
+            larger(larger(fabs(instance._Qx[j]), fabs(data.q[j])), fabs(instance._Gty[j] + z)),
+            dual_scale,
+        )
+        quadratic += value * instance._Qx[j]
+        linear += value * data.q[j]
+    share.sums[0], share.sums[1], share.sums[2] = quadratic, linear, supports
+    share.peaks[0], share.peaks[1] = violation, primal_scale
+    share.peaks[2], share.peaks[3] = stationarity, dual_scale
+
+
+cdef void sum_with_given_z(Instance instance, Share* share) noexcept nogil:
+    sum_residuals(instance, True, share)
+
+
+cdef void sum_with_best_z(Instance instance, Share* share) noexcept nogil:
+    sum_residuals(instance, False, share)

@@ -61,7 +61,13 @@ cdef inline void scatter_outer(
 
 
 cdef void clear_values(LDL ldl, Share* share) noexcept nogil:
-    clear_span(ldl.values, even_span(ldl.shape.sink_of(ldl.shape.parts), share))
+    # Each part clears its own, which then stay in its cache, and some of the top and the mirrors.
+    cdef Part part = ldl.shape.part[share.part]
+    cdef const Block* blocks = ldl.shape.blocks
+    cdef Py_ssize_t top = blocks[ldl.shape.top].values
+    clear_span(ldl.values, Span(blocks[part.light.first].values, blocks[part.light.last].values))
+    clear_span(ldl.values, Span(blocks[part.heavy.first].values, blocks[part.heavy.last].values))
+    clear_span(ldl.values + top, even_span(ldl.shape.sink_of(share.parts) - top, share))
 
 
 cdef void assemble(LDL ldl, Share* share) noexcept nogil:
