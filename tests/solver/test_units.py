@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import random_qps
 from restated import SEEDS, assert_optimal, dense, drawn_units, problems, restated
+from scipy import sparse
 from scipy.optimize import linprog
 from scipy.sparse.linalg import aslinearoperator
 
@@ -190,3 +191,14 @@ def test_an_operator_in_mixed_units_takes_about_as_many_steps():
         result = solve(QP(**other | {"G": aslinearoperator(other["G"])}))
         assert result.objective == pytest.approx(random_qps.peer_objective(QP(**lasso)), rel=1e-4)
         assert result.success and result.inner_iterations < 1000
+
+
+@pytest.mark.parametrize("price", [1e8, 1e12])
+@pytest.mark.parametrize("least", [-np.inf, 3.0])
+def test_a_huge_price_on_soft_limits(price, least):
+    target, eye = np.random.default_rng(0).uniform(0, 2, 300), sparse.eye_array(300)
+    Q, G = sparse.block_diag([eye, 0 * eye]), sparse.hstack([eye, -eye])
+    lb = np.repeat([least, -np.inf, 0], [150, 150, 300])
+    result = solve(QP(Q, np.r_[-target, np.full(300, price)], G, upper=1, lb=lb))
+    assert result.success and result.inner_iterations < 40
+    np.testing.assert_allclose(result.x[:300], np.maximum(target.clip(max=1), lb[:300]), atol=2e-3)

@@ -46,7 +46,7 @@ cdef class Reduction:
     ):
         """The units must be powers of two. Only a stored G can be reduced.
 
-        An inequality that zero is inside of by more than `far` of its own unit is left out.
+        An inequality that zero is inside of by more than `far` times its `span` is left out.
         """
         cdef Py_ssize_t p = given.p, size = p + given.n, i
         cdef Model* model = &self.model
@@ -65,9 +65,9 @@ cdef class Reduction:
             model.high[i] = given._high[i] / self.value_unit[i]
             if given._low[i] == given._high[i]:
                 continue
-            if given._low[i] < -far * given.value_unit(i):
+            if given._low[i] < -far * span(given, i):
                 model.low[i] = -INFINITY
-            if given._high[i] > far * given.value_unit(i):
+            if given._high[i] > far * span(given, i):
                 model.high[i] = INFINITY
         self.far = far
         for i in range(p, size):
@@ -258,7 +258,7 @@ cdef class Reduction:
         for i in range(first, last):
             if self.given._low[i] == self.given._high[i]:
                 continue
-            value, far = self.given._values[i], self.far * self.given.value_unit(i)
+            value, far = self.given._values[i], self.far * span(self.given, i)
             if value > self.given._high[i] > far or value < self.given._low[i] < -far:
                 return True
         return False

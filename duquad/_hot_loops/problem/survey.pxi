@@ -26,6 +26,14 @@ cdef inline int bits_from_one(double power) noexcept nogil:
     return abs(<int>(pattern >> 52) - 1023)
 
 
+cdef inline double span(Instance instance, Py_ssize_t i) noexcept nogil:
+    # What a stacked row's terms could add up to, at one unit each.
+    cdef Py_ssize_t terms = 1
+    if i < instance.p and instance.G.operator is None:
+        terms = max(instance.G.row_start(i + 1) - instance.G.row_start(i), 1)
+    return terms * instance.value_unit(i)
+
+
 def has_far_bound(Instance instance not None, double far):
     """Whether `Reduction` would leave one out."""
     cdef Py_ssize_t i
@@ -33,7 +41,7 @@ def has_far_bound(Instance instance not None, double far):
     for i in range(instance.p + instance.n):
         if instance._low[i] == instance._high[i]:
             continue
-        limit = far * instance.value_unit(i)
+        limit = far * span(instance, i)
         if limit < instance._high[i] < INFINITY or -INFINITY < instance._low[i] < -limit:
             return True
     return False

@@ -12,6 +12,8 @@ cdef double GOOD_LENGTH = 0.7, CENTRALITY = 10.0
 # A step leaves the side that stops it this part of the mean product, and goes between these parts
 # of the way.
 cdef double BLOCKING_PRODUCT = 1e-2, LEAST_WAY = 0.9, MOST_WAY = 0.99999
+# A price of this many own units stands for a rule that must hardly ever be broken.
+cdef double HUGE_PRICE = 1e6
 # In the ratio of their sizes, x and y count as at least this part of the scaled data.
 cdef double LEAST_SIZE = 1e-3
 
@@ -33,19 +35,23 @@ cdef class BarrierSteps(Sides):
     cdef double* inverse_slack
     cdef double* inverse_dual
     cdef double* correction
+    cdef double* usual_weight
     # For the pass at hand: the direction that it finds, its lengths, and the product that it seeks.
     cdef Direction* found
     cdef double primal_length, dual_length, target
 
     def __init__(self, Instance instance not None, KKT kkt not None, double eps, double eps_rel):
         cdef Py_ssize_t size = instance.p + instance.n
-        self.attach(instance, kkt, 2)
+        self.attach(instance, kkt, 3)
         self.eps, self.eps_rel = eps, eps_rel
         self.force, self.spare.values = self.arena.take_unset(size), self.arena.take_unset(size)
         self.direction.values = self.change
+        self.usual_weight = self.arena.take_unset(instance.n)
+        copy(self.usual_weight, kkt.weight + instance.p, instance.n)
 
     def start(self):
         """Least squares on the bounds, then shifted inside them. One factorization."""
+        self.discount_huge_prices()
         self.list_sides(7)
         cdef Py_ssize_t count = self.count
         self.inverse_slack = self.sides.take_unset(count)
@@ -62,6 +68,18 @@ cdef class BarrierSteps(Sides):
             self.shift_inside()
             self.linearize()
         leave_blas()
+
+    cdef void discount_huge_prices(self) noexcept:
+        # Their multipliers, and their rounding, would hide all others in the norms. So such a
+        # variable is measured in a smaller unit.
+        cdef Py_ssize_t j, at
+        cdef double excess
+        for j in range(self.n):
+            at = self.p + j
+            excess = fabs(self.instance.data.q[j]) / self.instance.multiplier_unit(at) / HUGE_PRICE
+            if excess > 1.0 or self.kkt.weight[at] != self.usual_weight[j]:
+                self.kkt.weight[at] = self.usual_weight[j] * larger(excess * excess, 1.0)
+                self.kkt.inverse_weight[at] = 1.0 / self.kkt.weight[at]
 
     @property
     def is_worn_out(self):
