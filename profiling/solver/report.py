@@ -97,18 +97,17 @@ def _plot_speedups(speedups: dict[str, float], path: Path) -> None:
     from matplotlib.figure import Figure
 
     works = sorted(speedups, key=lambda work: -speedups[work])
-    heights = np.array([speedups[work] for work in works])
+    ratios = 1 / np.array([speedups[work] for work in works])
     axes = Figure(figsize=(9, 3), layout="constrained").subplots()
-    bars = axes.bar(works, heights - 1, bottom=1, color=np.where(heights < 1, "C3", "C0"))
-    axes.bar_label(bars, [f"{height:.2g}×" for height in heights], fontsize=8, padding=1)
+    bars = axes.bar(works, ratios, color=np.where(ratios > 1, "C3", "C0"))
+    backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
+    axes.bar_label(bars, [f"{ratio:.2f}" for ratio in ratios], fontsize=8, padding=2, bbox=backing)
     axes.axhline(1, color="black", linewidth=0.8)
-    axes.set(yscale="log", ylim=(min(heights.min(), 1) / 1.4, 1.4 * max(heights.max(), 1)))
+    axes.set_ylim(0, 1.15 * max(ratios.max(), 1))
     axes.set_xticks(range(len(works)), works, rotation=40, ha="right", rotation_mode="anchor")
-    axes.set_yticks([], [])
-    axes.minorticks_off()
     axes.margins(x=0.01)
-    axes.spines[["left", "top", "right"]].set_visible(False)
-    axes.set_title("How many times as fast duquad is as the fastest of seven peers on each model")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_title("duquad's time over that of the fastest peer on each model; lower is better")
     axes.figure.savefig(path, dpi=110)
 
 
