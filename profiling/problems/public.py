@@ -1,4 +1,13 @@
-"""Where the public problem sets are, and their optimal values. See docs/kernels.md."""
+"""Where the public problem sets are, and their optimal values. See docs/kernels.md.
+
+`DATA` serves without DUQUAD_DATA. The tests on public files look only there, and skip without it:
+
+    robotics/*.npz, maros_meszaros/*.mat, netlib/*.mat
+    optima.csv                  a problem a row: its folder (`set`), `name` and optimal `objective`
+    qps/*.QPS                   from QPS_Files of YimingYAN/QP-Test-Problems
+    lp/*.lp, no_optimum/*.mps   from check/instances of ERGO-Code/HiGHS
+    grids/*.m                   from data of MATPOWER/matpower, and power-grid-lib/pglib-opf
+"""
 
 from __future__ import annotations
 
