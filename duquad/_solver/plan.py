@@ -37,7 +37,8 @@ class Plan:
     exact: ExactDual | None = None
     _restatement: Restatement | None = None
     _presolves_left = _PRESOLVES
-    _restates = _opens_far_bounds = True
+    _restates = True
+    _far = costs.FAR_BOUND
     _kkt: KKTSystem | None = None
     _paused: tuple[int, Scheme, Iterable[None]] | None = None
 
@@ -90,8 +91,10 @@ class Plan:
         return False
 
     def keep_far_bounds(self) -> int:
-        """Restate the problem with all its bounds. Returns the position from which to go on."""
-        self._opens_far_bounds = False
+        """Restate the problem with more of its bounds. Returns the position from which to go on."""
+        # The units have proved too small, so the nearest far bounds stand for the problem's size.
+        is_first = self._far == costs.FAR_BOUND
+        self._far = costs.FAR_BOUND * self.restatement.nearest_dropped if is_first else math.inf
         self.keep_only_exact()
         return sum(stage in _EXACT for stage in self._stages)
 
@@ -152,7 +155,7 @@ class Plan:
         if self._restatement is None:
             presolves = self.options.presolve and self._presolves_left > 0
             self._restatement = Restatement(
-                self.instance, self.options, self._restates, presolves, self._opens_far_bounds
+                self.instance, self.options, self._restates, presolves, self._far
             )
         return self._restatement
 

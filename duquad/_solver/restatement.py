@@ -7,7 +7,7 @@ import numpy as np
 from .._hot_loops.problem.inputs import held_matrix
 from .._hot_loops.problem.judge import count_fits, judge, own_units
 from .._hot_loops.problem.low_rank import LowRankOperator
-from .._hot_loops.problem.presolve import Reduction, has_far_bound, reducible_share, unevenness
+from .._hot_loops.problem.presolve import Reduction, nearest_far_bound, reducible_share, unevenness
 from .._kernels import Instance, Matrix, Measures
 from .._problem import costs
 from .._problem.options import Options
@@ -25,7 +25,8 @@ class Restatement:
     _reduction: Reduction | None = None
     # Multipliers of the inner rows that may prove them infeasible.
     conflict: Array | None = None
-    is_presolved = drops_bounds = False
+    is_presolved = False
+    nearest_dropped = math.inf
     # A bound that was left out does matter.
     is_refuted = False
     # An update has changed the units so much that the last solution is no guess.
@@ -33,21 +34,19 @@ class Restatement:
     _judged = 0
 
     def __init__(
-        self, given: Instance, options: Options, is_allowed: bool, presolves: bool, opens: bool
+        self, given: Instance, options: Options, is_allowed: bool, presolves: bool, far: float
     ) -> None:
-        """With `opens`, far bounds are left out."""
+        """Bounds that are more than `far` of their own units away are left out."""
         self.given = self.inner = given
-        self._version, self._far = given.version, costs.FAR_BOUND if opens else math.inf
+        self._version, self._far = given.version, far
         # A penalty or an accuracy that the user has fixed is in the user's units.
         self._is_allowed = is_allowed and options.rho is None and options.delta is None
         if not self._is_allowed:
             return
         values, multipliers, _ = own_units(given)
         self._fits, self._units = given.fits, (values, multipliers)
-        self.drops_bounds, is_even = (
-            has_far_bound(given, self._far),
-            self._is_even(values, multipliers),
-        )
+        self.nearest_dropped = nearest_far_bound(given, far)
+        is_even = self._is_even(values, multipliers)
         if presolves and given.G.operator is None:
             is_copied = (self.drops_bounds or not is_even) and not given.has_operator
             self.is_presolved = is_copied or reducible_share(given) >= costs.WORTH_PRESOLVING
@@ -61,6 +60,10 @@ class Restatement:
         if self.is_presolved or not is_even:
             Q, G = self._matrices(reduction, is_even)
         self.inner = Instance.restated(Q, G, reduction.vectors())
+
+    @property
+    def drops_bounds(self) -> bool:
+        return self.nearest_dropped < math.inf
 
     @property
     def is_copy(self) -> bool:
@@ -111,7 +114,7 @@ class Restatement:
             if not self._is_even(values / self._units[0], multipliers / self._units[1]):
                 self.has_other_size = True
                 return False
-        self.drops_bounds = has_far_bound(given, self._far)
+        self.nearest_dropped = nearest_far_bound(given, self._far)
         if self._reduction is not None:
             reduction = self._reduced()
             if self.is_presolved and not self._is_same(reduction):

@@ -202,3 +202,17 @@ def test_a_huge_price_on_soft_limits(price, least):
     result = solve(QP(Q, np.r_[-target, np.full(300, price)], G, upper=1, lb=lb))
     assert result.success and result.inner_iterations < 40
     np.testing.assert_allclose(result.x[:300], np.maximum(target.clip(max=1), lb[:300]), atol=2e-3)
+
+
+@pytest.mark.parametrize("charge", [1e-3, 1e-7, 4 - 1e-8, -1e-9])
+def test_a_state_next_to_its_limit_costs_few_steps(charge):
+    """A battery, with its charge measured from the present one. The near limit is no size."""
+    prices, eye = np.random.default_rng(0).uniform(0.05, 0.3, 100), sparse.eye_array(100)
+    change = eye - sparse.eye_array(100, k=-1)
+    G = sparse.block_array([[None, None, eye], [-0.9 * eye, eye / 0.9, change]])
+    rows = {"lower": np.repeat([-charge, 0], 100), "upper": np.repeat([4 - charge, 0], 100)}
+    box = {"lb": np.repeat([0, 0, -np.inf], 100), "ub": np.repeat([1, 1, np.inf], 100)}
+    qp = QP(None, np.r_[prices, -prices, 0 * prices], G, **rows, **box)
+    result = solve(qp)
+    assert result.success and result.inner_iterations < 40
+    assert result.objective == pytest.approx(random_qps.peer_objective(qp), rel=1e-5)

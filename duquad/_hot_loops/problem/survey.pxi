@@ -34,17 +34,17 @@ cdef inline double span(Instance instance, Py_ssize_t i) noexcept nogil:
     return terms * instance.value_unit(i)
 
 
-def has_far_bound(Instance instance not None, double far):
-    """Whether `Reduction` would leave one out."""
+def nearest_far_bound(Instance instance not None, double far):
+    """In spans, the nearest bound that `Reduction` would leave out, or infinity."""
     cdef Py_ssize_t i
-    cdef double limit
+    cdef double nearest = INFINITY, size, low, high
     for i in range(instance.p + instance.n):
-        if instance._low[i] == instance._high[i]:
-            continue
-        limit = far * span(instance, i)
-        if limit < instance._high[i] < INFINITY or -INFINITY < instance._low[i] < -limit:
-            return True
-    return False
+        low, high, size = instance._low[i], instance._high[i], span(instance, i)
+        if low < high and far * size < high < INFINITY:
+            nearest = smaller(high / size, nearest)
+        if low < high and far * size < -low < INFINITY:
+            nearest = smaller(-low / size, nearest)
+    return nearest
 
 
 def reducible_share(Instance instance not None):

@@ -2,8 +2,6 @@
 #   sign * (value - bound) + slack = 0,  with a multiplier `dual`.
 # An equality is one side, whose slack is zero and whose multiplier is free.
 
-# A bound this many of its own units away would drag the starting point out with it.
-cdef double DISTANT_BOUND = 1e3
 # In the starting point, an equality weighs this much more than a bound, and x this much less.
 cdef double EQUALITY_WEIGHT = 1e4, ORIGIN_WEIGHT = 1e-6
 # Its slacks and multipliers are raised by this part of the mean slack, and at least by the second.
@@ -115,7 +113,7 @@ cdef class Sides(FactoredWorkspace):
 
     @cython.final
     cdef void fit_bounds(self) noexcept nogil:
-        # Least squares on all the bounds but the distant ones, which get no weight.
+        # Least squares on all the bounds.
         cdef Py_ssize_t n = self.n, p = self.p, i, k
         clear(self.stiffness, p + n)
         clear(self.force, p + n)
@@ -123,10 +121,6 @@ cdef class Sides(FactoredWorkspace):
             self.weight[k] = self.cost * self.scale[k]
             if self.is_equality(k):
                 self.weight[k] *= EQUALITY_WEIGHT
-            elif (
-                self.sign[k] * self.bound[k] > DISTANT_BOUND * self.instance.value_unit(self.row[k])
-            ):
-                self.weight[k] = 0.0
             self.stiffness[self.row[k]] += self.weight[k]
             self.force[self.row[k]] += self.weight[k] * self.bound[k]
         self.kkt.factor_penalties(ORIGIN_WEIGHT * self.cost, self.stiffness)
@@ -146,21 +140,18 @@ cdef class Sides(FactoredWorkspace):
     @cython.final
     cdef void shift_inside(self) noexcept nogil:
         # By the mean slack and not, as Mehrotra does, by the worst, which one row would decide.
-        cdef Py_ssize_t k, near = 0
+        cdef Py_ssize_t k
         cdef double total = 0.0, root
         for k in range(self.count):
-            if self.weight[k] and not self.is_equality(k):
-                total += fabs(self.slack[k]) * sqrt(self.scale[k])
-                near += 1
-        cdef double mean = total / max(near, 1) + LEAST_SHIFT, shift = INWARD_SHIFT * mean
+            total += fabs(self.slack[k]) * sqrt(self.scale[k])
+        cdef double mean = total / max(self.count - self.equalities, 1) + LEAST_SHIFT
+        cdef double shift = INWARD_SHIFT * mean
         for k in range(self.count):
             if self.is_equality(k):
                 continue
             root = sqrt(self.scale[k])
             self.slack[k] = fabs(self.slack[k]) + shift / root
             self.dual[k] = larger(self.dual[k], 0.0) + shift * self.cost * root
-            if not self.weight[k]:
-                self.dual[k] *= smaller((mean + shift) / (root * self.slack[k]), 1.0)
 
     @cython.final
     cdef void linearize(self) noexcept nogil:
