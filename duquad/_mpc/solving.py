@@ -105,7 +105,9 @@ class Solving:
                 self._solved_by = stagewise
                 return first if stagewise.status is _SOLVED or self._accepted else None
         general = self._general
-        if general is None or general.formulation is not formulation:
+        if general is None or not (
+            general.formulation is formulation or general.takes(formulation)
+        ):
             self._general = general = self._general_for(formulation)
         first = general.solve(state, previous, signals)
         self._solved_by = general

@@ -134,3 +134,21 @@ def test_what_the_release_pickled():
     mpc, expected, loop = pickle.loads(data)
     assert_allclose(mpc.step([0.5, 0.2]), expected)
     assert (mpc.form, mpc.dt) == ("condensed", 0.1) and loop.outputs.shape == (4, 2)
+
+
+def test_new_prices_keep_the_general_solvers_set_up():
+    """A battery, nearly all of whose limits bind, so that its steps are handed over."""
+    prices = np.random.default_rng(0).uniform(0.05, 0.3, 210)
+    plant = {"A": [[1.0]], "B": [[0.9, -1 / 0.9]], "Q": 0, "R": 1e-6, "terminal": [[0.0]]}
+    plant |= {"horizon": 200, "u_min": 0, "u_max": 1, "x_min": 0, "x_max": 4}
+    mpc, solvers = MPC(**plant), set()
+    for k in range(4):
+        price = np.c_[prices[k : k + 200], -prices[k : k + 200]]
+        mpc.update(price=price)
+        mpc.step([2.0])
+        solvers.add(mpc._solving._general._solver)
+        fresh = MPC(**plant, price=price, method="alm")
+        fresh.step([2.0])
+        cost, least = ((each.plan.inputs * price).sum() for each in (mpc, fresh))
+        assert cost == pytest.approx(least, rel=1e-5)
+    assert len(solvers) == 1

@@ -13,11 +13,11 @@ from ..stages.conflict import Conflict, is_runaway
 from ..stages.formulation import Formulation
 from ..stages.layout import layout
 from . import written
-from .sparse import in_form, sparse_form
+from .sparse import SparseForm, in_form, sparse_form
 
 
 class General:
-    """For one formulation. It keeps the last solution until the next `solve`."""
+    """For one formulation at a time. It keeps the last solution until the next `solve`."""
 
     def __init__(
         self, formulation: Formulation, form: str, method: str, options: dict[str, Any]
@@ -47,6 +47,16 @@ class General:
     def forget(self) -> None:
         self._solver._forget()
         self._last, self._starts_cold = None, False
+
+    def takes(self, formulation: Formulation) -> bool:
+        """Go on with that one, if it differs in its prices alone. The set-up then stays."""
+        old, parts = self.formulation, ("dynamics", "weights", "rows", "limits")
+        is_same = all(getattr(old, name) is getattr(formulation, name) for name in parts)
+        if not (is_same and isinstance(self._written, SparseForm)):
+            return False
+        self.formulation, self._written = formulation, self._written.with_pull(formulation)
+        formulation.derived |= {"layout": layout(old), self._form: self._written}
+        return True
 
     def follow(self, other: "General") -> None:
         """Start where another has ended, if its QP has the same size."""

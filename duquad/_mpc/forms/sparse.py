@@ -4,6 +4,8 @@ The form "sparse" has x_1..x_N, and "shifted" has x_k - x_0. A step that is hand
 update waits for this, so each matrix is made from its entries at once.
 """
 
+import copy
+
 import numpy as np
 from scipy import sparse
 
@@ -45,6 +47,12 @@ class SparseForm:
             self._hessian(), np.zeros(lb.size), self._row_matrix(),
             lower=lower, upper=upper, lb=lb, ub=ub,
         )  # fmt: skip
+
+    def with_pull(self, formulation: Formulation) -> "SparseForm":
+        """For a formulation with the same matrices and limits."""
+        other = copy.copy(self)
+        other._model, other._pull = formulation.model, formulation.pull
+        return other
 
     def _hessian(self) -> AnyMatrix:
         (Q, R, S, terminal), m, moves = self._weights, self._model.m, self._model.moves
