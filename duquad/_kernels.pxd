@@ -140,6 +140,7 @@ cdef class Instance:
     # Its own units, which problem/units.pxi finds when they are wanted: for which version of the
     # data, and how often it has had to.
     cdef Unit* units
+    cdef char* is_demand  # whether its bound kept it from zero, when those were found
     cdef double objective_unit
     cdef readonly Py_ssize_t units_version, fits
     # It stands for another instance, in that one's units. So its own are one.

@@ -60,8 +60,12 @@ class KKTSystem:
             return call(*arguments)
         cancel = None
         if (ldl := self._ldl) is not None:
-            ldl.is_cancelled, cancel = False, partial(setattr, ldl, "is_cancelled", True)
-        return (yield from in_background(partial(call, *arguments), cancel))
+            cancel = partial(setattr, ldl, "is_cancelled", True)
+        try:
+            return (yield from in_background(partial(call, *arguments), cancel))
+        finally:
+            if ldl is not None:
+                ldl.is_cancelled = False
 
     def costs_at_most(self, time: float) -> Generator[None, None, bool]:
         """Whether a factor fits the limits, and takes no longer than `time` multiply-adds."""

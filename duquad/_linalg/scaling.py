@@ -37,7 +37,7 @@ def geometric(G: Matrix) -> Generator[None, None, Array]:
     (rows, columns), logs = entries.coords, np.log(ones_for_zeros(np.abs(entries.data)))
 
     def means(places: np.ndarray, values: Array, size: int) -> Array:
-        return np.bincount(places, values, size) / ones_for_zeros(np.bincount(places, None, size))
+        return np.bincount(places, values, size) / np.maximum(np.bincount(places, None, size), 1)
 
     by_column = np.zeros(G.columns)
     for _ in range(_GEOMETRIC_ROUNDS):

@@ -41,8 +41,8 @@ STEPS_BEFORE_RESCALING = 4000
 FIRST_NEWTON_STEPS, NEWTON_STEPS_PER_BARRIER_STEP = 30, 1.5
 # Steps after a stall, which seldom help: Newton's after the barrier, and those on products.
 LATER_NEWTON_STEPS, LAST_PRODUCT_STEPS = 60, 20_000
-# After so many steps, a product more for each look at the point costs nothing.
-LONG_SOLVE = 20_000
+# Products never stall, so after this many steps a point of negative curvature counts as a failure.
+LONG_SOLVE = 200_000
 # The barrier takes a further corrector for each so many times a solve that its factor costs.
 _SOLVES_PER_CORRECTOR, _MOST_CORRECTORS = 30.0, 2
 # Presolve runs if it would remove this part of the rows and variables at once.

@@ -76,9 +76,19 @@ class Progress:
     y: Array | None = None
 
 
-@pickled(version=2)
+class _Explained:
+    """The likely cause of a `numerical_error` is no field: users unpack and compare those."""
+
+    __slots__ = ("_cause",)
+    _cause: str
+
+    def _explain(self, cause: str) -> None:
+        self._cause = cause
+
+
+@pickled()
 @dataclass(slots=True, eq=False, repr=False)
-class Result:
+class Result(_Explained):
     """What a solve gives back: the solution, or else the best point so far.
 
     Attributes:
@@ -110,11 +120,6 @@ class Result:
     method: str
     history: list[Progress] | None = None
     certificate: Array | None = None
-    _cause: str | None = None
-
-    @staticmethod
-    def _upgraded(state: tuple[None, dict[str, object]], version: int) -> object:
-        return None, state[1] | {"_cause": None}
 
     @property
     def success(self) -> bool:
@@ -123,11 +128,11 @@ class Result:
     @property
     def _modelled_status(self) -> Status:
         """For a modelling tool, whose helper variables are in units that its user never chose."""
-        return Status.solved if self._cause == ROUNDED_AWAY else self.status
+        return Status.solved if self.message == ROUNDED_AWAY else self.status
 
     @property
     def message(self) -> str:
-        if self._cause is not None and self.status is Status.numerical_error:
+        if self.status is Status.numerical_error and hasattr(self, "_cause"):
             return self._cause
         suspect = self.status in _STALLS and self.method.endswith(_ON_FUNCTIONS)
         return MESSAGES[self.status] + (_CHECK_DERIVATIVES if suspect else "")

@@ -42,6 +42,8 @@ class Scheme:
     pending: Iterator[Any] | None = None
     # `dual_ray` is more than a guess, and is checked even if the point is within the tolerance.
     has_conflict = False
+    # Its stall is a sign of trouble with the problem itself.
+    is_barrier = False
     # The `Restatement` whose inner instance it works on, if any.
     restatement: Any = None
 

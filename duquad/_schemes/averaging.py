@@ -20,6 +20,7 @@ class Averaged(Scheme):
         self._scheme = scheme
         self._accelerated = accelerated
         self.name, self.restatement = scheme.name, scheme.restatement
+        self.is_barrier = scheme.is_barrier
         self._forget()
 
     @property

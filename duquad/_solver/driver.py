@@ -48,7 +48,7 @@ def _needs_far_bounds(scheme: Scheme) -> bool:
     restatement = scheme.restatement
     if restatement is None or not restatement.drops_bounds:
         return False
-    return restatement.is_refuted or (scheme.stalled and scheme.name.endswith("barrier"))
+    return restatement.is_refuted or (scheme.stalled and scheme.is_barrier)
 
 
 @pickled()
@@ -325,8 +325,7 @@ class Solver:
         elif perf_counter() >= run.deadline:
             run.status = Status.time_limit
         elif _needs_far_bounds(run.scheme):
-            run.best, run.proofs, run.is_cold = None, None, True
-            self._hand_over(run, self._plan.keep_far_bounds())
+            self._start_again(run, self._plan.keep_far_bounds())
         elif run.scheme.stalled and self._is_lost(run):
             self._question_the_problem(run)
             if run.status is None:
@@ -334,35 +333,38 @@ class Solver:
         elif run.scheme.stalled:
             self._hand_over(run, run.position + 1)
 
-    def _hand_over(self, run: Run, position: int) -> None:
-        self._instance.place(*(run.best.point if run.best else (None, None, None)))
+    def _hand_over(self, run: Run, position: int, is_warm: bool = True) -> None:
+        guess = run.best.point if run.best and is_warm else None
+        self._instance.place(*(guess or (None, None, None)))
         run.scheme.pending, run.position = None, position
-        following = self._enter(run, run.best is not None)
-        is_over = following is None and perf_counter() < run.deadline
-        if is_over and (again := self._plan.take_as_given()) is not None:
-            # The own units are an estimate, and the user's may serve where they do not.
-            run.position, run.proofs, run.is_cold = again, None, True
-            self._instance.place(None, None, None)
-            following = self._enter(run, False)
-        if following is None:
-            run.status = (
-                Status.time_limit if perf_counter() >= run.deadline else Status.numerical_error
-            )
-        else:
+        if (following := self._enter(run, guess is not None)) is not None:
             run.earlier_inner, run.scheme = run.inner, following
+        elif perf_counter() >= run.deadline:
+            run.status = Status.time_limit
+        elif (again := self._plan.take_as_given()) is not None:
+            # The own units are an estimate, and the user's may serve where they do not.
+            self._start_again(run, again)
+        else:
+            run.status = Status.numerical_error
+
+    def _start_again(self, run: Run, position: int) -> None:
+        """On another restatement, where the errors so far cannot be compared with the new ones."""
+        if run.best is not None and not run.best.measures.is_entrywise:
+            run.best = run.best._replace(error=math.inf)
+        run.proofs, run.is_cold = None, True
+        self._hand_over(run, position, is_warm=False)
 
     def _is_lost(self, run: Run) -> bool:
         """Whether factorizations have stalled far from a solution, for the first time."""
         is_far = run.best is None or (run.best.error > _FAR and not run.best.measures.is_entrywise)
         is_first = not (run.is_questioned or self._is_aside)
-        return is_far and is_first and run.scheme.name.endswith("barrier")
+        return is_far and is_first and run.scheme.is_barrier
 
     def _finish(self, run: Run) -> Result:
         status, scheme = run.status, run.scheme
         assert status is not None
         # Filled in here: calling the class would take a twentieth of a small warm solve.
         result = _blank(Result)
-        result._cause = None
         if status is _SOLVED:
             measures, point = run.measures, self._instance.point()
             self._next = _RESUME if not run.position or self._plan.leads(run.position) else _WARM
@@ -371,7 +373,7 @@ class Solver:
             if status is Status.numerical_error and run.best and type(self._instance) is Instance:
                 self._instance.place(*point)
                 refuse_negative_curvature(self._instance)
-                result._cause = likely_cause(self._instance, self._options)
+                result._explain(likely_cause(self._instance, self._options))
         result.x, result.y, result.z = point
         result.status, result.objective, result.gap = status, measures.objective, measures.gap
         result.primal_residual, result.dual_residual = measures.violation, measures.stationarity
@@ -384,6 +386,7 @@ class Solver:
             run.monitor.close(result)
         # A solve that resumes takes this run over, for the same reason.
         run.best = run.proofs = None
+        run.earlier_inner = 0
         run.is_cold, run.is_questioned, self._resumed = False, False, run
         return result
 

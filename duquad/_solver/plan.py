@@ -39,6 +39,8 @@ class Plan:
     _presolves_left = _PRESOLVES
     _restates = True
     _far = costs.FAR_BOUND
+    # The version of the data on which the usual restatement stalled. Other data gets it again.
+    _doubted: int | None = None
     _kkt: KKTSystem | None = None
     _paused: tuple[int, Scheme, Iterable[None]] | None = None
 
@@ -84,6 +86,10 @@ class Plan:
 
     def follow_update(self) -> bool:
         """Whether the schemes on the restated problem still serve."""
+        if self._doubted is not None and self._doubted != self.instance.version:
+            self._doubted, self._restates, self._far = None, True, costs.FAR_BOUND
+            self.keep_only_exact()
+            return False
         if self._restatement is None or self._restatement.follow_update():
             return True
         self._presolves_left -= self._restatement.is_presolved
@@ -92,6 +98,8 @@ class Plan:
 
     def keep_far_bounds(self) -> int:
         """Restate the problem with more of its bounds. Returns the position from which to go on."""
+        if not self.restatement.is_refuted:
+            self._doubted = self.instance.version
         # The units have proved too small, so the nearest far bounds stand for the problem's size.
         is_first = self._far == costs.FAR_BOUND
         self._far = costs.FAR_BOUND * self.restatement.nearest_dropped if is_first else math.inf
@@ -102,7 +110,7 @@ class Plan:
         """Like `keep_far_bounds`, with no restating at all. None if that would change nothing."""
         if self._restatement is None or not self._restatement.is_copy:
             return None
-        self._restates = False
+        self._restates, self._doubted = False, self.instance.version
         return self.keep_far_bounds()
 
     def keep_only_exact(self) -> None:

@@ -9,7 +9,7 @@ import pytest
 import random_qps
 from scipy import sparse
 
-from duquad import QP, diagnose, solve
+from duquad import ALM, QP, diagnose, solve
 from duquad._problem.result import ROUNDED_AWAY
 from duquad._solver.restatement import Restatement
 
@@ -103,3 +103,14 @@ def judge_that_fails_on_a_copy(judge):
         return judge(self, keep_z, *((1e-300, 1e-300) if self.is_copy else (eps, eps_rel)))
 
     return failing
+
+
+def test_a_failure_leaves_the_next_solve_its_own_units(monkeypatch):
+    solver = ALM(QP(**random_qps.solvable(3, spread=5)), factorize=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(Restatement, "judge", judge_that_fails_on_a_copy(Restatement.judge))
+        first = solver.solve()
+    assert not solver._plan.restatement.is_copy
+    solver.update(q=1.01 * solver.problem.q)
+    assert solver.solve().success and solver._plan.restatement.is_copy
+    assert solver.solve().inner_iterations < first.inner_iterations / 10

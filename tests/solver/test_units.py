@@ -216,3 +216,12 @@ def test_a_state_next_to_its_limit_costs_few_steps(charge):
     result = solve(qp)
     assert result.success and result.inner_iterations < 40
     assert result.objective == pytest.approx(random_qps.peer_objective(qp), rel=1e-5)
+
+
+@pytest.mark.parametrize("factorize", ["auto", False])
+def test_a_demand_that_an_update_turns_into_a_loose_bound(factorize):
+    Q, q = np.array([[2.0, 1], [1, 2]]), np.array([-3e-7, -1e-7])
+    solver = ALM(QP(Q, q, [[1, 1]], lower=1e6, lb=0), factorize=factorize)
+    assert solver.solve().success
+    solver.update(lower=-1e6)
+    np.testing.assert_allclose(solver.solve().x, [1.5e-7, 0], atol=1e-11)

@@ -11,7 +11,10 @@ cdef class Instance:
         self.Q, self.G, self.n, self.p, self.constant = Q, G, n, p, constant
         cdef bint has_operator = Q.operator is not None or G.operator is not None
         self.has_operator = has_operator
-        self.arena = Arena(8 * (n + p) + 3 * n + has_operator * (2 * n + p), 9 + has_operator)
+        self.arena = Arena(
+            8 * (n + p) + (n + p) // sizeof(double) + 1 + 3 * n + has_operator * (2 * n + p),
+            10 + has_operator,
+        )
         if has_operator:
             self.probed = self.arena.take(2 * n + p)
         self.data = split_vectors(self.arena.take(3 * (n + p)), n, p)
@@ -21,6 +24,7 @@ cdef class Instance:
         self.curvature = self.arena.take(n)
         Q.write_diagonal(self.curvature)
         self.units, self.units_version = <Unit*>self.arena.take(n + p), UNKNOWN_UNITS
+        self.is_demand = <char*>self.arena.take_unset((n + p) // sizeof(double) + 1)
         self.typical_curvature, self.objective_unit = self.curvature, 1.0
         if has_operator:
             self.estimates = Q.diagonal(), proportions

@@ -32,7 +32,7 @@ cdef enum:
     # The units are found again when one number has changed by this, or all by the second.
     CHANGE_BITS = 10
     MEAN_CHANGE_BITS = 3
-    NO_EXPONENT = -30000
+    NO_EXPONENT = -10000
 
 
 cdef inline float bits(double value) noexcept nogil:
@@ -56,6 +56,10 @@ cdef inline double reach(Instance instance, Py_ssize_t i) noexcept nogil:
     return smaller(low if low > noise else INFINITY, high if high > noise else INFINITY)
 
 
+cdef inline bint keeps_from_zero(Instance instance, Py_ssize_t i, double nearest) noexcept nogil:
+    return instance._low[i] == nearest or instance._high[i] == -nearest
+
+
 cdef inline float bits_if_any(double value) noexcept nogil:
     return bits(value) if 0.0 < value < INFINITY else ABSENT
 
@@ -68,7 +72,7 @@ cdef void read_data(Nodes* nodes, Instance instance) noexcept nogil:
     for i in range(nodes.size):
         nearest = reach(instance, i)
         size = bits_if_any(nearest)
-        is_demand = instance._low[i] == nearest or instance._high[i] == -nearest
+        is_demand = keeps_from_zero(instance, i, nearest)
         nodes.demand[i] = size if is_demand else ABSENT
         nodes.cap[i] = ABSENT if is_demand else size
         nodes.price[i] = nodes.curvature[i] = nodes.unit[i] = ABSENT
@@ -82,7 +86,7 @@ cdef void read_data(Nodes* nodes, Instance instance) noexcept nogil:
             nodes.row_size[i] = bits(largest_term(instance.G, i, NULL))
         if nodes.row_size[i] == bits(0.0):
             nodes.demand[i] = nodes.cap[i] = ABSENT
-        instance.units[i].reach = exponent(size)
+        instance.units[i].reach, instance.is_demand[i] = exponent(size), is_demand
         instance.units[i].price = exponent(nodes.price[i])
 
 
@@ -107,11 +111,16 @@ cdef void forget_noise(Nodes* nodes) noexcept nogil:
 
 cdef bint has_changed(Instance instance) noexcept nogil:
     # Whether the vectors are of another size than when the units were found.
-    cdef Py_ssize_t p = instance.p, i, total = 0, count = 0
+    cdef Py_ssize_t p = instance.p, i, total = 0, count = 0, demands = 0, kept = 0, new = 0
     cdef int change, now
+    cdef bint is_demand
     for i in range(p + instance.n):
         now = exponent(bits_if_any(reach(instance, i)))
         change = abs(now - instance.units[i].reach)
+        is_demand = keeps_from_zero(instance, i, reach(instance, i))
+        demands += instance.is_demand[i]
+        kept += is_demand * instance.is_demand[i]
+        new += is_demand
         count += now != NO_EXPONENT
         if i >= p:
             now = exponent(bits_if_any(fabs(instance.data.q[i - p])))
@@ -120,7 +129,8 @@ cdef bint has_changed(Instance instance) noexcept nogil:
         if change > CHANGE_BITS:
             return True
         total += change
-    return total > MEAN_CHANGE_BITS * count
+    # Demands decide the size, so it also matters if most of them have come or gone.
+    return total > MEAN_CHANGE_BITS * count or 2 * kept < max(demands, new)
 
 
 cdef bint is_even(Nodes* nodes, const float* data, float below, float above) noexcept nogil:

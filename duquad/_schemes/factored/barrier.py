@@ -29,6 +29,7 @@ _FAR_PATIENCE, _NEAR_PATIENCE = 40, 10
 
 class Barrier(FactoredScheme):
     kernel: BarrierSteps
+    is_barrier = True
 
     def __init__(self, instance: Instance, options: Options, kkt: KKTSystem, method: str) -> None:
         super().__init__(instance, options, kkt)
