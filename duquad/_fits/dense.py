@@ -21,6 +21,8 @@ from .run import Run
 _MOST_ENTRIES, _MOST_FACTOR_ENTRIES = 50_000_000, 16_000_000
 # Columns that come this close to dependence count as dependent, as they do in the kernel.
 _DEPENDENT = 1e-13
+# Terms that are this many times what b and the limits call for have cancelled all their digits.
+_BLOWN_UP = 1e14
 # Above this reciprocal condition, a Cholesky factor and one correction lose no digit.
 _WELL_CONDITIONED = 1e-7
 # A proof of infeasibility is exact for entries that differ from the user's by this part.
@@ -48,6 +50,9 @@ def _is_remote(operator: object) -> bool:
 def solve_dense(fit: Fit, run: Run, x: Array, y: Array) -> None:
     """From this point. The run is left without a status if rounding prevents one."""
     A, b = (fit.dense, fit.b) if fit.dense is not None else _densified(fit, run)
+    if not len(b):
+        # LAPACK takes no empty matrix.
+        A, b = np.zeros((1, fit.n)), np.zeros(1)
     G = _entries(fit.G) if fit.p else None
     kernel = DenseFit(
         A, b, fit.ridge, G, fit.low, fit.high, x, y, np.empty(fit.n), run.options.threads
@@ -55,7 +60,7 @@ def solve_dense(fit: Fit, run: Run, x: Array, y: Array) -> None:
     fit.refuse_extremes(kernel.b_size, kernel.terms)
     run.enter("active-set", kernel)
     idle_rounds, is_centred = 0, False
-    if run.status is None and kernel.spare > len(b) > 0 and not (fit.ridge or fit.p):
+    if run.status is None and kernel.spare > len(b) and not (fit.ridge or fit.p):
         # Where the bounds allow it, the shortest exact fit is the answer.
         is_centred = _shorten(fit, run, A, b, G, x, y) == 1.0
         kernel.measure()
@@ -67,6 +72,8 @@ def solve_dense(fit: Fit, run: Run, x: Array, y: Array) -> None:
                 break
         kernel.end_round()
         run.inner += kernel.steps - steps
+        if kernel.is_lost or not kernel.objective < math.inf:
+            return
         if kernel.has_conflict:
             run.note(kernel, False)
             _prove_infeasible(fit, run, kernel.conflict())
@@ -82,8 +89,18 @@ def solve_dense(fit: Fit, run: Run, x: Array, y: Array) -> None:
             is_centred, is_solved = True, not _shorten(fit, run, A, None, G, x, y)
             if not is_solved:
                 kernel.measure()
+        if is_solved and _is_blown_up(fit, kernel, length):
+            is_solved = is_centred = False
+            x[:] = 0.0
+            kernel.measure()
         idle_rounds += is_idle or kernel.objective > before
         run.note(kernel, is_solved)
+
+
+def _is_blown_up(fit: Fit, kernel: DenseFit, length: float) -> bool:
+    """Then any residual would pass for rounding."""
+    excess = kernel.terms / _BLOWN_UP - kernel.b_size - length
+    return excess > 0.0 and excess > fit.forced_size
 
 
 def _rows_hold(fit: Fit, run: Run, x: Array, objective: float) -> bool:

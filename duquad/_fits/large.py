@@ -24,6 +24,8 @@ _FIRST_PRODUCTS = 100
 _FACTORIZATIONS, _BLAS_SPEEDUP = 20, 10
 # Each solve as a QP goes on from the last, in the units of what that has left.
 _QP_SOLVES = 2
+# A QP's objective has rounding of this part of its first value. Ending there costs no solve.
+_CANCELLATION = 1e-13
 # On an operator, each gives way to the dense method after this many steps for each column.
 _STEPS_PER_COLUMN = 2
 
@@ -53,15 +55,20 @@ def solve_large(fit: Fit, run: Run, x: Array, y: Array, may_be_dense: bool, is_g
         # The dense method would read an operator's columns in one product each.
         is_limited = may_be_dense and fit.stored is None and not is_named
         most = _STEPS_PER_COLUMN * fit.n if is_limited else math.inf
-        for _ in range(_QP_SOLVES):
-            if run.status is None:
-                _solve_as_qp(steps, normal, is_guess, most)
+        solves = 0
+        while run.status is None and solves < _QP_SOLVES:
+            blur = _blur(at)
+            _solve_as_qp(steps, normal, is_guess, most)
+            solves += not at.rounding**2 < at.objective < blur
     if not fit.p and steps.factored is None and run.status is None:
         _use_products(steps, normal, may_be_dense)
     if run.status is None and steps.factored is not None and not has_tried_inside:
         solve_inside(steps)
     if run.status is None and may_be_dense:
+        before = run.latest
         solve_dense(fit, run, at.x.copy(), np.zeros(fit.p))
+        if not run.latest.objective < math.inf:
+            run.latest = before
     elif run.status is None and steps.factored is None:
         solve_inside(steps)
 
@@ -90,7 +97,7 @@ def _solve_as_qp(steps: Steps, normal: Normal | None, is_guess: bool, most: floa
     n, p, origin = fit.n, fit.p, at.x
     qp = _step_problem(at, normal)
     y0 = np.append(at.multipliers[:p], np.zeros(qp.p - p)) if is_guess else None
-    result = run.solve_aside(qp, origin, y0, most)
+    result = run.solve_aside(qp, origin, y0, most, _blur(at))
     step = result.x[:n]
     x = np.where(step == qp.lb[:n], at.lb, np.where(step == qp.ub[:n], at.ub, origin + step))
     at.place(x.clip(at.lb, at.ub, out=x))
@@ -110,6 +117,11 @@ def _solve_as_qp(steps: Steps, normal: Normal | None, is_guess: bool, most: floa
     run.conclude(run.latest, is_solved, is_stopped)
 
 
+def _blur(at: Position) -> float:
+    """Added to the QP's objective, it keeps the gap's tolerance above the rounding."""
+    return at.objective * min(_CANCELLATION / at.tolerance, 0.5)
+
+
 def _step_problem(at: Position, normal: Normal | None) -> QP:
     """In the step from the present point, so that the QP's units are those of what is left."""
     fit = at.fit
@@ -125,4 +137,4 @@ def _step_problem(at: Position, normal: Normal | None) -> QP:
         G = sparse.block_array([[sparse.csr_array(fit.G.array), None], [long, -identity]])
         q, lower, upper = (np.append(vector, np.zeros(count)) for vector in (q, lower, upper))
         lb, ub = np.append(lb, -free), np.append(ub, free)
-    return QP(Q, q, G, lower=lower, upper=upper, lb=lb, ub=ub, constant=at.objective)
+    return QP(Q, q, G, lower=lower, upper=upper, lb=lb, ub=ub, constant=at.objective + _blur(at))

@@ -140,6 +140,11 @@ class Fit:
         give = 1.0 / self.curvature
         return np.concatenate((scaling.ones_for_zeros(scaling.row_squares(self.G, give)), give))
 
+    @cached_property
+    def forced_size(self) -> float:
+        """About how long the terms of Ax must be, where the limits exclude zero."""
+        return float(np.sum(np.abs(np.clip(0.0, self.low, self.high)) / np.sqrt(self.compliance)))
+
     def rounding(self, x: Array) -> float:
         """The length of the error in a computed residual."""
         terms = self.b_size**2 + inner_product(self.A.diagonal * x, x)

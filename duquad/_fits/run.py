@@ -88,12 +88,12 @@ class Run:
         self._started = perf_counter()
 
     def enter(self, scheme: str, start: Measured) -> None:
-        self.name, self.latest = (
-            f"{'fit' if self.method == 'auto' else self.method}/{scheme}",
-            start,
-        )
+        self.name, self.latest = self._name_of(scheme), start
         if self.is_late():
             self.status = Status.time_limit
+
+    def _name_of(self, scheme: str) -> str:
+        return f"{'fit' if self.method == 'auto' else self.method}/{scheme}"
 
     def wants_point(self) -> bool:
         """Whether the outer iteration that ends now must be noted with its point."""
@@ -124,10 +124,15 @@ class Run:
         counts = self.outer, self.inner, perf_counter() - self._started
         return self._monitor.observe(self.name, partial(deepcopy, latest.point), *counts, latest)
 
-    def solve_aside(self, qp: QP, origin: Array, y0: Array | None, most: float) -> Result:
-        """Solve a QP whose first variables are x - origin, in the run's limits and `most` steps."""
+    def solve_aside(
+        self, qp: QP, origin: Array, y0: Array | None, most: float, surplus: float
+    ) -> Result:
+        """Solve a QP in the run's limits and `most` steps.
+
+        Its first variables are x - origin, and its objective is the fit's plus `surplus`.
+        """
         outer, inner, n, p = self.outer, self.inner, origin.size, self.latest.point[1].size
-        self.name = f"{'fit' if self.method == 'auto' else self.method}/qp"
+        self.name = self._name_of("qp")
 
         def relay(progress: Progress) -> bool:
             assert progress.x is not None and progress.y is not None
@@ -135,7 +140,7 @@ class Run:
             self.inner = inner + progress.inner_iterations
             point = origin + progress.x[:n], progress.y[:p], origin
             residuals = progress.primal_residual, progress.dual_residual, progress.gap
-            return self._show(Iterate(point, progress.objective, *residuals))
+            return self._show(Iterate(point, progress.objective - surplus, *residuals))
 
         own: dict[str, Any] = {
             "history": False,

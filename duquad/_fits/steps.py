@@ -19,9 +19,9 @@ from .position import FLATTEST, Position
 
 # A smaller Ritz value is rounding.
 _RESOLVED = 1e-14
-# A direction that products have not met shows only in the gradient. So each of its entries must be
-# within the tolerance of this part of the residual.
-_HIDDEN = 1e-2
+# A direction that products have not met shows only in the gradient. It is allowed for down to this
+# singular value, with columns of unit length.
+_HIDDEN = 1e-8
 # Conjugate gradients leave this part of what is allowed.
 _SHARE = 0.25
 # They start again when the objective has fallen to this part, whose digits their sums then lack.
@@ -143,17 +143,23 @@ class Steps:
         if steepest > _SHARE * at.allowed_slope + at.rounding:
             return math.inf
         proven = 0.5 * inner_product(gradient / at.floor, gradient)
-        if steepest > at.tolerance * _HIDDEN * math.sqrt(2.0 * value):
+        if self._may_hide(steepest, value):
             return proven
         ritz = cg.least_eigenvalue()
         self._flattest = min(self._flattest, ritz if ritz > _RESOLVED else FLATTEST)
         return min(proven, 0.5 * cg.error / self._flattest)
+
+    def _may_hide(self, slope: float, value: float) -> bool:
+        """Whether the objective could fall by its tolerance along a direction with this slope."""
+        return slope > _HIDDEN * math.sqrt(2.0 * self.at.tolerance * max(value, 0.0))
 
     def _raise_bound(self, cg: ConjugateGradients, rise: float, left: float, wrong: Array) -> None:
         """To the Lagrangian's value after the step, less what the `wrong` multipliers may hide."""
         at = self.at
         value = at.objective + inner_product(at.gradient, cg.d) + cg.energy() + rise
         unbalanced = np.maximum(at.unit * np.abs(wrong) - at.rounding, 0.0)
-        flattest = self.least_eigenvalue if self.factored is None else self._proven
+        # The steps have not met the directions that these limits block.
+        is_unknown = self.factored is not None or self._may_hide(max_norm(unbalanced), value)
+        flattest = self._proven if is_unknown else self.least_eigenvalue
         hidden = 0.5 * inner_product(unbalanced, unbalanced) / flattest
         at.bound = max(at.bound, value - (math.sqrt(left) + math.sqrt(hidden)) ** 2)

@@ -152,3 +152,32 @@ def test_nothing_to_fit():
     assert least_squares(np.zeros((3, 2)), [1, 2, 2], lb=1).objective == 4.5
     assert least_squares(np.eye(2), 0).success and least_squares(np.zeros((0, 2)), []).success
     assert least_squares(np.eye(2), 0, [1, 1], lower=2).x == pytest.approx([1, 1])
+
+
+def test_a_wide_fit_under_rows_frees_no_dependent_column():
+    free = np.full(4, np.inf)
+    limits = {"lb": np.r_[0, 0, 0, -free], "ub": np.r_[0.01, 0.01, 0.01, free]}
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        B, b = rng.normal(size=(3, 2)), rng.normal(size=3)
+        A = np.c_[rng.normal(size=(3, 3)), B, B @ rng.normal(size=(2, 2))]
+        result = least_squares(A, b, [[1, 1, 1, 0, 0, 0, 0]], upper=10, **limits)
+        least = optimize.lsq_linear(A[:, :5], b, [v[:5] for v in limits.values()], "bvls").cost
+        assert result.success and np.sum((A @ result.x - b) ** 2) / 2 == pytest.approx(least)
+    result = least_squares([[-2, 0, 0]], [-4], [[-1, 2, 0]], lower=3, upper=6, ub=[-1, *free[:2]])
+    assert result.success and result.objective == pytest.approx(18)
+
+
+@pytest.mark.parametrize("far", [1e8, 1e17, 1e30])
+def test_a_huge_guess_does_not_pass_for_an_exact_fit(far):
+    A, b = np.array([[1.0, 1], [2, 2], [3, 3]]), np.array([1.0, 0, 1])
+    result = least_squares(A, b, lb=[-far, -np.inf], x0=[-far, far])
+    assert result.success and np.sum((A @ result.x - b) ** 2) == pytest.approx(6 / 7)
+
+
+@pytest.mark.parametrize("ridge", [0, 1])
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+def test_no_readings(form, ridge, capfd):
+    result = least_squares(form(np.zeros((0, 3))), [], np.ones((1, 3)), lower=1, ridge=ridge)
+    assert result.success and result.x.sum() >= 1 - 1e-9
+    assert result.objective == pytest.approx(ridge / 6) and capfd.readouterr() == ("", "")

@@ -135,3 +135,31 @@ def test_the_squares_of_a_sparse_matrix(shape, ridge):
     H = sparse.csr_array(parts, shape=(shape[1],) * 2)
     assert H.has_canonical_format and H.data.all() and not (H != H.T).nnz
     np.testing.assert_allclose(H.toarray(), A.T @ A + ridge * np.eye(shape[1]), atol=1e-13)
+
+
+@pytest.mark.parametrize("far", [1e6, 1e12])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_far_guess_under_rows(seed, far):
+    rng = np.random.default_rng(seed)
+    A, G = sparse.csr_array(rng.normal(size=(12, 6))), rng.normal(size=(3, 6))
+    options = {"factorize": False, "x0": far * rng.normal(size=6), "max_outer": 2000}
+    assert_as_good_as_dense(A, rng.normal(size=12), "products", options, G=G, lower=1, upper=2)
+
+
+@pytest.mark.parametrize("offset, limit", [(1e5, 100), (5.4e6, 1000)])
+def test_a_bound_that_an_offset_drives_a_variable_to(offset, limit):
+    t, ub = np.linspace(0, 1, 30), np.array([np.inf, limit, limit, limit])
+    A, b = np.vander(t, 4, True), offset + np.sin(4 * t)
+    result = least_squares(A, b, lb=-ub, ub=ub, factorize=False)
+    least = np.linalg.lstsq(A, b - offset)[1][0] / 2
+    assert result.success and result.objective == pytest.approx(least, rel=1e-5)
+
+
+def test_an_operator_with_one_flat_direction():
+    rng = np.random.default_rng(2)
+    u, others = rng.random(600), rng.normal(size=(600, 120))
+    A, b = np.c_[np.ones(600), u, u**2, u**3, others], np.sin(4 * u) + 0.01 * rng.normal(size=600)
+    least = np.linalg.lstsq(A, b)[1][0] / 2
+    A[:, 1] = 1.7e9 + 3600 * u
+    result = least_squares(aslinearoperator(A), b + 5.4e6)
+    assert result.success and result.objective == pytest.approx(least, rel=1e-5)

@@ -15,6 +15,7 @@ class DenseFit:
     steps: int
     is_feasible: bool
     has_conflict: bool
+    is_lost: bool
     def __init__(
         self,
         A: Array,

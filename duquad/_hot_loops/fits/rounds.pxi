@@ -92,7 +92,7 @@ cdef class DenseFit:
     # that are between their bounds but were not needed.
     cdef readonly Py_ssize_t restless, overlooked, spare
     cdef readonly Py_ssize_t steps
-    cdef readonly bint is_feasible, has_conflict
+    cdef readonly bint is_feasible, has_conflict, is_lost
 
     def __cinit__(self, A, b, double ridge, G, low, high, x, y, z, int threads):
         cdef Py_ssize_t m = len(b), n = len(x), p = len(y), i, j
@@ -310,7 +310,7 @@ cdef class DenseFit:
             self.is_thinned, self.is_ill_conditioned = True, False
             self.begin_round(False)
         self.steps += tableau.steps - before
-        self.has_conflict = outcome == CONFLICT
+        self.has_conflict, self.is_lost = outcome == CONFLICT, outcome == LOST
         return outcome != UNFINISHED
 
     cdef inline bint may_thin(self) noexcept nogil:
@@ -355,7 +355,7 @@ cdef class DenseFit:
         solve_lower(t, self.scratch, t.scratch)
         for j in range(count):
             entry(t, j, count)[0] = t.scratch[j]
-        self.start_descent(True)
+        self.start_descent(count)
 
     cdef void reflect_block(self) noexcept nogil:
         cdef Triangle* t = &self.tableau.t
@@ -378,7 +378,7 @@ cdef class DenseFit:
             for i in range(t.rows):
                 for j in range(width):
                     entry(t, i, j)[0] = R[<Py_ssize_t>j * stride + i] if j >= i else 0.0
-            self.start_descent(self.has_rank(INDEPENDENT))
+            self.start_descent(t.rows if self.has_rank(INDEPENDENT) else 0)
 
     cdef bint has_rank(self, double least) noexcept nogil:
         cdef Triangle* t = &self.tableau.t
@@ -388,14 +388,15 @@ cdef class DenseFit:
             t.order[j] = j
         return least_singular_value(t, self.tableau.d) > least
 
-    cdef void start_descent(self, bint is_independent) noexcept nogil:
+    cdef void start_descent(self, Py_ssize_t independent) noexcept nogil:
+        # So many of the first columns are known to be independent.
         cdef Triangle* t = &self.tableau.t
         cdef Py_ssize_t j
         t.free, self.stage = 0, DESCENDING
         for j in range(self.starters):
             if self.p and not self.is_inside(j):
                 continue
-            if t.free < t.rows and (is_independent or separation(t, j, self.tableau.d) > SEPARATE):
+            if t.free < t.rows and (j < independent or separation(t, j, self.tableau.d) > SEPARATE):
                 t.order[t.free], self.tableau.role[j] = j, FREE
                 if t.free == j:
                     t.free = t.untouched = j + 1

@@ -15,6 +15,7 @@ cdef enum Outcome:
     UNFINISHED
     OPTIMAL
     CONFLICT
+    LOST
 
 cdef enum:
     NONE = -1
@@ -60,6 +61,8 @@ cdef class Tableau:
     cdef Py_ssize_t violated
     cdef double goal
     cdef bint is_face_solved
+    # A number that is not finite has left a step without its blocker or its pivot.
+    cdef bint is_lost
     cdef Py_ssize_t steps, idle_steps
 
     cdef int allocate(self, Py_ssize_t rows, Py_ssize_t n, Py_ssize_t p) except -1:
@@ -79,7 +82,7 @@ cdef class Tableau:
 
     cdef Outcome run(self, double work) noexcept nogil:
         cdef double step_work = (self.t.rows + self.p + 1.0) * self.n
-        while work > 0.0:
+        while work > 0.0 and not self.is_lost:
             work -= step_work
             if self.violated != NONE:
                 if not self.mend_row():
@@ -92,7 +95,7 @@ cdef class Tableau:
                 self.solve_face()
             elif not self.release_steepest() and not self.enforce_most_violated():
                 return OPTIMAL
-        return UNFINISHED
+        return LOST if self.is_lost else UNFINISHED
 
     cdef void solve_face(self) noexcept nogil:
         cdef Triangle* t = &self.t
@@ -201,10 +204,14 @@ cdef class Tableau:
         return INFINITY if j == NONE else self.t.size[j] / fabs(self.T[i * self.n + j])
 
     cdef void hold(self, Py_ssize_t k) noexcept nogil:
-        if self.role[k] == FREE:
+        cdef Py_ssize_t pivot
+        if k != NONE and self.role[k] == FREE:
             remove_column(&self.t, self.place[k])
+        elif k != NONE and (pivot := self.pivot_of(self.place[k])) != NONE:
+            self.exchange(self.place[k], pivot)
         else:
-            self.exchange(self.place[k], self.pivot_of(self.place[k]))
+            self.is_lost = True
+            return
         self.role[k], self.is_face_solved = HELD, False
 
     cdef void exchange(self, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
