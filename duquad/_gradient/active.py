@@ -1,7 +1,7 @@
 """Which limits hold a solution: each one's multiplier against its slack, both in their own units.
 
 An inexact point leaves a trace of the one that should be zero. Where that could be mistaken for
-the other, the instance is solved again, more tightly.
+the other, the instance is solved again, more tightly, in the step from that point.
 """
 
 from typing import Any, NamedTuple
@@ -23,9 +23,11 @@ _OVER_TRACE, _OVER_RESIDUAL = 10.0, 1e3
 # A tight solve gets this many outer iterations, and this many for each that the first took.
 _LEAST_OUTER, _OUTER_GROWTH = 5000, 10
 # A limit matters if the gradient feels it by this part of the loss's slope.
-_FELT = 1e-5
+FELT = 1e-5
 # No error counts as less than this.
 _ROUNDING = 1e-14
+# A smaller part of its terms may be the rounding of the data.
+_OVER_ROUNDING = 1e-12
 # Of an exact solution, a limit is looked at if its multiplier and its slack are both this small.
 _VERGE = 1e-9
 
@@ -36,35 +38,40 @@ class Standing(NamedTuple):
     held: np.ndarray
     is_clear: np.ndarray
     is_settled: np.ndarray
+    # Its multiplier or its slack is more than the rounding in the data.
+    is_resolvable: np.ndarray
     # The largest relative residual of each instance.
     error: Array
+    # What a multiplier and a slack were multiplied by.
+    scales: tuple[Array, Array]
 
 
 def settle(solutions: Solutions, options: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     """The limits that are held, and those that stay in doubt. It may improve the points."""
-    held, is_clear, is_settled, errors = _standing(solutions)
-    for index in np.flatnonzero(~is_clear.all(axis=1) & (errors > _TIGHT[-1])).tolist():
-        qp, x, y = solutions.problem(index), solutions.x[index], solutions.multipliers[index]
-        most = _LEAST_OUTER + _OUTER_GROWTH * int(solutions.iterations[index])
+    held, is_clear, is_settled, is_resolvable, errors, (shares, reaches) = _standing(solutions)
+    may_gain = is_resolvable | (errors > _TIGHT[-1])[:, None]
+    for index in np.flatnonzero((~is_clear & may_gain).any(axis=1)).tolist():
+        x, y = solutions.x[index], solutions.multipliers[index]
         # It counts as settled only once a tight solve has confirmed it.
         is_settled[index] = is_clear[index]
         for tolerance in _TIGHT:
-            tighter: dict[str, Any] = {"max_outer": most} | options
-            tighter["eps"] = tighter["eps_rel"] = tolerance
-            result = solve(qp, x0=x, y0=y[: qp.p], **tighter)
+            own = tighter(options, tolerance, int(solutions.iterations[index]))
+            qp = solutions.step_problem(index, x)
+            result = solve(qp, x0=np.zeros(qp.n), y0=y[: qp.p], **own)
             if not np.isfinite(result.gap):
                 break
             tight = Solutions(qp, result, is_trusted=True)
-            found = _standing(tight)
+            found = _standing(tight, (shares[index], reaches[index]))
             if result.success or found.error[0] <= errors[index]:
                 held[index], is_settled[index] = found.held[0], found.is_settled[0]
-                x[:], y[:], errors[index] = tight.x[0], tight.multipliers[0], found.error[0]
+                x[:], y[:], errors[index] = x + tight.x[0], tight.multipliers[0], found.error[0]
             if is_settled[index].all() or not result.success:
                 break
     return held, ~is_settled
 
 
-def _standing(solutions: Solutions) -> Standing:
+def _standing(solutions: Solutions, data_scales: tuple[Array, Array] | None = None) -> Standing:
+    """A step problem has the rounding of the data that it came from, and so needs their scales."""
     units = solutions.units
     terms = solutions.terms + units.z
     sizes = np.abs(solutions.x) + units.x
@@ -79,20 +86,51 @@ def _standing(solutions: Solutions) -> Standing:
     traces = pressure * np.where(is_equality | (pressure == 0.0), 0.0, room)
     larger, least = np.maximum(pressure, room), residual[:, None] + _ROUNDING
     larger[is_equality | ~solutions.solved[:, None]] = np.inf
+    scales = shares, 1.0 / lengths
+    share, reach = data_scales or scales
+    in_data = np.maximum(np.abs(solutions.multipliers) * share, solutions.distance * reach)
+    is_resolvable = (in_data > _OVER_ROUNDING) | np.isinf(larger)
     return Standing(
         (is_equality | (pressure > room)) & solutions.solved[:, None],
         larger > _CLEAR * np.sqrt(traces + least),
-        larger > _OVER_TRACE * np.sqrt(traces) + _OVER_RESIDUAL * least,
+        is_resolvable & (larger > _OVER_TRACE * np.sqrt(traces) + _OVER_RESIDUAL * least),
+        is_resolvable,
         residual + traces.max(axis=1),
+        scales,
     )
+
+
+def _moves(solutions: Solutions, u: Array) -> Array:
+    units = solutions.units
+    return solutions.stacked(products(solutions.qp._kernel_G, u) / units.rows, u / units.x)
+
+
+def passed_over(solutions: Solutions, held: np.ndarray, u: Array, w: Array) -> np.ndarray:
+    """The held limits that u moves unopposed, because they nearly depend on the others."""
+    if not (is_idle := held & (w == 0.0)).any():
+        return is_idle
+    moves = np.abs(_moves(solutions, u))
+    return is_idle & (moves > _OVER_ROUNDING * moves.max(axis=1, keepdims=True))
+
+
+def tighter(options: dict[str, Any], tolerance: float = _TIGHT[-1], outer: int = 0) -> dict:
+    """The options of a tight solve, after one that took so many outer iterations."""
+    most = _LEAST_OUTER + _OUTER_GROWTH * outer
+    return {"max_outer": most} | options | {"eps": tolerance, "eps_rel": tolerance}
 
 
 def felt(solutions: Solutions, dx: Array, u: Array, w: Array) -> np.ndarray:
     """The limits that the adjoint system presses on or moves: there the two sides differ."""
     units = solutions.units
-    moves = solutions.stacked(products(solutions.qp._kernel_G, u) / units.rows, u / units.x)
-    effect = np.abs(moves) + np.abs(w) / np.r_[units.y, units.z]
-    return effect > _FELT * np.abs(dx / units.z).max(axis=1, keepdims=True)
+    effect = np.abs(_moves(solutions, u)) + np.abs(w) / np.r_[units.y, units.z]
+    return effect > FELT * np.abs(dx / units.z).max(axis=1, keepdims=True)
+
+
+def faint_moves(solutions: Solutions, held: np.ndarray, u: Array) -> Array:
+    """The moves of the limits, where they are more than the error of u."""
+    moves = _moves(solutions, u)
+    error = np.abs(moves * held).max(axis=1) + _ROUNDING * np.abs(moves).max(axis=1)
+    return np.where(np.abs(moves) > _CLEAR * error[:, None], moves, 0.0)
 
 
 def may_be_on_a_verge(

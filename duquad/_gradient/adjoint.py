@@ -4,6 +4,7 @@ It is the QP  min u'Qu/2 - dx'u  subject to  Au = 0,  so the solver takes it, by
 """
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,9 @@ from .._problem.qp import QP, VECTOR_NAMES
 from .._problem.types import Array
 from .._solver import auxiliary
 from .._solver.methods import solve
-from .active import felt, may_be_on_a_verge, settle
+from .active import FELT, faint_moves, felt, may_be_on_a_verge, passed_over, settle, tighter
 from .fields import Adjoint
-from .solutions import Solutions
+from .solutions import Solutions, products
 
 # Options of a batch that one solve does not have.
 _BATCH_OPTIONS = ("executor", "chunk_size")
@@ -32,10 +33,33 @@ def pull_back(
     held, is_doubtful = settle(solutions, _of_one_solve(options))
     dx = dx * solutions.solved[:, None]
     u, w = _solve(solutions.qp, held, dx, options)
+    if (again := passed_over(solutions, held, u, w).any(axis=1)).any():
+        with suppress(RuntimeError):
+            u[again], w[again] = _solve(solutions.qp, held[again], dx[again], tighter(options))
     w *= held
     if is_doubtful.any():
-        is_doubtful &= felt(solutions, dx, u, w)
+        is_felt = felt(solutions, dx, u, w)
+        moves = faint_moves(solutions, held, u) * (is_doubtful & ~is_felt)
+        is_doubtful &= is_felt
+        if moves.any():
+            is_doubtful |= _levers(solutions, held, moves, np.sum(dx * u, axis=1), options)
     return Adjoint(solutions.x, solutions.multipliers * held, u, w, solutions.solved), is_doubtful
+
+
+def _levers(
+    solutions: Solutions, held: np.ndarray, moves: Array, energy: Array, options: dict[str, Any]
+) -> np.ndarray:
+    """The limits that u hardly moves, yet that would change it if they were held.
+
+    They nearly depend on the held ones. Holding a row a takes (a'u)^2 / v'Qv from the energy u'Qu,
+    where v answers the force a. Here a is the sum of the limits, weighted by their moves.
+    """
+    qp, units = solutions.qp, solutions.units
+    force = products(qp._kernel_G, moves[:, : qp.p] / units.rows, is_transposed=True)
+    v = _solve(qp, held, force + moves[:, qp.p :] / units.x, options)[0]
+    compliance = np.sum(v * products(qp._kernel_Q, v), axis=1)
+    is_changed = np.sum(moves**2, axis=1) ** 2 > FELT**2 * energy * compliance
+    return is_changed[:, None] & (moves != 0.0)
 
 
 def warn_of_doubts(is_doubtful: np.ndarray, p: int, is_batch: bool, stacklevel: int) -> None:

@@ -78,6 +78,15 @@ class Solutions:
         g = np.broadcast_to(self._vector("g"), (len(self.x), self.qp.p))[index]
         return self.qp._with_vectors(np.r_[self._q[index], g, self.low[index], self.high[index]])
 
+    def step_problem(self, index: int, x: Array) -> QP:
+        """In the step from x, so that no offset is in its units."""
+        qp = self.problem(index)
+        values = np.r_[qp._kernel_G.multiply(x) + qp.g, x]
+        low, high = self.low[index] - values, self.high[index] - values
+        step = qp._with_vectors(np.r_[qp._kernel_Q.multiply(x) + qp.q, np.zeros(qp.p), low, high])
+        step._constant = 0.0
+        return step
+
 
 def _sizes(matrix: Matrix, rows: Array, image: Array | float) -> Array:
     """|matrix| times each row. For an operator it is a lower bound, of which `image` is one."""

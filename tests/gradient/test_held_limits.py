@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import optimize, sparse
 
 from duquad import QP, gradient, solve, solve_batch
 from duquad._gradient.layer import Pass
@@ -85,3 +85,25 @@ def test_the_layer_follows(Q, unit):
     assert_allclose(backward([[-1, 1], [-1, -1e-5], [1e-5, 1]]), [[-1, 0], [-1, -1], [0, 0]])
     with pytest.warns(RuntimeWarning, match="variable 1 of instance 2"):
         backward([[-1, 1], [-1, -1], [-1, 0]])
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e6])
+def test_an_offset_does_not_change_what_is_held(offset):
+    n, rng = 400, np.random.default_rng(0)
+    v, dx = 0.1 * rng.normal(size=n) + np.linspace(0, 1, n), rng.normal(size=n)
+    falls = sparse.diags_array([1.0, -1], offsets=[0, 1], shape=(n - 1, n))
+    qp = QP(sparse.eye_array(n), -v - offset, falls, upper=0)
+    blocks = np.split(dx, optimize.isotonic_regression(v).blocks[1:-1])
+    expected = np.concatenate([np.full(block.size, -block.mean()) for block in blocks])
+    assert_allclose(gradient(qp, solve(qp), dx).q, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("offset", [0, 1000])
+@pytest.mark.parametrize("power", [10, 14, 17, 20, 24, 30])
+def test_nearly_parallel_rows_are_both_held_or_warned_of(power, offset):
+    G, x = np.array([[1, 1, 0], [1, 1 + 2.0**-power, 0]]), offset + np.array([1.0, 2, 3])
+    qp = QP(np.eye(3), -x - G.sum(0), G, upper=G @ x)
+    try:
+        assert_allclose(gradient(qp, solve(qp), [1, 0, 0]).q, 0, atol=1e-4)
+    except RuntimeWarning as warning:
+        assert power > 14 and "one side only" in str(warning)
