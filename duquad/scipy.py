@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import fields
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ._convex import ConvexProblem
 from ._convex.functions.calls import Estimated, NotConvex
 from ._convex.functions.differences import Differences
 from ._convex.functions.scipy_rows import CONVEX, NEAR, Constraints, wrong_bends
+from ._convex.schemes.tuned import points_inside
 from ._problem import inputs as _inputs
 from ._problem.options import Options
 from ._problem.result import Progress, Status
@@ -78,7 +80,8 @@ def minimize(
     box = _box(bounds, start.size)
     start = box.project(start)
     objective = _Objective(fun, jac, args if isinstance(args, tuple) else (args,))
-    if np.isnan(objective.values(start.copy())[0]):
+    nearby = chain([start], points_inside(box.project, start))
+    if all(np.isnan(objective.values(x.copy())[0]) for x in nearby):
         raise ValueError("fun is NaN at x0; start where it is defined")
     if next(wrong_bends(objective.values, CONVEX, start, box, NEAR), None) is not None:
         raise ValueError("fun bends downwards near x0, so the problem is not convex")

@@ -10,7 +10,7 @@ import duquad.scipy
 from duquad import ConvexProblem, solve
 from duquad._convex.functions.differences import Differences
 from duquad._convex.steps import descent
-from duquad.sets import Box
+from duquad.sets import Box, Simplex
 from profiling.problems.convex_textbook import HOCK_SCHITTKOWSKI
 
 WEIGHTS = np.array([1.0, 1.5, 2.0, 3.0])
@@ -118,6 +118,60 @@ def test_differences_know_their_errors(precision, digits, unit, at):
     found = Differences(function, Box()).at(np.full(3, at * unit))
     assert unit * found.jacobian[0] == pytest.approx([np.exp(at), 2, 0], rel=digits)
     assert unit * found.errors[0, :2].max() <= digits
+
+
+@pytest.mark.parametrize("precision", [np.float32, float])
+@pytest.mark.parametrize(
+    "unit, shift, gap, start",
+    [(1, 1, 1e-9, 0), (1, 273.15, 1e-9, 0), (1, 1.7e9, 0, 1), ([1e-7, 1, 1, 1], 0, 0, 0),
+     (1, 0, 1e-6, [1, 0, 0, 0]), (1, 0, 1e-15, [1, 0, 0, 0])],
+)  # fmt: skip
+def test_a_pole_is_not_noise(unit, shift, gap, start, precision):
+    def f(x):
+        t = (x - shift) / unit
+        return precision(np.sum(WEIGHTS / t + t))
+
+    lb = np.full(4, shift + gap)
+    answer = minimize(f, lb + start, bounds=Bounds(lb))
+    assert answer.success and answer.fun == pytest.approx(2 * np.sqrt(WEIGHTS).sum(), rel=1e-4)
+
+
+def test_a_steep_slope_excuses_no_rise():
+    lb = np.full(4, 273.15 + 1e-9)
+    answer = minimize(
+        lambda x: np.sum(x - 273.15 - WEIGHTS * np.log(x - 273.15)), lb,
+        jac=lambda x: 1 - WEIGHTS / (x - 273.15), bounds=Bounds(lb),
+    )  # fmt: skip
+    assert answer.success and answer.x - 273.15 == pytest.approx(WEIGHTS, rel=1e-3)
+
+
+def test_a_kink_with_a_level_side_has_a_slope():
+    answer = minimize(lambda x: ((x - 1) ** 2).max(), np.zeros(4))
+    assert answer.success and answer.fun <= 1e-12
+    row = {"type": "ineq", "fun": lambda x: 1 - abs(x).max()}
+    answer = minimize(lambda x: ((x - 3) ** 2).sum(), [0, 0], constraints=row)
+    assert answer.success and answer.x == pytest.approx([1, 1])
+    answer = minimize(lambda x: (np.maximum(x, 0) ** 2).sum(), [1, 2])
+    assert answer.success and answer.fun <= 1e-12
+
+
+def test_a_robust_line_on_unix_time():
+    rng = np.random.default_rng(0)
+    u = rng.random(200)
+    y = 2 * u + 0.3 * rng.normal(size=200)
+    least = optimize.minimize(lambda x: np.hypot(1, x[0] + x[1] * u - y).mean(), [0, 0]).fun
+    answer = minimize(lambda x: np.hypot(1, x[0] + x[1] * (1.7e9 + 3e6 * u) - y).mean(), [0, 0])
+    assert answer.success and answer.fun == pytest.approx(least)
+
+
+@pytest.mark.filterwarnings("ignore:divide by zero")
+@pytest.mark.parametrize("total", [0.3, 0.8, 0.9, 100])
+def test_a_start_at_a_vertex_where_f_is_undefined(total):
+    f, jac = (lambda x: -WEIGHTS @ np.log(x)), (lambda x: -WEIGHTS / x)
+    result = solve(ConvexProblem(f, jac, n=4, U=Simplex(total)), x0=[total, 0, 0, 0])
+    assert result.success and result.x == pytest.approx(total * WEIGHTS / WEIGHTS.sum(), rel=1e-4)
+    answer = minimize(lambda x: x @ np.log(x), [0, 0], bounds=Bounds(0, 1 + total))
+    assert answer.success and answer.x == pytest.approx(np.exp([-1, -1]), rel=1e-4)
 
 
 def test_factorizations_keep_to_the_threads(monkeypatch):

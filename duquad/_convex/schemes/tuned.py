@@ -1,7 +1,7 @@
 """What the tuned schemes share: the inner solver, and a judged point after each of its steps."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from time import perf_counter
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from ..._kernels import Measures
 from ..._problem.options import Options
 from ..._problem.scheme import Scheme
 from ..._problem.types import Array
-from ..functions.calls import Functions, NotFinite
+from ..functions.calls import NotFinite
 from ..functions.sample import Sample
 from ..instance import ConvexInstance
 from ..judge import Judge
@@ -98,7 +98,7 @@ class Tuned(Scheme):
         if np.isnan(instance.x[0]):
             raise NotFinite
         start = instance.sample
-        for x in _points_inside(instance.functions, start.x):
+        for x in points_inside(instance.functions.project, start.x):
             if _is_finite(instance.sample):
                 break
             instance.place(x, instance.y, None)
@@ -173,14 +173,16 @@ class Tuned(Scheme):
         return point.error, measures
 
 
-def _points_inside(functions: Functions, x: Array) -> Iterator[Array]:
+def points_inside(project: Callable[[Array], Array], x: Array) -> Iterator[Array]:
     """For a start on the edge of a function's domain, as of a root or a logarithm."""
+    # Equal moves of all variables leave no vertex of a simplex.
+    yield project(0.5 * (x + project(np.zeros(x.size))))
     for length in _WAYS_INSIDE:
         move = length * np.maximum(np.abs(x), 1.0)
-        up, down = functions.project(x + move), functions.project(x - move)
-        yield functions.project(0.5 * (x + up))
-        yield functions.project((x + up + down) / 3)
-        yield functions.project(0.5 * (x + down))
+        up, down = project(x + move), project(x - move)
+        yield project(0.5 * (x + up))
+        yield project((x + up + down) / 3)
+        yield project(0.5 * (x + down))
 
 
 def _is_finite(sample: Sample) -> bool:

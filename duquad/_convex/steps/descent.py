@@ -28,6 +28,8 @@ _LINEAR_CURVATURE = 0.1
 _SUFFICIENT = 1e-4
 # Differences of values below this part of their size may be rounding, and slopes decide instead.
 _BLUR = 1e-9
+# So may what this relative move of x gives. Beside a pole, more would excuse a true rise.
+_BLUR_OF_X = 1e-13
 # A fall by this part of the value is progress, whatever the values were before.
 _CLEAR_FALL = 1e-2
 _SHORTENINGS = 40
@@ -208,8 +210,9 @@ class Descent:
         """The step's length, the new point, and whether the values fell by more than rounding."""
         start, length = self.sample, 1.0
         self._height = min(max(self._height, abs(start.objective)), abs(start.objective) + 1.0)
-        size = self._height + abs(level) + abs(float(start.gradient.dot(start.x)))
-        level, blur = level + start.objective, _BLUR * size
+        size, of_x = self._height + abs(level), abs(float(start.gradient.dot(start.x)))
+        level, blur = level + start.objective, _BLUR * size + _BLUR_OF_X * of_x
+        size += of_x
         # Far below the heights that it has left, f's own size is the measure.
         noise = min(100 * ROUNDING * size, _CLEAR_FALL * abs(start.objective) or math.inf)
         noise = max(noise, 2 * self._noise)
