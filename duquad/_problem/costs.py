@@ -52,6 +52,8 @@ FAR_BOUND = 2.0**16
 # The schemes take a problem as it comes if its own units are this near to one, in bits: those of
 # its rows and variables on average and at most, and that of its objective.
 EVEN_BITS = (6, 14, 14)
+# A copy of a dense Q is dearer than the step or two that it may save.
+DENSE_EVEN_BITS = (11, 14, 24)
 # With a G that is an operator, the variables' units must also be this near to each other.
 EVEN_OPERATOR_BITS = 6
 

@@ -48,8 +48,9 @@ class Restatement:
         self.nearest_dropped = nearest_far_bound(given, far)
         is_even = self._is_even(values, multipliers)
         if presolves and given.G.operator is None:
-            is_copied = (self.drops_bounds or not is_even) and not given.has_operator
-            self.is_presolved = is_copied or reducible_share(given) >= costs.WORTH_PRESOLVING
+            # The survey cannot see what the rules would find once the far bounds are gone.
+            is_opened = self.drops_bounds and not given.has_operator
+            self.is_presolved = is_opened or reducible_share(given) >= costs.WORTH_PRESOLVING
         if is_even and (given.has_operator or not self.is_presolved):
             self._units = (np.ones(values.size),) * 2
         if is_even and not (self.is_presolved or self.drops_bounds):
@@ -79,7 +80,8 @@ class Restatement:
             if variables.max() > 2**costs.EVEN_OPERATOR_BITS * variables.min():
                 return False
         mean, most, objective = unevenness(values, multipliers)
-        limits = costs.EVEN_BITS
+        Q = self.given.Q
+        limits = costs.EVEN_BITS if Q.is_sparse or Q.operator else costs.DENSE_EVEN_BITS
         return mean <= limits[0] and most <= limits[1] and objective <= limits[2]
 
     def _reduced(self) -> Reduction:

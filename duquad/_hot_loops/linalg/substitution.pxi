@@ -21,6 +21,45 @@ cdef inline double gathered_dot(
     return total
 
 
+cdef inline void forward_light(
+    double* x, Span columns, const int* start, const int* rows, const double* values
+) noexcept nogil:
+    # In a chain each unknown waits for the one before, which therefore stays in a register.
+    cdef Py_ssize_t j = columns.first, k, r, end
+    cdef double known
+    while j < columns.last:
+        known, k, end = x[j], start[j] + 1, start[j + 1]
+        while k < end and rows[k] == j + 1 < columns.last:
+            for r in range(k + 1, end):
+                x[rows[r]] -= known * values[r]
+            j += 1
+            x[j] = known = x[j] - known * values[k]
+            k, end = end + 1, start[j + 1]
+        for r in range(k, end):
+            x[rows[r]] -= known * values[r]
+        j += 1
+
+
+cdef inline void backward_light(
+    double* x, Span columns, const int* start, const int* rows, const double* values,
+    const double* reciprocals,
+) noexcept nogil:
+    cdef Py_ssize_t j, k, r
+    cdef double latest = 0.0, total
+    for j in range(columns.last - 1, columns.first - 1, -1):
+        total, k, r = x[j] * reciprocals[j], start[j] + 1, start[j + 1] - 1
+        while r > k:
+            total -= values[r] * x[rows[r]]
+            r -= 1
+        if r < k:
+            latest = total
+        elif rows[k] == j + 1 < columns.last:
+            latest = total - values[k] * latest
+        else:
+            latest = total - values[k] * x[rows[k]]
+        x[j] = latest
+
+
 cdef inline Span columns_of(LDL ldl, Span blocks) noexcept nogil:
     return Span(ldl.shape.blocks[blocks.first].first, ldl.shape.blocks[blocks.last].first)
 
@@ -44,13 +83,12 @@ cdef void forward_subtrees(LDL ldl, Share* share) noexcept nogil:
     cdef const int* rows = ldl.shape.rows
     cdef const double* values = ldl.values
     cdef double* x = own.x
-    cdef Py_ssize_t j, top = ldl.shape.blocks[ldl.shape.top].first
+    cdef Py_ssize_t top = ldl.shape.blocks[ldl.shape.top].first
     cdef unsigned mode = flush_subnormals()
     load_right(ldl, x, part.light)
     load_right(ldl, x, columns_of(ldl, part.heavy))
     clear(x + top, ldl.shape.size - top)
-    for j in range(part.light.first, part.light.last):
-        forward_single(x, j, rows + start[j], values + start[j], start[j + 1] - start[j])
+    forward_light(x, part.light, start, rows, values)
     forward_blocks(ldl, own, part.heavy)
     restore_subnormals(mode)
 
@@ -78,15 +116,12 @@ cdef void backward_subtrees(LDL ldl, Share* share) noexcept nogil:
     cdef const int* rows = ldl.shape.rows
     cdef const double* values = ldl.values
     cdef double* x = own.x
-    cdef Py_ssize_t j, top = ldl.shape.blocks[ldl.shape.top].first
+    cdef Py_ssize_t top = ldl.shape.blocks[ldl.shape.top].first
     cdef unsigned mode = flush_subnormals()
     if share.part:
         copy(x + top, ldl.scratch.x + top, ldl.shape.size - top)
     backward_blocks(ldl, own, part.heavy)
-    for j in range(part.light.last - 1, part.light.first - 1, -1):
-        x[j] = x[j] * ldl.reciprocals[j] - gathered_dot(
-            x, rows + start[j], values + start[j], start[j + 1] - start[j]
-        )
+    backward_light(x, part.light, start, rows, values, ldl.reciprocals)
     store_solution(ldl, x, part.light)
     store_solution(ldl, x, columns_of(ldl, part.heavy))
     restore_subnormals(mode)

@@ -3,6 +3,8 @@
 cdef enum:
     # Rows of which the bounds of their variables are added up.
     SURVEYED_ROWS = 64
+    # Removing this many variables that are in one row saves a factor as much as removing a row.
+    SLACKS_PER_ROW = 4
 
 
 def unevenness(values, multipliers):
@@ -59,6 +61,8 @@ def reducible_share(Instance instance not None):
     cdef const double* high = instance._high
     cdef bint removes_variables = instance.Q.operator is None, has_linear = False
     cdef uint64_t key
+    cdef double ratio
+    cdef Py_ssize_t slacks = 0
     with nogil:
         for j in range(n):
             has_linear |= instance.curvature[j] == 0.0
@@ -81,7 +85,8 @@ def reducible_share(Instance instance not None):
                 found += 1
                 continue
             key = scrambled(scrambled(G.column_at(i, first)) + G.column_at(i, last)) + count
-            key = scrambled(key + leading_digits(G.value[first] / G.value[last]))
+            ratio = G.value[first] / G.value[last]
+            key = scrambled(key + 2 * leading_digits(ratio) + (ratio < 0.0))
             slot = (key >> 32) * slots >> 32
             found += signatures[slot] == <int>key
             signatures[slot] = <int>key
@@ -89,8 +94,8 @@ def reducible_share(Instance instance not None):
             found += spacing * is_settled(instance, k * spacing)
         if has_linear and removes_variables:
             for j in range(n):
-                found += entries[j] < 2 and instance.curvature[j] == 0.0
-    return found / <double>(n + p)
+                slacks += entries[j] < 2 and instance.curvature[j] == 0.0
+    return (found + slacks / <double>SLACKS_PER_ROW) / (n + p)
 
 
 cdef bint is_settled(Instance instance, Py_ssize_t i) noexcept nogil:
