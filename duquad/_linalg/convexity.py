@@ -6,7 +6,8 @@ from collections.abc import Generator
 import numpy as np
 
 from .._hot_loops.linalg.sparse import is_dominant
-from .._kernels import Matrix
+from .._hot_loops.problem.judge import own_units
+from .._kernels import Instance, Matrix
 from .._problem.matrices import LEAST_DIAGONAL, NEGATIVE_ROUNDING
 from .._problem.scheme import Unsuitable
 from .._problem.types import Array
@@ -29,6 +30,10 @@ def indefinite() -> ValueError:
         "Q is indefinite: it has a negative eigenvalue, so the problem is not convex. If rounding "
         "made it so, store Q with more digits, or set its negative eigenvalues to zero"
     )
+
+
+def variable_units(instance: Instance) -> Array:
+    return own_units(instance)[0][instance.p :]
 
 
 def floored_diagonal(Q: Matrix, units: Array | float = 1.0) -> Array:
@@ -63,10 +68,12 @@ def extreme_eigenvalues(
     return least, largest
 
 
-def require_convex(Q: Matrix, max_steps: int = 60) -> Generator[None, None, None]:
+def require_convex(
+    Q: Matrix, max_steps: int = 60, units: Array | float = 1.0
+) -> Generator[None, None, None]:
     """Refuse a Q in which products alone find a negative eigenvalue."""
     if not (is_dominant(Q) if Q.operator is None else Q.operator.is_semidefinite):
-        least, largest = yield from extreme_eigenvalues(Q, floored_diagonal(Q), max_steps)
+        least, largest = yield from extreme_eigenvalues(Q, floored_diagonal(Q, units), max_steps)
         if least < -NEGATIVE_ROUNDING * largest:
             raise indefinite()
 

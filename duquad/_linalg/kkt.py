@@ -45,8 +45,11 @@ class KKTSystem:
     kernel: KKT
     _ldl: LDL | None = None
 
-    def __init__(self, Q: Matrix, G: Matrix, is_convex: bool = False) -> None:
-        self._Q, self._G, self._is_convex = Q, G, is_convex
+    def __init__(
+        self, Q: Matrix, G: Matrix, is_convex: bool = False, units: Array | float = 1.0
+    ) -> None:
+        """`units` are the variables' own, for the test of convexity."""
+        self._Q, self._G, self._is_convex, self._units = Q, G, is_convex, units
         self._ordering: Ordering | None = None
         self._corner_time, self._corner_is_done = 0.0, False
         self.is_ready = self._fits = False
@@ -111,12 +114,13 @@ class KKTSystem:
         self._ldl, self.is_long = self.kernel.ldl, self.time > _LONG_WORK
         self.correctors = costs.correctors(self.time, self._ordering.entries)
         if not (self._is_convex or is_dominant(Q)):
-            yield from self.require_convex()
+            yield from self._require_convex()
         self.is_ready = True
 
-    def require_convex(self, units: Array | float = 1.0) -> Generator[None, None, None]:
+    def _require_convex(self) -> Generator[None, None, None]:
         """With no row taking part, the pivots are those of Q after a shift at rounding's level."""
-        diagonal, factorize = convexity.floored_diagonal(self._Q, units), self.kernel.factorize
+        diagonal = convexity.floored_diagonal(self._Q, self._units)
+        factorize = self.kernel.factorize
         softness = np.full(self._G.rows, INACTIVE)
         if (yield from self.run(factorize, _PIVOT_ROUNDING * diagonal, softness, 1.0)):
             # The data's rounding is relative to the largest eigenvalue, which the rows' sums bound.
@@ -148,6 +152,4 @@ def _advance(ordering: Ordering, time: float) -> Generator[None, None, None]:
 def require_convex(Q: Matrix, units: Array | float = 1.0) -> None:
     """Refuse a Q that cannot be factored after a shift at the level of rounding."""
     if not is_dominant(Q):
-        system = KKTSystem(Q, zero_matrix(0, Q.rows), is_convex=True)
-        completed(system.prepare())
-        completed(system.require_convex(units))
+        completed(KKTSystem(Q, zero_matrix(0, Q.rows), units=units).prepare())

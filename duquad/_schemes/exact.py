@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Iterator
 
 from .._hot_loops.linalg.sparse import is_dominant
-from .._hot_loops.problem.judge import own_units
 from .._hot_loops.schemes.exact import ActiveSet, ExactAscent, Gram, Outcome
 from .._kernels import Instance
 from .._linalg import convexity, kkt
@@ -37,7 +36,7 @@ def invert_with_shift(gram: Gram, instance: Instance) -> bool:
     if not is_dominant(instance.Q):
         gram.shift_by_rounding(convexity.NEGATIVE_ROUNDING, convexity.LEAST_DIAGONAL)
         if not gram.invert() < math.inf:
-            kkt.require_convex(instance.Q, own_units(instance)[0][instance.p :])
+            kkt.require_convex(instance.Q, convexity.variable_units(instance))
     gram.shift_by_scale()
     return gram.invert() < math.inf
 

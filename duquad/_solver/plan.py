@@ -7,13 +7,13 @@ from time import perf_counter
 from typing import Any, TypeAlias
 
 from .._kernels import Instance
-from .._linalg.convexity import Semidefinite
+from .._linalg.convexity import Semidefinite, variable_units
 from .._linalg.kkt import KKTSystem, TooLarge, require_convex
 from .._linalg.low_rank import LowRankSystem
 from .._problem import costs
 from .._problem.options import Options
 from .._problem.protocols import Problem, ProblemWithScheme
-from .._problem.qp import QP, Units
+from .._problem.qp import QP
 from .._problem.scheme import Scheme, Unsuitable
 from .._schemes.averaging import Averaged
 from .._schemes.exact import ExactDual
@@ -154,7 +154,7 @@ class Plan:
             if is_final and self.options.factorize and len(self._stages) > 1:
                 # An indefinite Q has a message of its own.
                 with suppress(TooLarge):
-                    require_convex(self.instance.Q, Units._of(self.instance).x)
+                    require_convex(self.instance.Q, variable_units(self.instance))
             return is_final
         return isinstance(reason, TooLarge) and self.options.factorize is True
 
@@ -175,8 +175,9 @@ class Plan:
     @property
     def kkt(self) -> KKTSystem:
         if self._kkt is None:
+            inner = self.inner
             is_definite = self.exact is not None and not self.exact.gram.is_shifted
-            self._kkt = KKTSystem(self.inner.Q, self.inner.G, is_definite)
+            self._kkt = KKTSystem(inner.Q, inner.G, is_definite, variable_units(inner))
         return self._kkt
 
     @property

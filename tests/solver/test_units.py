@@ -87,7 +87,7 @@ def test_the_proofs_stay(route):
 
 @pytest.mark.parametrize("factorize", ["auto", True, False])
 def test_an_indefinite_q_is_refused_in_any_units(factorize):
-    for seed in range(9):
+    for seed in range(40):
         for Q in ([[1, 0, 0], [0, 1, 1.1], [0, 1.1, 1]], np.diag([1, 1, -0.1])):
             data = {"Q": np.array(Q), "q": np.ones(3), "G": np.ones((1, 3))}
             data |= {"lower": np.ones(1), "upper": np.ones(1), "lb": -np.ones(3), "ub": np.ones(3)}

@@ -57,7 +57,7 @@ class AugmentedProducts(ProductScheme):
         cheap = costs.cheap_factorization(instance)
         if self.fallback is not None and (yield from self.fallback.costs_at_most(cheap)):
             raise Unsuitable("a factorization is cheap")
-        yield from convexity.require_convex(instance.Q)
+        yield from convexity.require_convex(instance.Q, units=convexity.variable_units(instance))
         kept = np.ones(instance.p)
         self._curvature = np.maximum(instance.Q.diagonal(), 0.0)
         self._is_box_only = not instance.G.entries and self._curvature.any()
