@@ -63,8 +63,9 @@ class LowRankNewton(QPScheme):
     def _force(self, w: Array) -> Array:
         """What the multipliers w add to the gradient in (s, x)."""
         rank = self._system.rank
-        force = self._system.factor.multiply(w[:rank])
-        force += self.instance.G.multiply_transposed(w[rank:])
+        force = self.instance.G.multiply_transposed(w[rank:])
+        if w[:rank].any():
+            force += self._system.factor.multiply(w[:rank])
         return np.concatenate((-w[rank:], force))
 
     def _open_inner(self) -> None:
@@ -169,4 +170,5 @@ class LowRankNewton(QPScheme):
         return self._rays[0]
 
     def primal_ray(self) -> Array | None:
-        return self._rays[1]
+        # Measuring one takes a pass over F, and a definite Q has none.
+        return None if self._own_curvature[self.instance.p :].all() else self._rays[1]
