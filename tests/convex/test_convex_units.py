@@ -155,6 +155,14 @@ def test_a_kink_with_a_level_side_has_a_slope():
     assert answer.success and answer.fun <= 1e-12
 
 
+def test_separable_data_without_derivatives():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 3))
+    X *= np.sign(X @ rng.normal(size=3))[:, None]
+    answer = minimize(lambda w: np.logaddexp(0, -X @ w).sum(), np.zeros(3))
+    assert answer.success and (X @ answer.x > 20).all()
+
+
 def test_a_robust_line_on_unix_time():
     rng = np.random.default_rng(0)
     u = rng.random(200)

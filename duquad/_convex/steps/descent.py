@@ -210,6 +210,9 @@ class Descent:
         """The step's length, the new point, and whether the values fell by more than rounding."""
         start, length = self.sample, 1.0
         self._height = min(max(self._height, abs(start.objective)), abs(start.objective) + 1.0)
+        if 0.0 < abs(start.objective) + abs(level) < _BLUR * self._noise:
+            # Values that had this noise could not be so small.
+            self._noise = 0.0
         size, of_x = self._height + abs(level), abs(float(start.gradient.dot(start.x)))
         level, blur = level + start.objective, _BLUR * size + _BLUR_OF_X * of_x
         size += of_x
