@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from duquad import ALM, QP, LowRank, least_squares, solve
 from duquad._hot_loops.problem.low_rank import clipped_line_search
-from duquad._hot_loops.problem.presolve import has_far_bound
+from duquad._hot_loops.problem.presolve import nearest_far_bound
 from duquad._problem.costs import FAR_BOUND
 from profiling.solver.check import broken_promises
 
@@ -138,4 +138,5 @@ def test_a_budget_over_many_assets_is_never_left_out():
     n, rng = 100_000, np.random.default_rng(0)
     risk = LowRank(rng.standard_normal((n, 2)), rng.random(n))
     qp = QP(risk, rng.standard_normal(n), np.ones(n), lower=1, upper=1, lb=0)
-    assert not has_far_bound(qp._instance(1), FAR_BOUND) and FAR_BOUND * qp.units.rows[0] < 1
+    assert nearest_far_bound(qp._instance(1), FAR_BOUND) == np.inf
+    assert FAR_BOUND * qp.units.rows[0] < 1
