@@ -74,6 +74,9 @@ class BuildKernels(build_ext):
     def flags(self) -> tuple[list[str], list[str]]:
         """To compile and to link. Never -march=native or -ffast-math: see docs/kernels.md."""
         if self.compiler.compiler_type == "msvc":
+            # It would otherwise do this in each thread at once.
+            if not self.compiler.initialized:
+                self.compiler.initialize()
             return ["/openmp"], []
         # -g1 keeps the line tables that py-spy needs to name the kernels.
         compiling, linking = ["-O3", "-g1", "-fno-math-errno", "-fno-trapping-math"], []

@@ -95,7 +95,8 @@ def _as_given(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any, lb: Any, ub: Any) 
         return QP(P, q, A, lower=b, upper=b, lb=lb, ub=ub)
     if not (type(G) is type(A) is type(h) is np.ndarray and h.shape == G.shape[:1]):
         raise TypeError
-    lower, upper = np.concatenate((h, b)), np.concatenate((h, b))
+    upper = np.concatenate((h, b), dtype=float)
+    lower = upper.copy()
     lower[: h.size] = -np.inf
     return QP(P, q, np.concatenate((G, A)), lower=lower, upper=upper, lb=lb, ub=ub)
 

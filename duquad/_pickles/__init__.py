@@ -18,7 +18,7 @@ _Class = TypeVar("_Class", bound=type)
 _PACKAGE = "duquad"
 _HOME_OF = {name: home for home, names in HOMES.items() for name in names.split()}
 # Version 0.1.0 wrote its states bare. They count as version 1.
-_VERSION_KEY = "duquad state version"
+_VERSION_KEY, _INLINE_VERSION_KEY = "duquad state version", "duquad version of this state"
 
 
 def pickled(version: int = 1) -> Callable[[_Class], _Class]:
@@ -65,7 +65,12 @@ def _reduce_tuple(self: Any) -> tuple[Any, ...]:
 
 def _reduce(self: Any) -> tuple[Any, ...]:
     cls = type(self)
-    state = {_VERSION_KEY: cls._state_version, "state": self.__getstate__()}
+    state = self.__getstate__()
+    if cls.__setstate__ is _set_state or (type(state) is not dict and cls._state_version > 1):
+        state = {_VERSION_KEY: cls._state_version, "state": state}
+    elif type(state) is dict:
+        # A user's subclass reads its state itself, and must find it as it wrote it.
+        state = state | {_INLINE_VERSION_KEY: cls._state_version}
     if cls.__module__.startswith(f"{_PACKAGE}._") and cls.__name__ in _HOME_OF:
         return record, (cls.__name__,), state
     return copyreg.__newobj__, (cls,), state  # type: ignore[attr-defined]
@@ -75,6 +80,9 @@ def _set_state(self: Any, state: Any) -> None:
     version = 1
     if type(state) is dict and _VERSION_KEY in state:
         version, state = state[_VERSION_KEY], state["state"]
+    elif type(state) is dict and _INLINE_VERSION_KEY in state:
+        state = dict(state)
+        version = state.pop(_INLINE_VERSION_KEY)
     if version > self._state_version:
         raise ValueError(
             f"this {type(self).__name__} was pickled by a later version of duquad; upgrade duquad"

@@ -141,3 +141,8 @@ for use in (duquad.qpsolvers.register, lambda: duquad.cvxpy):
     root = Path(__file__).parents[2]
     lines = subprocess.check_output([sys.executable, "-c", script], cwd=root, text=True).split("\n")
     assert lines[0] == "[1.]" and "'qpsolvers' extra" in lines[1] and "'cvxpy' extra" in lines[2]
+
+
+def test_whole_numbers_in_both_kinds_of_row():
+    G, h, A, b = map(np.array, ([[1, 0]], [0], [[0, 1]], [3]))
+    np.testing.assert_allclose(solve_qp(P, q, G, h, A, b), [0, 3], atol=1e-9)

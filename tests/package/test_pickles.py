@@ -103,3 +103,17 @@ class Tagged(duquad.IDFGM):
 
 def test_a_subclass_stays_itself():
     assert type(pickle.loads(pickle.dumps(Tagged(duquad.QP([[1]], [1]))))) is Tagged
+
+
+class Extended(duquad.MPC):
+    def __getstate__(self):
+        return super().__getstate__() | {"extra": 7}
+
+    def __setstate__(self, state):
+        self.extra = state.pop("extra")
+        super().__setstate__(state)
+
+
+def test_a_subclass_finds_its_state_as_it_wrote_it():
+    copied = pickle.loads(pickle.dumps(Extended([[1]], [[1]], 1, 1, 3)))
+    assert copied.extra == 7 and copied.step([1]) < 0

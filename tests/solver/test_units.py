@@ -225,3 +225,20 @@ def test_a_demand_that_an_update_turns_into_a_loose_bound(factorize):
     assert solver.solve().success
     solver.update(lower=-1e6)
     np.testing.assert_allclose(solver.solve().x, [1.5e-7, 0], atol=1e-11)
+
+
+@pytest.mark.parametrize("fullest", [1.0, np.inf])
+def test_a_tiny_entry_that_converts_a_unit_counts(fullest):
+    """A store's charge, discharge and grid supply in joules, and its state as a fraction."""
+
+    def store(joules):
+        eye, zero, one = np.eye(8), np.zeros((8, 8)), np.ones(8)
+        state = [-0.95 / joules * eye, eye / 0.95 / joules, eye - np.eye(8, k=-1), zero]
+        G, demand = np.block([state, [-eye, eye, zero, eye]]), np.r_[0 * one, 0.2 * joules * one]
+        box = np.repeat([[0, 0, 0, -np.inf], [joules / 4, joules / 4, fullest, np.inf]], 8, axis=1)
+        q = np.r_[np.zeros(24), np.linspace(1, 2, 8) / joules]
+        return QP(None, q, G, lower=demand, upper=demand, lb=box[0], ub=box[1])
+
+    result = solve(store(3.6e13))
+    assert result.success
+    assert result.objective == pytest.approx(random_qps.peer_objective(store(1.0)), rel=1e-5)

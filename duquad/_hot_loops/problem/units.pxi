@@ -93,6 +93,7 @@ cdef void read_data(Nodes* nodes, Instance instance) noexcept nogil:
 cdef void forget_noise(Nodes* nodes) noexcept nogil:
     # Where data is computed, many a bound of zero comes out as 1e-16. It is that small beside one
     # and another size, or beside three demands: one huge number must not make noise of the rest.
+    # Nor is a number of ordinary size noise, as it may be in another unit than those.
     cdef float first = -ABSENT, second = -ABSENT, third = -ABSENT, largest = -ABSENT, size
     cdef Py_ssize_t i
     for i in range(nodes.size):
@@ -103,7 +104,7 @@ cdef void forget_noise(Nodes* nodes) noexcept nogil:
             largest = max(nodes.price[i] - nodes.curvature[i], largest)
         if nodes.demand[i] != ABSENT and size > third:
             third, second, first = min(size, second), clip(size, second, first), max(size, first)
-    size = max(third, min(largest, <float>0.0)) - NOISE_BITS
+    size = min(max(third, min(largest, <float>0.0)) - NOISE_BITS, <float>-CHANCE_BITS)
     for i in range(nodes.size):
         if min(nodes.demand[i], nodes.cap[i]) - nodes.row_size[i] < size:
             nodes.demand[i] = nodes.cap[i] = ABSENT
@@ -152,7 +153,7 @@ cdef bint fit_plainly(Nodes* nodes, Matrix G) noexcept nogil:
     cdef Py_ssize_t p = nodes.p, n = nodes.size - p, i, j, k
     cdef float* column = nodes.unit + p
     cdef float* entries = nodes.scratch
-    cdef float largest, total = 0.0, count = 0.0
+    cdef float largest, total = 0.0, count = 0.0, tiny = 0.0
     if not (
         is_even(nodes, nodes.curvature, 2 * PLAIN_BITS, 2 * PLAIN_BITS)
         and is_even(nodes, nodes.price, ABSENT, PLAIN_BITS)
@@ -160,7 +161,8 @@ cdef bint fit_plainly(Nodes* nodes, Matrix G) noexcept nogil:
         and is_even(nodes, nodes.cap, CHANCE_BITS, ABSENT)
     ):
         return False
-    # Among rows of one size, an entry may be the rounding of a zero, unless all its column's are.
+    # Among rows of one size, tiny entries are the rounding of zeros if they are the most. A few may
+    # as well convert a unit, and are left to the full fit.
     cdef float noise = NOISE_BITS if is_even_by_rows(nodes) else ABSENT, below
     memset(column, 0, n * sizeof(float))
     memset(entries, 0, n * sizeof(float))
@@ -171,6 +173,7 @@ cdef bint fit_plainly(Nodes* nodes, Matrix G) noexcept nogil:
                 j, below = G.column_at(i, k), largest - bits(G.value[k])
                 column[j] += below if below < noise else TRACE
                 entries[j] += below < noise
+                tiny += below >= noise
     for j in range(n):
         if column[j] and not entries[j]:
             return False
@@ -178,7 +181,7 @@ cdef bint fit_plainly(Nodes* nodes, Matrix G) noexcept nogil:
         column[j] /= max(entries[j], <float>1.0)
         if column[j] > PLAIN_COLUMN_BITS + PLAIN_MEAN_BITS * (entries[j] == 1.0):
             return False
-    return total <= PLAIN_MEAN_BITS * count
+    return total <= PLAIN_MEAN_BITS * count and not 0.0 < tiny < count
 
 
 cdef bint is_even_by_rows(Nodes* nodes) noexcept nogil:
