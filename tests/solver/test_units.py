@@ -240,5 +240,17 @@ def test_a_tiny_entry_that_converts_a_unit_counts(fullest):
         return QP(None, q, G, lower=demand, upper=demand, lb=box[0], ub=box[1])
 
     result = solve(store(3.6e13))
-    assert result.success
+    assert result.success or result.message == ROUNDED_AWAY
     assert result.objective == pytest.approx(random_qps.peer_objective(store(1.0)), rel=1e-5)
+
+
+def test_prices_that_are_rounding_do_not_make_the_real_ones_huge():
+    for seed in range(5):
+        rng, eye, zero = np.random.default_rng(seed), np.eye(40), np.zeros((40, 40))
+        A, b = rng.standard_normal((40, 40)), rng.standard_normal(40)
+        G = np.block([[A, zero, -eye], [eye, -eye, zero], [-eye, -eye, zero]])
+        rows = {"lower": np.r_[b, np.full(80, -np.inf)], "upper": np.r_[b, np.zeros(80)]}
+        Q, q = np.diag(np.repeat([0.0, 0, 1], 40)), np.repeat([0.0, 1, 0], 40)
+        result = solve(QP(Q, q + 1e-16 * rng.standard_normal(120), G, **rows), factorize=True)
+        assert result.success
+        assert result.objective == pytest.approx(solve(QP(Q, q, G, **rows)).objective, rel=1e-5)

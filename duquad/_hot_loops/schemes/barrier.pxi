@@ -36,6 +36,7 @@ cdef class BarrierSteps(Sides):
     cdef double* inverse_dual
     cdef double* correction
     cdef double* usual_weight
+    cdef readonly bint has_discounts
     # For the pass at hand: the direction that it finds, its lengths, and the product that it seeks.
     cdef Direction* found
     cdef double primal_length, dual_length, target
@@ -49,9 +50,9 @@ cdef class BarrierSteps(Sides):
         self.usual_weight = self.arena.take_unset(instance.n)
         copy(self.usual_weight, kkt.weight + instance.p, instance.n)
 
-    def start(self):
+    def start(self, bint discounts):
         """Least squares on the bounds, then shifted inside them. One factorization."""
-        self.discount_huge_prices()
+        self.discount_prices(HUGE_PRICE if discounts else INFINITY)
         self.list_sides(7)
         cdef Py_ssize_t count = self.count
         self.inverse_slack = self.sides.take_unset(count)
@@ -69,14 +70,16 @@ cdef class BarrierSteps(Sides):
             self.linearize()
         leave_blas()
 
-    cdef void discount_huge_prices(self) noexcept:
+    cdef void discount_prices(self, double huge) noexcept:
         # Their multipliers, and their rounding, would hide all others in the norms. So such a
         # variable is measured in a smaller unit.
         cdef Py_ssize_t j, at
         cdef double excess
+        self.has_discounts = False
         for j in range(self.n):
             at = self.p + j
-            excess = fabs(self.instance.data.q[j]) / self.instance.multiplier_unit(at) / HUGE_PRICE
+            excess = fabs(self.instance.data.q[j]) / self.instance.multiplier_unit(at) / huge
+            self.has_discounts |= excess > 1.0
             if excess > 1.0 or self.kkt.weight[at] != self.usual_weight[j]:
                 self.kkt.weight[at] = self.usual_weight[j] * larger(excess * excess, 1.0)
                 self.kkt.inverse_weight[at] = 1.0 / self.kkt.weight[at]

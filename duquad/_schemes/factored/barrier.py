@@ -41,9 +41,15 @@ class Barrier(FactoredScheme):
 
     def iterations(self, warm: bool) -> Iterations:
         """A guess is no help to a method that keeps inside the bounds."""
+        yield from self._run(discounts=True)
+        if self.kernel.has_discounts:
+            # The prices that looked huge may be the only real ones, and the rest rounding.
+            yield from self._run(discounts=False)
+
+    def _run(self, discounts: bool) -> Iterations:
         kernel, kkt = self.kernel, self.kkt
         self.inner += 1
-        yield from kkt.run(kernel.start)
+        yield from kkt.run(kernel.start, discounts)
         yield None
         block, correctors = BLOCK_WORK / kkt.time, kkt.correctors
         steps = unseen = stuck = 0
