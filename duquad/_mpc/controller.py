@@ -19,7 +19,7 @@ from .._problem.types import AnyMatrix, Array
 from . import keywords as _keywords
 from . import simulation
 from .certificate import Effort, Request, certify_controller
-from .fallback import Fallback
+from .fallback import Fallback, filled, has_gaps
 from .forms.parametric import Parametric, dense_form
 from .forms.sparse import in_form
 from .forms.written import Overflow, parameters_of
@@ -351,6 +351,11 @@ class MPC:
                 ):
                     raise
                 start, missing = None, error
+            is_lost = False
+            if self._fallback is not None:
+                told = reference, previous_input, forecast
+                if is_lost := any(map(has_gaps, told)):
+                    reference, previous_input, forecast = self._filled(*told)
             if previous_input is not None:
                 previous = checks.point(previous_input, model.m, "previous_input", "input")
             if forecast is not None and model.least_delay:
@@ -367,6 +372,7 @@ class MPC:
                 )
             self._signals, self._early, self._previous = signals, early, previous
             if self._fallback is not None:
+                start = None if is_lost else start
                 first = self._solved_or_fallen_back(self._fallback, start, missing is not None)
             elif missing is not None:
                 raise missing
@@ -374,6 +380,19 @@ class MPC:
                 raise solving.error()
             self._previous = first
             return first.copy()
+
+    def _filled(self, reference: Any, previous_input: Any, forecast: Any) -> tuple[Any, Any, Any]:
+        """The arguments of a step, with the last known values in their gaps."""
+        model, aimed = self._model, self._signals[:, self._solving.formulation.signals.reference]
+        if has_gaps(reference):
+            reference = filled(reference, aimed, "reference", model.tracked)
+        if has_gaps(previous_input):
+            (previous_input,) = filled(
+                previous_input, self._previous[None], "previous_input", "input"
+            )
+        if has_gaps(forecast) and model.disturbances:
+            forecast = filled(forecast, self._forecasts(), "forecast", "disturbance")
+        return reference, previous_input, forecast
 
     def _solved_or_fallen_back(self, fallback: Fallback, start: Any, is_predicted: bool) -> Any:
         solving, first = self._solving, None

@@ -8,8 +8,27 @@ from .._pickles import pickled
 from .._problem.qp import QP
 from .._problem.types import Array
 from .._solver.methods import make_solver
+from .plant import checks
 from .stages.formulation import Formulation
 from .stages.stagewise import Stagewise
+
+
+def has_gaps(value: Any) -> bool:
+    """Whether these are numbers, of which some are NaN or infinite."""
+    try:
+        return value is not None and not np.isfinite(np.asarray(value, float)).all()
+    except (TypeError, ValueError):
+        return False
+
+
+def filled(value: Any, known: Array, name: str, per: str) -> Array:
+    """Rows like `known`, which gives the entries that `value` lacks."""
+    is_given = np.isfinite(np.asarray(value, float))
+    rows, given = (
+        checks.series(each, len(known), known.shape[1], name, per)
+        for each in (np.where(is_given, np.asarray(value, float), 0.0), 1.0 * is_given)
+    )
+    return np.where(given, rows, known)
 
 
 @pickled()

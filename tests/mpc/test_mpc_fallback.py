@@ -87,3 +87,28 @@ def test_the_c_falls_back_as_python_does(tmp_path, keywords, sources):
         assert abs(force) <= 1 and abs(force - before) <= keywords.get("du_max", 2) + 1e-6
         seen, before = seen | {mpc.fell_back}, force
     assert seen >= sources
+
+
+@needs_compiler
+@pytest.mark.parametrize("keywords", [{}, {"C": np.eye(2), "offset_free": True, "delay": 1}])
+def test_a_lost_forecast_falls_back_in_python_and_c(tmp_path, keywords):
+    mpc, state = cart(fallback=True, E=[[0], [0.1]], **keywords), np.array([0.05, 0])
+    compiled = Compiled(mpc, tmp_path)
+    for push in [0.1, 0.2, np.nan, np.nan, 0.1, *[np.inf] * 5, 0.3]:
+        compiled["forecast"][:] = push
+        force, result = mpc.step(state, forecast=[push]), compiled.step(state)
+        assert_allclose(result.input, force, atol=1e-6)
+        assert result.fell_back == mpc.fell_back
+        assert (mpc.fell_back is None) == np.isfinite(push)
+        state = A @ state + B @ force
+
+
+@pytest.mark.parametrize("lost", [{"reference": [np.nan, 0]}, {"previous_input": np.nan}])
+def test_a_lost_value_leaves_the_last_known_one(lost):
+    mpc = cart(fallback=True)
+    first = mpc.step([0, 0], [0.05, 0])
+    planned = mpc.plan.inputs[1]
+    assert mpc.step([0, 0], **lost) == planned and mpc.fell_back == "plan"
+    assert_allclose(mpc.step([0, 0]), first)
+    with pytest.raises(ValueError, match=next(iter(lost))):
+        mpc.step([0, 0], **dict.fromkeys(lost, [np.nan] * 3))
