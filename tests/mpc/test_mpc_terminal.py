@@ -101,3 +101,15 @@ def test_a_new_limit_in_c_keeps_the_terminal_limits(tmp_path):
 def test_bad_sets_are_named(keywords, words):
     with pytest.raises(ValueError, match=words):
         cart(5, **keywords)
+
+
+@pytest.mark.parametrize("wall", [0.0, 100.0])
+@pytest.mark.parametrize("far", [1e4, 1e9, 1e15])
+def test_a_loose_limit_takes_nothing_from_the_tight_side(wall, far):
+    made = {"u_min": -1, "u_max": 1, "x_min": [wall, -np.inf], "reference": [wall + 0.5, 0]}
+    loose, none = (
+        MPC(A, B, [10, 1], 0.1, 25, x_max=[top, np.inf], terminal_set="invariant", **made)
+        for top in (far, np.inf)
+    )
+    found, right = (each.simulate([wall + 2, -1], 40).states for each in (loose, none))
+    assert_allclose(found, right, atol=1e-4)

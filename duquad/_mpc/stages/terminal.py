@@ -52,8 +52,7 @@ def invariant_set(closed: Array, pushed: Array, kept: TerminalSet) -> TerminalSe
     steady[np.abs(steady) < _ROUNDING * terms] = 0.0
     level = rows @ steady
     level[:, :-1] += bias
-    spans = np.where(high - low < np.inf, high - low, np.minimum(np.abs(low), np.abs(high)))
-    spans = ones_for_zeros(np.where(spans < np.inf, spans, 0.0))
+    spans, clearances = _scales(low, high)
     low, high = low - level[:, -1], high - level[:, -1]
     # The steady values, in a few coordinates of their own.
     moving = level[:, :-1] / spans[:, None]
@@ -68,14 +67,14 @@ def invariant_set(closed: Array, pushed: Array, kept: TerminalSet) -> TerminalSe
             f"an invariant terminal set is found in up to {MOST_DIMENSIONS} dimensions, and this "
             f"one has {len(closed) + axes.shape[1]}; give terminal_set a polytope"
         )
-    clear = _CLEARANCE * spans * is_moving
-    settled = np.c_[np.zeros_like(rows), axes], (low + clear) / spans, (high - clear) / spans
+    clear = clearances * is_moving
+    settled = np.c_[np.zeros_like(rows), axes], (low + clear[0]) / spans, (high - clear[1]) / spans
     found = _rows_in_time(closed, rows / spans[:, None], axes, low / spans, high / spans, settled)
 
     steps, sources, is_upper = found
     pairs, places = np.unique(np.c_[steps, sources], axis=0, return_inverse=True)
     limits = np.full((2, len(pairs)), np.inf) * [[-1.0], [1.0]]
-    margins = np.where(steps < 0, clear[sources], 0.0)
+    margins = np.where(steps < 0, clear[is_upper, sources], 0.0)
     limits[is_upper, places] = np.where(is_upper, high[sources] - margins, low[sources] + margins)
     later = np.array(
         [rows[i] @ np.linalg.matrix_power(closed, k) if k >= 0 else 0 * rows[i] for k, i in pairs]
@@ -83,6 +82,17 @@ def invariant_set(closed: Array, pushed: Array, kept: TerminalSet) -> TerminalSe
     shift = later @ steady
     bias = (moving * spans[:, None])[pairs[:, 1]] - shift[:, :-1]
     return TerminalSet(later, bias, *(limits + shift[:, -1]))
+
+
+def _scales(low: Array, high: Array) -> tuple[Array, Array]:
+    """A size for each row, and the clearances of its two sides. The range gives them, unless one
+    side is so loose that it says nothing of the other."""
+    ends = np.abs([low, high])
+    spans = np.where(high - low < np.inf, high - low, ends.min(axis=0))
+    spans = ones_for_zeros(np.where(spans < np.inf, spans, 0.0))
+    # A limit at zero has no size of its own.
+    clearances = _CLEARANCE * np.minimum(spans, 2 * np.maximum(ends, 1.0))
+    return np.minimum(spans, np.maximum(ends.min(axis=0) / _CLEARANCE, _FAR)), clearances
 
 
 def _rows_in_time(
