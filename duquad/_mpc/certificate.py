@@ -41,7 +41,8 @@ class _OfLoop:
 
     @property
     def invariant(self) -> bool | None:
-        """Whether the plant provably stays in the region; None if that was not decided."""
+        """Whether the state provably stays in the region; None if that was not decided. With a
+        delay that is the predicted state, from which disturbances can take the plant further."""
         return self._invariance.invariant
 
     @property
@@ -65,6 +66,11 @@ class _OfLoop:
             shape = "states" if facts.starts[0].points is None else "polytope"
             return f"yes: from the {shape} {starts} the plant stays {_box(*facts.reach)}{pushed}"
         if facts.invariant:
+            if self._coverage.controller._model.least_delay:
+                return (
+                    f"yes: the state predicted over the delay stays in the region{pushed}; "
+                    "closed_loop=True bounds the plant's own"
+                )
             return f"yes: the loop stays in the region{pushed}"
         advice = 'method="active-set" with closed_loop=True looks for a region that holds it'
         if self.leaving_case is None:

@@ -22,6 +22,8 @@ from .wiring import matrix_of
 _SIGNALS = "reference", "forecast"
 # Within a delay the reach is attained, so it is rounded outwards by this part.
 _REACH_ROUNDING = 1e-12
+# A filter's errors are summed until this part of them is left, and the rest is bounded in one go.
+_FORGOTTEN, _STEPS_AT_ONCE = 0.1, 64
 
 
 def _placing(regions: list[Region]) -> Array:
@@ -30,6 +32,16 @@ def _placing(regions: list[Region]) -> Array:
         np.concatenate([getattr(each, end) for each in regions]) for end in ("low", "high")
     )
     return np.c_[np.diag((high - low) / 2)[:, low < high], (low + high) / 2]
+
+
+def _summed_response(rows: Array, kept: Array, added: Array) -> Array:
+    """The most of rows @ e at any time, where e goes to kept @ e, give or take `added`."""
+    power, spread, found = np.eye(added.size), np.zeros(added.size), np.zeros(len(rows))
+    while np.abs(np.linalg.eigvals(np.abs(power))).max() > _FORGOTTEN:
+        for _ in range(_STEPS_AT_ONCE):
+            found, spread = found + np.abs(rows @ power) @ added, spread + np.abs(power) @ added
+            power = power @ kept
+    return found + np.abs(rows @ power) @ np.linalg.solve(np.eye(added.size) - abs(power), spread)
 
 
 class ClosedLoop:
@@ -51,6 +63,7 @@ class ClosedLoop:
             moved, np.cumsum([whole + signals, plant.m, self._pushes.shape[1] - 1])
         )
         self._moves = np.c_[self._moves, constant]
+        self._from_estimate = reads[:, plant.n : plant.n + self._sizes[1]]
         # The state has each parameter that is no signal, once, and then the filter's error.
         names = np.repeat(list(regions), [region.low.size for region in regions.values()])
         own = np.flatnonzero(~np.isin(names, _SIGNALS))
@@ -193,14 +206,30 @@ class ClosedLoop:
             filtered[n : n + known.size] = rounding(gains, known, inputs, told, outputs)
         return read, filtered
 
+    def drift(self, gains: Array, low: Array, high: Array) -> float:
+        """What the rounding of the C's filter and prediction can do to an input, while the state is
+        within the box. Between two estimates the input's gain is a mean of the rows of `gains`."""
+        n, (read, filtered) = self.wiring.plant.n, self._rounding(low, high)
+        errors = np.zeros(len(gains))
+        if self.wiring.plant.longest_delay:
+            errors += np.abs(gains[:, :n]) @ read[:n] / 2
+        if self.wiring.filter:
+            size = self.wiring.estimated
+            kept, added = self.wiring.tables()["FILTER"][:, :size], filtered[n : n + size] / 2
+            errors += _summed_response(gains @ self._from_estimate, kept, added)
+        return float(errors.max(initial=0.0))
+
     def _largest_inputs(self, largest: Array) -> Array:
-        """Their limits; or else what could take a state from the box and keep it there."""
+        """Their limits; or what could take a state from the box and keep it there, if that is less
+        and says something of each input."""
         dynamics = self.dynamics()
         moved = largest + np.abs(dynamics.moves) @ np.append(largest, np.ones(dynamics.signals + 1))
         moved += np.abs(dynamics.pushes).sum(axis=1)
         kept = np.abs(np.linalg.pinv(dynamics.inputs)) @ moved
         limits = np.maximum(-self._least, self._most)
         before = np.abs(self._wholes[:, -limits.size :]).max(axis=0)
+        if np.linalg.matrix_rank(dynamics.inputs) == limits.size:
+            limits = np.minimum(limits, kept)
         return np.maximum(np.where(limits < np.inf, limits, kept), before)
 
     def reach(self, rows: Array, low: Array, high: Array) -> Array:

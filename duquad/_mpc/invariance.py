@@ -168,7 +168,10 @@ def from_starts(
             "soft=, or narrow the start states, the disturbance or the references"
         ) from None
     reach = search.reach(proven.rows, proven.low, proven.high)
-    return proven.found, Invariance(True, None, pushes, starts, proven.rows, reach)
+    found = proven.found
+    if found.error is not None and found.gains is not None:
+        found = found.with_error(found.error + search.drift(found.gains, proven.low, proven.high))
+    return found, Invariance(True, None, pushes, starts, proven.rows, reach)
 
 
 def _replayed(controller: Any, scenario: dict[str, Any], runs_away: bool) -> Exception:

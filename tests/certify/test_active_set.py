@@ -239,6 +239,13 @@ def test_a_soft_price_of_a_million():
         assert_allclose(certificate.step(**case), mpc.step(**case), atol=1e-4)
 
 
+def test_a_long_analysis_keeps_its_eps_and_names_its_doubt(monkeypatch):
+    monkeypatch.setattr("duquad._certify.active_set.worst_case._RESTART_NODES", 0)
+    limits = {"u_min": -1, "u_max": 1, "x_min": [-5, -2], "x_max": [5, 2], "soft": 1e6}
+    certificate = active_set(MPC([[1, 1], [0, 1]], [0.5, 1], 1, 1, 5, **limits), ([-8, -4], [8, 4]))
+    assert certificate.eps == 1e-6 and certificate.doubtful_state is not None
+
+
 def test_merging_loses_no_proof():
     certificate = certified("two-masses:10")
     assert certificate.outer_iterations == 12 and certificate.attained

@@ -123,3 +123,22 @@ def test_certified_c_starts_at_the_controllers_reference(tmp_path):
 def test_the_first_order_methods_refuse_what_they_cannot_prove(keywords):
     with pytest.raises(ValueError, match="active-set"):
         cart().certify(1e-3, STARTS, **keywords)
+
+
+@pytest.mark.parametrize(("precision", "eps"), [("double", 1e-6), ("float", 1e-2)])
+def test_a_limit_that_is_never_near_counts_as_none(precision, eps):
+    loose, none = (
+        MPC(A, B, [10, 1], 0.1, 4, u_min=-1, u_max=top).certify(
+            eps, ([-0.5, -0.2], [0.5, 0.2]), method="active-set", closed_loop=True,
+            precision=precision,
+        )
+        for top in (1e9, np.inf)
+    )  # fmt: skip
+    assert loose.input_error == pytest.approx(none.input_error)
+    np.testing.assert_allclose(loose.reach, none.reach)
+
+
+def test_with_a_delay_the_verdict_is_of_the_predicted_state():
+    mpc = MPC(0.9, 1, 1, 0.01, 3, u_min=-1, u_max=1, delay=5)
+    certificate = active_set(mpc, (-0.1, 0.1), disturbance=(-0.1, 0.1))
+    assert "yes: the state predicted over the delay" in str(certificate)

@@ -1,5 +1,6 @@
 """A certificate for the active-set loop that `export_c` writes, and the runs that it covers."""
 
+from decimal import ROUND_CEILING, Context
 from functools import cached_property
 from threading import Lock
 from time import perf_counter
@@ -26,6 +27,11 @@ def words(case: dict[str, Array]) -> str:
     return ", ".join(f"{name} = {np.array2string(v, precision=6)}" for name, v in case.items())
 
 
+def rounded_up(bound: float) -> str:
+    """To two digits, and still a bound."""
+    return f"{float(Context(2, ROUND_CEILING).create_decimal(repr(float(bound)))):.2g}"
+
+
 @pickled(2)
 class ActiveSetCertificate:
     """From a cold start, the active-set loop takes at most `outer_iterations` and `flops` anywhere
@@ -35,7 +41,8 @@ class ActiveSetCertificate:
         eps, method, precision: As given to `certify`, which makes the certificate.
         outer_iterations, flops: The bounds. The flops are those of the exported C.
         input_error: In float, how far the input can be from the optimal one; for a QP, any
-            variable but the slack of a soft row. None in double.
+            variable but the slack of a soft row. With `closed_loop` it includes the rounding of a
+            filter and of a delay's prediction. None in double.
         worst_state: The point of the region with the most iterations that was found.
         attained: Whether the loop takes all `outer_iterations` there.
         feasible: Whether every point of the region has a solution.
@@ -151,7 +158,7 @@ class ActiveSetCertificate:
             f"{'feasible':<18}{feasible.removesuffix(', as at '):>10}",
         ]
         if self.input_error is not None:
-            lines.append(f"{'input_error':<18}{self.input_error:>10.2g}")
+            lines.append(f"{'input_error':<18}{rounded_up(self.input_error):>10}")
         if self.doubtful_case is not None:
             where = f", as at {words(self.doubtful_case)}" if self.doubtful_case else ""
             cause = "rows are nearly dependent or multipliers huge"

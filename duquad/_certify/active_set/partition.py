@@ -59,14 +59,28 @@ def advance(way: Way, budget: float) -> Outcome | None:
 
 
 class Search:
-    """`problem` is as `Partition` reads it. A search is given up as soon as `is_lost` says so."""
+    """`problem` is as `Partition` reads it. A search is given up as soon as `is_lost` says so,
+    unless it has by then expanded more than `stake` nodes."""
 
     def __init__(
-        self, problem: dict[str, Any], work: Work, is_lost: Callable[[Outcome], bool] | None = None
+        self,
+        problem: dict[str, Any],
+        work: Work,
+        is_lost: Callable[[Outcome], bool] | None = None,
+        stake: float = np.inf,
     ) -> None:
-        self._problem, self._work, self._is_lost = problem, work, is_lost or (lambda _: False)
+        self._problem, self._work, self._gives_up, self._stake = problem, work, is_lost, stake
+        self.was_given_up = False
         # Then only half of the paths are followed.
         self.is_symmetric: bool = problem["is_symmetric"]
+        # The nodes expanded so far, which measure the work alike on every machine.
+        self.nodes = 0
+
+    def _is_lost(self, outcome: Outcome) -> bool:
+        is_lost = self._gives_up is not None and self.nodes <= self._stake
+        is_lost = is_lost and self._gives_up(outcome)  # type: ignore[misc]
+        self.was_given_up |= is_lost
+        return is_lost
 
     def run(self) -> Outcome:
         merging, plain = self._count_by_count(), self.depth_first()
@@ -152,6 +166,7 @@ class Search:
                 "be told from a cycle on this problem, so nothing is certified. Certify a larger "
                 "eps or a smaller region, or scale the problem better"
             )
+        self.nodes += len(nodes.table)
         keys, cuts = nodes.table[:, KEY], np.arange(0, len(nodes.table), _CHUNK_NODES)
         if merge:
             cuts = np.unique(np.searchsorted(keys, keys[cuts]))

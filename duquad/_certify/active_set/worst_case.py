@@ -21,7 +21,10 @@ from .partition import Search, Unfinished, advance, keys_reaching
 # Otherwise so many nodes are spent on each attempt to lower it by one.
 _AFFORDABLE_NODES, _EXACT_NODES = 300_000, 60_000
 # While rounding comes too near the threshold, that is raised by these factors.
-_COARSER = {"double": (1, 2, 5, 10, 30, 100, 1000), "float": (2, 4, 8, 16, 32, 64, 128, 256, 512)}
+_COARSER = {"double": (2, 5, 10, 30, 100, 1000), "float": (2, 4, 8, 16, 32, 64, 128, 256, 512)}
+# In double that starts the analysis again only until so many nodes, some seconds' work, are spent.
+# Then the certificate keeps its eps and names its doubtful states.
+_RESTART_NODES = 100_000
 # The loop is run at so many ends of paths, and at so many random points.
 _WITNESSES = 4000
 # Runs that end with neither a solution nor a proof, of which the solver in Python judges so many.
@@ -55,14 +58,26 @@ class WorstCase(NamedTuple):
     attained: int
     infeasible: Array | None
     doubtful: Array | None
-    # These two only in float.
+    # These only in float. The gains are the exact answer's on the parameters, a row for each piece
+    # and variable.
     law: Law | None = None
     error: float | None = None
+    gains: Array | None = None
 
     @property
     def always_answers(self) -> bool:
         is_sure = self.infeasible is None and self.doubtful is None
         return is_sure and bool((self.outcome.ends[:, KIND] == AT_SOLUTION).all())
+
+    def with_error(self, error: float) -> "WorstCase":
+        """Raises unless it is within eps."""
+        if error > self.loop.eps:
+            raise ValueError(
+                f"in float the answer may be off by {error:.2g} here, which is above eps = "
+                f"{self.loop.eps:g}. Supply an eps of {1.1 * error:.2g} or more. Or else: "
+                f"{_FOR_FLOATS}"
+            )
+        return self._replace(error=error)
 
     def warn_of_eps(self, eps: float, stacklevel: int) -> None:
         if self.loop.eps > eps:
@@ -91,13 +106,16 @@ def worst_case(loop: CertifiedLoop, shown: int, work: Work) -> WorstCase:
     """In float it bounds the error of the first `shown` variables too."""
     if loop.precision == "float":
         return _in_float(loop, shown, work)
+    first = outcome, search = _partition(loop, work, _is_too_fine, _RESTART_NODES)
+    spent = search.nodes
     for tried in map(loop.coarser, _COARSER["double"]):
-        outcome, search = _partition(tried, work, _is_too_fine)
-        if not _is_too_fine(outcome):
+        if not _is_too_fine(outcome) or spent > _RESTART_NODES:
             break
-    if _is_too_fine(outcome) or (tried.eps > loop.eps and outcome.doubts):
-        tried, (outcome, search) = loop, _partition(loop, work, None)
-    return _counted(tried, outcome, search)
+        outcome, search = _partition(tried, work, _is_too_fine)
+        if not outcome.doubts:
+            return _counted(tried, outcome, search)
+        spent += search.nodes
+    return _counted(loop, *(_partition(loop, work, None) if first[1].was_given_up else first))
 
 
 def _is_too_fine(outcome: Outcome) -> bool:
@@ -121,9 +139,12 @@ def _in_float(loop: CertifiedLoop, shown: int, work: Work) -> WorstCase:
 
 
 def _partition(
-    loop: CertifiedLoop, work: Work, is_lost: Callable[[Outcome], bool] | None
+    loop: CertifiedLoop,
+    work: Work,
+    is_lost: Callable[[Outcome], bool] | None,
+    stake: float = np.inf,
 ) -> tuple[Outcome, Search]:
-    search = Search(loop.kernel_problem(), work, is_lost)
+    search = Search(loop.kernel_problem(), work, is_lost, stake)
     outcome = search.run()
     if ILL_CONDITIONED in outcome.first_doubts:
         outcome = _unmerged(outcome, search)
@@ -188,12 +209,9 @@ def _with_error(found: WorstCase, shown: int, work: Work) -> WorstCase:
     seen = np.abs(rough.x - fine.x)[both].max(initial=0.0)
     if seen > error:
         raise Unfinished(_TOO_ROUGH.format(f"was off by {seen:.2g}, not {error:.2g}"))
-    if error > loop.eps:
-        raise ValueError(
-            f"in float the answer may be off by {error:.2g} here, which is above eps = "
-            f"{loop.eps:g}. Supply an eps of {1.1 * error:.2g} or more. Or else: {_FOR_FLOATS}"
-        )
-    return found._replace(law=law, error=error)
+    slopes = exact_law.values[..., :-1].reshape(-1, loop.placing.shape[1] - 1)
+    gains = slopes @ np.linalg.pinv(loop.placing[:-1, :-1], 0.0)
+    return found._replace(law=law, gains=gains).with_error(error)
 
 
 class _Witnesses:

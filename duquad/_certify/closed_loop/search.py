@@ -10,13 +10,13 @@ from ..._schemes.embedded.parametric import Family, LeastDistance
 from ..._schemes.embedded.program import SOLVED, Run
 from ..._schemes.embedded.working_set import Limits
 from ..active_set.effort import Work
-from ..active_set.law import law_of
+from ..active_set.law import Law, law_of
 from ..active_set.loop import CertifiedLoop, require_definite
 from ..active_set.outcome import AT_DEAD_END, KIND, POINT
 from ..active_set.worst_case import WorstCase, worst_case
 from ..regions.domain import Domain
 from ..regions.pieces import most_within, unit_rows
-from .cloud import Cloud, nearest_pair
+from .cloud import Cloud, nearest_pair, simulated
 from .dynamics import Dynamics, Steps
 from .invariant import Outgrown, Proof, Undecided
 
@@ -34,6 +34,10 @@ _ATTEMPTS = (
 )
 # No entry's range is narrower than this part of what the others can add to it in a step.
 _NARROWEST = 1e-2
+# An input's limits count as none if they are this many times what takes a state across the cloud.
+_LOOSE = 1e3
+# After so many attempts in float, the cloud gains the trajectories that rounding can drive.
+_QUIET_ATTEMPTS = 2
 # An input's range ends this part of its width beyond its limit.
 _PAST_LIMIT = 1e-5
 # The C's region is probed for infeasible states at so many vertices, and has at most so many cuts.
@@ -96,7 +100,7 @@ class Proven(NamedTuple):
 
 
 def invariant_region(plant: Plant, controller: Exact, cloud: Cloud, work: Work) -> Proven:
-    for room, growths in _ATTEMPTS:
+    for attempt, (room, growths) in enumerate(_ATTEMPTS, 1):
         low, high = _box(plant, cloud, room)
         centre, radii = (low + high) / 2, (high - low) / 2
         dynamics = plant.dynamics((low, high)).scaled(low, high)
@@ -116,6 +120,8 @@ def invariant_region(plant: Plant, controller: Exact, cloud: Cloud, work: Work) 
             )
         except Outgrown:
             cloud = Cloud(centre + radii * inner.points)
+            if attempt == _QUIET_ATTEMPTS and found.loop.precision == "float":
+                cloud.add(_shaken(plant, plant.dynamics((low, high)), controller, law, work))
             continue
         starts = Cloud((plant.starts[:, : low.size] - centre) / radii)
         if (starts.most(rows) + np.abs(rows[:, :-1]) @ dynamics.noise > 0.0).any():
@@ -133,6 +139,16 @@ def invariant_region(plant: Plant, controller: Exact, cloud: Cloud, work: Work) 
     raise Undecided("each convex region that was tried led to a larger one")
 
 
+def _shaken(plant: Plant, dynamics: Dynamics, controller: Exact, law: Law, work: Work) -> Array:
+    """A cloud with the C's errors among the pushes. Far from the origin they may be the larger."""
+    errors = (law.errors + law.clipped).max(axis=0)
+    pushes = np.c_[dynamics.pushes, np.diag(dynamics.noise), dynamics.inputs * errors]
+    cloud = simulated(
+        replace(dynamics, pushes=pushes), controller, controller.gain, plant.starts, work
+    )
+    return cloud.points if isinstance(cloud, Cloud) else np.empty((0, dynamics.size))
+
+
 def _facets(domain: Domain) -> Array:
     """The cuts, as rows on the parameters."""
     assert domain.cuts is not None
@@ -147,6 +163,8 @@ def _box(plant: Plant, cloud: Cloud, room: float) -> tuple[Array, Array]:
         np.abs(dynamics.moves[:, : low.size]),
     )
     spans = np.nan_to_num(dynamics.most - dynamics.least, posinf=0.0)
+    needed = np.abs(np.linalg.pinv(dynamics.inputs)) @ (widths + coupling @ widths)
+    spans[(spans > _LOOSE * needed) & (needed > 0.0)] = 0.0
     for _ in range(2):
         widths = np.maximum(
             widths, _NARROWEST * (coupling @ widths + np.abs(dynamics.inputs) @ spans)
