@@ -7,8 +7,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from .._certify import Certificate
-from .._certify.active_set.certificate import ActiveSetCertificate
+from .._certify.active_set.certificate import ActiveSetCertificate, rounded_up
 from .._files.storage import replacing
 from .._mpc import MPC
 from .._problem import options as _options
@@ -26,6 +28,8 @@ __all__ = ["export_c"]
 _DOUBTFUL, _WRONG = 2e-3, 2e-2
 # The trial goes far beyond the limits, where an honest NUMERICAL_ERROR now and then is no fault.
 _MOST_FAILED = 0.25
+# Refinement settles when a soft row's give is this many times the rounding beside it.
+_CLEAR = 30
 # A header of one of these names, beside the source, could hide the C library's.
 _LIBRARY_HEADERS = (
     "alloca assert complex ctype endian errno features fenv float inttypes limits locale math "
@@ -103,7 +107,7 @@ def export_c(
     seen = trial(design, source)
     summary = [*_promises(source, design), str(seen)]
     written = texts(design, name, summary, timing_of(source) if timing else None)
-    _judge(seen, precision, getattr(source, "eps", eps) or 0.0)
+    _judge(seen, design, getattr(source, "eps", eps) or 0.0)
     Path(folder).mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         for path, text in zip(paths, written, strict=True):
@@ -147,7 +151,11 @@ def _promises(source: Any, design: Design) -> list[str]:
             f"Certified: at most {source.outer_iterations:,} iterations and {source.flops:,} flops."
         ]
         if getattr(source, "input_error", None) is not None:
-            found[0] += f" The answer is within {source.input_error:.2g} of the optimal one."
+            found[0] += (
+                f" The answer is within {rounded_up(source.input_error)} of the optimal one."
+            )
+            if design.sizes.get("delay") and source.reach is None:
+                found[0] += " That is at the predicted state as the C rounds it."
     if hasattr(source, "invariant"):
         found.append(f"Invariant{'' if design.is_proven else ' in double'}? {source._verdict()}.")
     return found
@@ -162,13 +170,19 @@ def _limits(precision: str, eps: Any, eps_rel: Any, max_iterations: Any) -> Limi
     )
 
 
-def _judge(seen: Trial, precision: str, eps: float) -> None:
+def _judge(seen: Trial, design: Design, eps: float) -> None:
     """An error within the `eps` that the user asked for is no fault."""
+    precision = design.program.precision
     share = seen.share if seen.error > max(eps, THRESHOLDS[precision].eps) else 0.0
     remedy = 'Use precision="double"' if precision == "float" else "Loosen eps"
     words = (
         f"a {precision} is not accurate enough here. {seen} {remedy}, or scale the problem better"
     )
+    if precision == "float" and (excess := _excess_of_prices(design)) > 1.0:
+        words += (
+            f". The soft prices are up to {excess:.2g} times too high for a float beside the "
+            "rest of the cost; they count for each unit of the limited value"
+        )
     if seen.quantity == "input" and share > _WRONG:
         raise ValueError(words)
     if seen.lost:
@@ -179,6 +193,15 @@ def _judge(seen: Trial, precision: str, eps: float) -> None:
         )
     elif seen.failed > _MOST_FAILED * (seen.failed + seen.compared) or share > _DOUBTFUL:
         warnings.warn(words, RuntimeWarning, stacklevel=3)
+
+
+def _excess_of_prices(design: Design) -> float:
+    """A soft row's give is added to its squared length, and must not drown in that."""
+    tables = design.program.tables
+    give = tables.get("GIVE", np.empty(0))
+    if not give.size:
+        return 0.0
+    return float((_CLEAR * tables["ROUNDING"] * tables["NORM"][: give.size] ** 2 / give).max())
 
 
 def _check_name(name: Any) -> None:

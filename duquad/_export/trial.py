@@ -20,7 +20,7 @@ _DIRECTIONS, _STRETCHES = 6, (0.5, 1.5, 3.0)
 _REGION_POINTS = 16
 # Then the C runs alone: at so many centres and random points of a certificate's region, or in
 # closed loops from these multiples of that distance. A loop that grows so much has run away.
-_MANY, _LOOP_STRETCHES, _LOOP_STEPS, _RUNAWAY = 4000, (3.0, 30.0, 1000.0), 40, 100.0
+_MANY, _LOOP_STRETCHES, _LOOP_STEPS, _RUNAWAY = 4000, tuple(np.geomspace(3, 1000, 8)), 40, 100.0
 _LOOP_EPS = 1e-6
 # Python's tolerance and patience.
 _EPS, _SECONDS = 1e-9, 2.0

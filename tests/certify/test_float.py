@@ -10,6 +10,7 @@ from compiled import Compiled, compile_c, needs_compiler, needs_counter
 
 from duquad import MPC, export_c
 from duquad._mpc import robot
+from duquad._mpc.closed_loop import _summed_response
 from duquad._schemes.embedded.program import SOLVED
 from profiling.export import cortex
 
@@ -120,3 +121,66 @@ def test_the_timing_program_reaches_the_worst_through_a_filter_and_a_delay(tmp_p
     compile_c("-c", "-DC_TIMING_MAIN", exported.timing, "-o", tmp_path / "timing.o")
     with pytest.raises(ValueError, match="timing is for a certificate"):
         export_c(mpc, tmp_path, timing=True)
+
+
+AXIS = np.array([[1, 0.0099], [0, 0.9802]]), np.array([[0.0199], [3.96]])
+
+
+@needs_compiler
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("terminal_set", [None, "invariant"])
+def test_an_axis_far_from_the_origin_finishes_its_moves(tmp_path, terminal_set):
+    limits = {"u_min": -10, "u_max": 10, "du_min": -5, "du_max": 5}
+    limits |= {"x_min": [0, -200], "x_max": [2e4, 200], "terminal_set": terminal_set}
+    mpc = MPC(*AXIS, [1, 1e-3], 0.1, 12, reference=[12000, 0], **limits)
+    compiled = Compiled(mpc, tmp_path, "float")
+    for way in np.arange(10, 20 if terminal_set else 40, 0.5):
+        compiled.restart()
+        state = np.array([12000 - way, 0])
+        for _ in range(40):
+            result = compiled.step(state)
+            assert result.status == "solved" and state[1] < 200.05
+            state = AXIS[0] @ state + AXIS[1] @ result.input
+    compiled.restart()
+    assert compiled.step([11990, 230]).status == "infeasible"
+
+
+@needs_compiler
+def test_soft_prices_beyond_a_float_are_named_and_never_infeasible(tmp_path):
+    plant, rest = np.array([[0.907, 0.0915], [0.0457, 0.925]]), np.array([3e5, 2.5e5])
+    valve = np.array([286, 7.07])
+    made = {"c": rest - plant @ rest - 40 * valve, "reference": rest, "u_min": 0, "u_max": 100}
+    mpc = MPC(plant, valve, [1e-8, 1e-6], 0.01, 8, x_max=[3.6e5, 1e9], soft=1000, **made)
+    with pytest.warns(RuntimeWarning, match="soft prices are up to") as said:
+        compiled = Compiled(mpc, tmp_path, "float")
+    states = np.random.default_rng(0).uniform([3e5, 2e5], [5e5, 3e5], (50, 2))
+    assert all(compiled.step(state).status != "infeasible" for state in states)
+    mpc.update(soft=1000 / float(str(said[0].message).split("up to ")[1].split()[0]))
+    (tmp_path / "lower").mkdir()
+    compiled = Compiled(mpc, tmp_path / "lower", "float")
+    for state in states:
+        assert compiled.step(state).input == pytest.approx(mpc.step(state), abs=0.1)
+
+
+@needs_compiler
+def test_the_error_holds_against_an_exact_filter(tmp_path):
+    made = {"C": [[1, 0]], "offset_free": True, "reference": [12000], "u_min": -10, "u_max": 10}
+    mpc, state, last = MPC(*AXIS, 1, 0.1, 4, **made), np.array([12000.0, 0]), np.zeros(1)
+    # These starts are narrower than what rounding adds to them.
+    starts, push = ([11999.4, -0.4], [12000.6, 0.4]), np.array([0, 0.1])
+    asked = {"method": "active-set", "closed_loop": True, "disturbance": (-push, push)}
+    certificate = mpc.certify(2, starts, precision="float", **asked)
+    compiled = Compiled(certificate, tmp_path, "float")
+    said = compiled.exported[0].read_text("utf-8").split("within")[1].split()[0]
+    assert certificate.input_error <= float(said) <= 1.1 * certificate.input_error
+    for k in range(400):
+        measured = state[:1].astype(np.float32).astype(float)
+        right, last = mpc.step(measured, previous_input=last), compiled.step(measured).input
+        assert abs(last - right) <= certificate.input_error
+        state = AXIS[0] @ state + AXIS[1] @ last + push * (-1) ** (k // 50)
+
+
+def test_a_filters_errors_add_up():
+    turn = 0.99 * np.array([[0.6, 0.8], [-0.8, 0.6]])
+    right = sum(np.abs(np.linalg.matrix_power(turn, k)[0]) @ [1, 2] for k in range(3000))
+    assert right <= _summed_response(np.eye(1, 2), turn, np.array([1.0, 2])) <= 1.1 * right

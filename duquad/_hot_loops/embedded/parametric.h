@@ -53,30 +53,41 @@ static void load_offsets(workspace *w, const real *parameters)
     for (int j = 0; j < N; j++) w->offsets[SIZE + j] += w->move[j];
 }
 
-/* Each row is judged against its own terms, and no origin makes them large. */
-static int is_within(const workspace *w, int row, real excess, real eps, real eps_rel)
+/* The terms that gave a row's offset. Far from the origin they cancel, and leave their rounding. */
+static real terms_of_offset(int row, const real *parameters)
+{
+    const real *entry = MAP + (long)(row - row % 4) * DIRECT + row % 4;
+    real terms = magnitude(BASE[row]);
+    for (int k = 0; k < DIRECT; k++) terms += magnitude(parameters[SOURCE[k]] * entry[4 * k]);
+    return terms;
+}
+
+/* Each row is judged against its own terms. The origin counts only once a conflict was excused. */
+static int is_within(
+    const workspace *w, const real *parameters, int row, real excess, real eps, real eps_rel)
 {
     real moved, terms;
     if (SPREADING) return excess <= w->threshold * NORM[row];
     if (PREDICTABLE || excess <= eps) return excess <= eps;
     moved = value_of(w, row);
     terms = NORM[row] * root(dot(w->move, w->move, w->reach)) + magnitude(w->offsets[row]);
-    if (FORGIVING && w->threshold > 0) terms *= 2 * INHERITED;
+    if (FORGIVING && w->threshold > 0)
+        terms = 2 * (INHERITED * terms + terms_of_offset(row, parameters));
     return excess <= eps + eps_rel * smaller(magnitude(moved), magnitude(moved + w->offsets[row]))
         + ROUNDING * terms;
 }
 
-static int meets_bounds(workspace *w, real eps, real eps_rel)
+static int meets_bounds(workspace *w, const real *parameters, real eps, real eps_rel)
 {
     int met = 1;
     measure_residuals(w);
     for (int k = 0; k < w->count; k++)
-        met &= is_within(w, w->members[k], magnitude(w->residuals[k]), eps, eps_rel);
+        met &= is_within(w, parameters, w->members[k], magnitude(w->residuals[k]), eps, eps_rel);
     if (PREDICTABLE || !met || w->passed <= eps) return met;
     for (int i = 0; i < SIZE; i++) {
         const real value = value_of(w, i);
         const real excess = larger(value - w->high[i], w->low[i] - value);
-        met &= w->side[i] || is_within(w, i, excess, eps, eps_rel);
+        met &= w->side[i] || is_within(w, parameters, i, excess, eps, eps_rel);
     }
     /* With the members in place, what is left is no rounding of the steps. */
     w->peak = 0;
@@ -85,10 +96,10 @@ static int meets_bounds(workspace *w, real eps, real eps_rel)
 
 /* Nothing ends the line in `change`. Returns INFEASIBLE if that proves a conflict. Otherwise it
    opens a way on, and returns MAX_ITERATIONS. */
-static status judge_line(workspace *w, real eps)
+static status judge_line(workspace *w, const real *parameters, real eps)
 {
     const int last = w->count - 1;
-    real conflict = 0, terms = 0, length = 0;
+    real conflict = 0, terms = 0, length = 0, cancelled = 0, given = 0;
     int held = 0;
     for (int k = 0; k <= last; k++) {
         const int row = w->members[k];
@@ -97,11 +108,14 @@ static status judge_line(workspace *w, real eps)
         terms += weight * (magnitude(bound) + magnitude(w->offsets[row]));
         length = larger(length, weight * NORM[row]);
         held += !gives_way(w, row);
+        if (FORGIVING) cancelled += weight * terms_of_offset(row, parameters);
+        if (!PREDICTABLE && gives_way(w, row)) given = larger(given, weight * NORM[row]);
     }
     if (FORGIVING) terms = INHERITED * (terms + length * root(dot(w->move, w->move, w->reach)));
     length *= PROOF;
-    if (w->pivots[last] <= length * length) {
-        if (conflict > (PREDICTABLE ? 0 : eps + ROUNDING * terms)) return INFEASIBLE;
+    /* However dear it is, a row that gives way conflicts with nothing. */
+    if (w->pivots[last] <= length * length && given <= length) {
+        if (conflict > (PREDICTABLE ? 0 : eps + ROUNDING * (terms + cancelled))) return INFEASIBLE;
     } else if (!PREDICTABLE && held <= N) {
         /* The row is nearly dependent, but not quite. */
         w->heading = 0;
@@ -181,11 +195,11 @@ static status run_parametric(solver *s, const real *parameters, long limit, real
     do {
         outcome = repair(s, limit, SLACK * eps);
         if (outcome == INFEASIBLE) {
-            outcome = judge_line(w, eps);
+            outcome = judge_line(w, parameters, eps);
         } else if (outcome == SOLVED && is_stale(w, eps)) {
             move_by_multipliers(w);
             outcome = MAX_ITERATIONS;
-        } else if (outcome == SOLVED && !meets_bounds(w, eps, eps_rel)) {
+        } else if (outcome == SOLVED && !meets_bounds(w, parameters, eps, eps_rel)) {
             outcome = PREDICTABLE || ++refinements > REFINEMENTS ? NUMERICAL_ERROR : MAX_ITERATIONS;
         }
     } while (outcome == MAX_ITERATIONS && s->iterations < limit);
