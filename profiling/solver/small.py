@@ -83,5 +83,5 @@ def tiny(solvers: Collection[str]) -> Findings:
     for n, rank in _TINY:
         case = sequences.tiny(n, rank)
         outcomes = contest(trials.cold(case), entrants, budget=0.2)
-        against_fastest(findings, case.name, outcomes, target=5.0)
+        against_fastest(findings, case.name, outcomes, target=1.7)
     return findings

@@ -141,7 +141,7 @@ def robotics(family: str, solvers: Collection[str]) -> Findings:
     work = f"{family}, geometric mean"
     findings.times[work] = times
     runner_up = _fastest(times, but=["DAQP"])
-    targets = {"DAQP": 2.0, runner_up: 1.0, "OSQP": 1.0}
+    targets = {"DAQP": 1.2, runner_up: 1.0, "OSQP": 1.0}
     findings.rows = _rows(work, times, list(targets.items()))
     return findings
 

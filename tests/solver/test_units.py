@@ -254,3 +254,16 @@ def test_prices_that_are_rounding_do_not_make_the_real_ones_huge():
         result = solve(QP(Q, q + 1e-16 * rng.standard_normal(120), G, **rows), factorize=True)
         assert result.success
         assert result.objective == pytest.approx(solve(QP(Q, q, G, **rows)).objective, rel=1e-5)
+
+
+@every_route
+def test_a_large_fixed_variable_does_not_loosen_its_row(route):
+    for seed in range(12):
+        data = dense(random_qps.solvable(seed, definite=seed % 2, size=10)) | {"constant": 0.0}
+        optimum, column = random_qps.peer_objective(QP(**data)), np.arange(data["g"].size) % 2
+        wider = {name: np.append(data[name], 1e8) for name in ("lb", "ub")}
+        wider |= {"Q": np.pad(data["Q"], (0, 1)), "q": np.append(data["q"], 0)}
+        wider |= {"G": np.c_[data["G"], column], "g": data["g"] - 1e8 * column}
+        result = solve(QP(**data | wider), **ROUTES[route])
+        if result.success and optimum is not None:
+            assert_optimal(data, result.x[:-1], optimum)

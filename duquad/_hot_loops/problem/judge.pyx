@@ -22,6 +22,8 @@ include "proportions.pxi"
 # An error this small shows that rounding is far below the tolerance too.
 cdef double CLEAR = 1e-3
 CLEARLY_SOLVED = CLEAR
+# What a sum and the solves behind it may be off by, as a part of its terms.
+cdef double ROUNDING = 1e-13
 # The terms of an operator take several products, so those of one point may refuse this many more.
 cdef int PROBED_USES = 8
 
@@ -34,6 +36,8 @@ cdef struct Tolerances:
     double violation
     double dual
     double gap
+    # A fixed variable is a constant, so its term allows for rounding and no more.
+    double fixed_weight
 
 
 def judge(Instance instance not None, bint keep_z, double eps, double eps_rel):
@@ -82,9 +86,10 @@ cdef void judge_point(Instance instance, double eps, double eps_rel, Measures fo
 
 
 cdef Tolerances tolerances_at(Instance instance, double eps, double eps_rel) noexcept nogil:
-    cdef Tolerances allowed = Tolerances(eps, eps_rel, eps_rel or eps, eps, eps, eps)
+    cdef Tolerances allowed = Tolerances(eps, eps_rel, eps_rel or eps, eps, eps, eps, 1.0)
     cdef Py_ssize_t j
     cdef double data = 0.0, terms = 0.0, x, linear
+    allowed.fixed_weight = smaller(ROUNDING / allowed.by_entry, 1.0)
     for j in range(instance.n):
         x, linear = fabs(instance._x[j]), fabs(instance.data.q[j])
         data = larger(larger(instance.curvature[j], linear), data)
@@ -123,17 +128,19 @@ cdef void probe_terms(Instance instance) noexcept nogil:
     instance.probed_uses = 1
 
 
-cdef inline double row_terms(Instance instance, Py_ssize_t i) noexcept nogil:
+cdef inline double row_terms(Instance instance, Py_ssize_t i, double fixed_weight) noexcept nogil:
     # abs(A[i]) @ abs(x) for a stacked row; with an operator, a lower bound
-    cdef Py_ssize_t k
-    cdef double terms = 0.0
+    cdef Py_ssize_t j, k
+    cdef double terms = 0.0, term
     if i >= instance.p:
         return fabs(instance._values[i])
     if instance.G.operator is not None:
         terms = instance.probed[2 * instance.n + i] if instance.probed_uses else 0.0
         return larger(fabs(instance._values[i]), terms)
     for k in range(instance.G.row_start(i), instance.G.row_start(i + 1)):
-        terms += fabs(instance.G.value[k] * instance._x[instance.G.column_at(i, k)])
+        j = instance.G.column_at(i, k)
+        term = fabs(instance.G.value[k] * instance._x[j])
+        terms += fixed_weight * term if instance.data.lb[j] == instance.data.ub[j] else term
     return terms
 
 
@@ -155,11 +162,14 @@ cdef bint is_clear(Instance instance, const Tolerances* allowed, Measures found)
     # Whether all entries pass by their terms alone, with room to spare. Then no unit is needed.
     cdef Py_ssize_t i, j
     cdef double share = CLEAR * allowed.by_entry, off, terms, q
+    cdef double rounding = smaller(ROUNDING, share)
     if found.gap > share * found.gap_scale:
         return False
     for i in range(instance.p + instance.n):
         off = larger(held_slack(instance, i), excess(instance, i))
-        if off > share * fabs(instance._values[i]) and off > share * row_terms(instance, i):
+        if off > rounding * fabs(instance._values[i]) and (
+            off > share * row_terms(instance, i, allowed.fixed_weight)
+        ):
             return False
     for j in range(instance.n):
         q = instance.data.q[j]
@@ -227,7 +237,7 @@ cdef void judge_entries(
         unit = instance.value_unit(i)
         if held == 0.0 and outside < -CLEAR * unit:
             continue
-        own = row_terms(instance, i)
+        own = row_terms(instance, i, allowed.fixed_weight)
         tolerance = eps * unit + allowed.by_entry * own + 1e-300
         row_error = larger(outside / tolerance, row_error)
         slack = held_slack(instance, i) / tolerance
@@ -239,7 +249,7 @@ cdef void judge_entries(
             stray_error = larger(smaller(slack, stray / tolerance), stray_error)
         if i < p:
             gap_noise += held * (fabs(instance.data.g[i]) + fabs(instance._values[i]))
-            own += fabs(instance.data.g[i])
+            own = larger(own, fabs(instance._values[i])) + fabs(instance.data.g[i])
             if outside > -DBL_EPSILON * own:
                 row_noise = larger(own, row_noise)
     judge_norms(
