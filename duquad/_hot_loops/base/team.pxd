@@ -46,9 +46,33 @@ cdef extern from * nogil:
     #define duquad_yield sched_yield
     #endif
 
+    #ifdef _OPENMP
+    #include <omp.h>
+    #endif
+
+    /* Threads that share a core spin for each other through whole time slices. After a pass that
+       lost this many seconds to that, the parts run in turn for this many times as long. */
+    #define DUQUAD_CROWDED 1e-3
+    #define DUQUAD_REST 30.0
+
     static inline void duquad_spread(void (*call)(void *, int), void *job, int parts, int threads) {
         int part;
-        #pragma omp parallel for num_threads(threads) schedule(static) if(threads > 1)
+    #ifdef _OPENMP
+        static volatile double rests_until = 0.0;
+        double began = omp_get_wtime(), worked = 0.0, ended;
+        if (threads > 1 && began >= rests_until) {
+            #pragma omp parallel for num_threads(threads) schedule(static) reduction(+:worked)
+            for (part = 0; part < parts; part++) {
+                double start = omp_get_wtime();
+                call(job, part);
+                worked += omp_get_wtime() - start;
+            }
+            ended = omp_get_wtime();
+            if (ended - began - worked > DUQUAD_CROWDED)
+                rests_until = ended + DUQUAD_REST * (ended - began - worked);
+            return;
+        }
+    #endif
         for (part = 0; part < parts; part++) call(job, part);
     }
 
