@@ -246,6 +246,19 @@ def test_a_long_analysis_keeps_its_eps_and_names_its_doubt(monkeypatch):
     assert certificate.eps == 1e-6 and certificate.doubtful_state is not None
 
 
+def test_parts_that_are_left_in_doubt_keep_the_bound_on_flops(monkeypatch):
+    limits = {"u_min": -1, "u_max": 1, "x_min": [-5, -2], "x_max": [5, 2], "soft": 1e6}
+    asked = MPC([[1, 1], [0, 1]], [0.5, 1], 1, 1, 5, **limits), ([-8, -4], [8, 4])
+    monkeypatch.setattr("duquad._certify.active_set.worst_case._RESTART_NODES", 0)
+    whole = active_set(*asked)
+    monkeypatch.setattr("duquad._certify.active_set.partition._WIDEST", 0)
+    monkeypatch.setattr("duquad._certify.active_set.partition._STALE_COUNTS", 0)
+    cut = active_set(*asked)
+    assert cut.doubtful_state is not None and cut.regions < whole.regions
+    assert cut.outer_iterations >= whole.solve(whole.worst_state).outer_iterations
+    assert cut.flops >= whole.flops
+
+
 def test_merging_loses_no_proof():
     certificate = certified("two-masses:10")
     assert certificate.outer_iterations == 12 and certificate.attained

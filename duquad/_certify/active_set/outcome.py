@@ -95,18 +95,29 @@ class Outcome:
     def flops_within(self, iterations: int) -> int:
         """From a doubt on, the C may do anything until it meets its limit of `iterations`."""
         lost = (
-            int(end[FLOPS]) + (iterations + 1 - count) * self.dearest_iteration
+            int(end[FLOPS]) + max(iterations + 1 - count, 0) * self.dearest_iteration
             for count, end in self.doubts.items()
         )
         return max([int(self.flops[: iterations + 1].max()), *lost])
 
-    def absorb(self, found: Found) -> None:
-        is_doubt = found.ends[:, KIND] >= ILL_CONDITIONED
-        for end in found.ends[is_doubt]:
+    def doubt(self, nodes: Nodes) -> None:
+        """End these paths in doubt. They borrow the point of the first doubt."""
+        ends = np.tile(self.doubts[min(self.doubts)], (len(nodes.table), 1))
+        # A node's record begins as an end does.
+        for column in ITERATIONS, FLOPS:
+            ends[:, column] = nodes.records[nodes.table[:, START].astype(int) + column]
+        self._keep_doubts(ends)
+
+    def _keep_doubts(self, ends: Array) -> None:
+        for end in ends:
             count = int(end[ITERATIONS])
             self.first_doubts.setdefault(int(end[KIND]), end)
             if count not in self.doubts or end[FLOPS] > self.doubts[count][FLOPS]:
                 self.doubts[count] = end
+
+    def absorb(self, found: Found) -> None:
+        is_doubt = found.ends[:, KIND] >= ILL_CONDITIONED
+        self._keep_doubts(found.ends[is_doubt])
         ends = found.ends[~is_doubt]
         np.maximum.at(self.flops, ends[:, ITERATIONS].astype(int), ends[:, FLOPS])
         self._ends.append(ends)

@@ -35,6 +35,10 @@ _HEAD_START = 60_000
 # In more dimensions than these it is slow and seldom ends, and a node of it counts as so many.
 _FEW_DIMENSIONS, _PENALTY = 4, 128
 
+# Merged parts that meet no new working set for so many counts go round in circles. If there is
+# doubt anyway, they are left in doubt too.
+_STALE_COUNTS = 10
+
 # A way through the tree yields how many nodes it is about to expand.
 Way = Generator[int, None, Outcome]
 
@@ -135,9 +139,12 @@ class Search:
     def _count_by_count(self) -> Way:
         first, outcome = self._start()
         weight = _PENALTY if self._problem["d"] > _FEW_DIMENSIONS else 1
-        waiting = defaultdict(list, {1: [first]})
+        waiting, known, last_news = defaultdict(list, {1: [first]}), set[float](), 0
         while waiting and not self._is_lost(outcome):
             count = min(waiting)
+            if outcome.merged and outcome.doubts and count > last_news + _STALE_COUNTS:
+                outcome.doubt(joined([each for parts in waiting.values() for each in parts]))
+                break
             width = sum(len(each.table) for each in waiting[count])
             merge = width > _WIDEST
             outcome.merged |= merge
@@ -145,6 +152,9 @@ class Search:
                 yield width * weight
             nodes = joined(waiting.pop(count))
             nodes = nodes.pick(np.argsort(nodes.table[:, KEY], kind="stable"))
+            if not known.issuperset(keys := nodes.table[:, KEY].tolist()):
+                known.update(keys)
+                last_news = count
             children, ends = self._expanded(nodes, merge, width, outcome)
             require_memory(4 * children.records.nbytes, "the partition of this region")
             last = np.c_[ends[:, [LAST_KEY, ITERATIONS]], np.full(len(ends), -1.0)]

@@ -153,7 +153,8 @@ def _partition(
 
 def _unmerged(outcome: Outcome, search: Search) -> Outcome:
     """If that is affordable."""
-    if outcome.merged and search.plain_nodes <= _AFFORDABLE_NODES:
+    is_spent = outcome.doubts and search.nodes > _RESTART_NODES
+    if outcome.merged and not is_spent and search.plain_nodes <= _AFFORDABLE_NODES:
         with suppress(TimeoutError, Unfinished):
             return advance(search.depth_first(), 2 * _AFFORDABLE_NODES) or outcome
     return outcome
