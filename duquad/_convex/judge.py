@@ -35,6 +35,8 @@ class Judge:
         self._box = (np.full(n, U.lb), np.full(n, U.ub)) if type(U) is Box else None
         self._units: Units | None = None
         self._uses = 0
+        # What the objective may be off by, at the last point that passed.
+        self.allowed_gap = 0.0
 
     def measure(self, sample: Sample, y: Array) -> tuple[Measures, Array]:
         """The measures, and z. The other methods speak of the point that was measured last."""
@@ -113,11 +115,12 @@ class Judge:
         sample, y = self._sample, self._y
         eps, eps_rel, size = self._eps, self._eps_rel, np.abs(sample.x)
         gap, least_gap = measures.gap, eps * min(units.objective, 1.0)
+        self.allowed_gap = least_gap + eps_rel * measures.gap_scale
         if is_final:
             gap -= self._rounding_in_gap(residual)
         allowed = eps * np.minimum(units.slopes, 1.0) + eps_rel * terms
         errors = [
-            gap / (least_gap + eps_rel * measures.gap_scale + _TINY),
+            gap / (self.allowed_gap + _TINY),
             max_norm(residual) / (eps + eps_rel * measures.dual_scale + _TINY),
             max_norm(residual / (allowed + _TINY)),
         ]

@@ -207,3 +207,26 @@ def test_factorizations_keep_to_the_threads(monkeypatch):
 def gradient(x):
     slopes = np.sinh(x + x[::-1] / 2)
     return slopes + slopes[::-1] / 2
+
+
+@pytest.mark.parametrize("offset, shift", [(5.4e6, None), (1e8, None), (5.4e6, 0.1)])
+def test_a_column_far_from_zero_hides_no_descent(offset, shift):
+    for seed in (0, 9, 13, 14, 56):
+        rng = np.random.default_rng(seed)
+        u = rng.random((200, 3))
+        b = (u - 0.5) @ rng.normal(size=3) + 0.3 * rng.normal(size=200)
+        plain = np.c_[np.ones(200), u]
+        least = np.mean((plain @ np.linalg.lstsq(plain, b, rcond=None)[0] - b) ** 2) / 2
+        A, row = plain * [1, 100, 30, 1e6] + [0, offset, 1990, 0], {}
+        if shift:
+            # The mean of the fit is held off that of the data.
+            row = {"G": [A.mean(0)], "lower": b.mean() + shift, "upper": b.mean() + shift}
+            least += shift**2 / 2
+        problem = ConvexProblem(
+            f=lambda x, A=A, b=b: np.mean((A @ x - b) ** 2) / 2,
+            gradient=lambda x, A=A, b=b: A.T @ (A @ x - b) / 200,
+            n=4,
+            **row,
+        )
+        result = solve(problem)
+        assert result.success and result.objective == pytest.approx(least, rel=2e-5), seed

@@ -27,6 +27,8 @@ _LONG_SOLVE = 16
 _RAISE, _LAG = 3.0, 0.5
 # An inner solve's error, as a part of what the change of multipliers gains (Rockafellar's rule).
 _INNER_SHARE = 0.05
+# The last look for a flat direction may take this many products, and this part of the steps more.
+_PRODUCTS, _PRODUCTS_SHARE = 4, 0.2
 
 
 class AugmentedConvex(Tuned):
@@ -71,6 +73,17 @@ class AugmentedConvex(Tuned):
         self._y, self._steps = y, 0
         self.stalled = self.stalled or max_norm(y) > RUNAWAY
         return True
+
+    def _escapes(self, tolerance: float) -> bool:
+        functions, y = self.instance.functions, self.instance.y
+        # With sigma_f the gap is proven. Differences of differences are too noisy.
+        if functions.sigma_f or functions.has_differences:
+            return False
+        weights = self._weights
+        if weights is None:
+            weights = self._choose_weights() if y.size else y
+        most = _PRODUCTS + int(_PRODUCTS_SHARE * self.inner)
+        return self._descent.escape(Augmented(y, weights, self.instance.rows), tolerance, most)
 
     def _sets_record(self, outcome: Outcome, gain: float) -> bool:
         """With the rows in the model, a step that halves the distance to go earns an update."""

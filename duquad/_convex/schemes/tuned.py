@@ -50,6 +50,7 @@ class _Standing(NamedTuple):
 class Tuned(Scheme):
     instance: ConvexInstance
     _is_augmented: bool
+    _error: float
 
     def __init__(self, instance: ConvexInstance, options: Options, method: str) -> None:
         super().__init__(instance, options)
@@ -76,6 +77,11 @@ class Tuned(Scheme):
                 is_idle = self._idle > _IDLE_STEPS + _IDLE_SHARE * self.inner
                 is_noisy = self.instance.functions.has_differences and self._blurred >= _BLURRED
                 self._measure(is_idle or is_noisy or self._failures > 0)
+                if self._error <= 1.0 and self._escapes(self._judge.allowed_gap):
+                    self.instance.sample = self._descent.sample
+                    self._measure(False)
+                    self._error = max(self._error, _JUST_UNSOLVED)
+                    self._least_error, self._failures = math.inf, 0
         except NotFinite:
             self.stalled, self.has_point = True, False
             return 0
@@ -115,6 +121,10 @@ class Tuned(Scheme):
     def _iterate(self) -> bool:
         """Take a step by `_step`. True if it ended an outer iteration."""
         raise NotImplementedError
+
+    def _escapes(self, tolerance: float) -> bool:
+        """Whether the descent has left a point that passed for one that is lower by `tolerance`."""
+        return False
 
     def _step(self, rows: Lagrangian) -> Outcome:
         descent = self._descent

@@ -16,6 +16,7 @@ from ..functions.sample import Rows, Sample
 from .curvature import Curvature, Diagonal
 from .hessians import Given, Learned, not_convex
 from .model import Model, Step
+from .newton import newton_step
 from .regions import region_of
 from .systems import Indefinite, Systems
 
@@ -41,6 +42,8 @@ _CUT = 0.1
 _JACOBIAN_NOISE = 1e-4
 # At a kink, a difference is off by up to this many times its noise. That refutes no convexity.
 _ESTIMATE_ROOM = 1e5
+# The parts of a probing move that are tried in U, and how much of one the projection may take.
+_PROBE_PARTS, _CLIPPED = (1.0, -1.0, 0.03, -0.03, 1e-3, -1e-3), 1e-6
 
 
 class Lagrangian:
@@ -181,6 +184,43 @@ class Descent:
             self._source.learn(move, of_f, of_rows, length * bend)
         self.sample, self.y, self._B = after, y, None
         return Outcome(length, decrease, energy, bends, is_clear)
+
+    def escape(self, rows: Lagrangian, tolerance: float, most: int) -> bool:
+        """Take Newton's step, from `most` products, if the value falls by over `tolerance`."""
+        before = self.sample
+        y = self.y if self.models_rows or not self.y.size else rows.multipliers(before.values)
+        slope = before.gradient + before.pull(y)
+
+        def bend(direction: Array, length: float) -> Array | None:
+            if (given := self._source.product(direction)) is not None:
+                return given
+            for part in _PROBE_PARTS:
+                aim = before.x + part * length * direction
+                near = Sample(self._rows, self.region.inside(aim))
+                if norm(near.x - aim) <= _CLIPPED * norm(aim - before.x):
+                    there = y if self.models_rows or not y.size else rows.multipliers(near.values)
+                    return (near.gradient + near.pull(there) - slope) / (part * length)
+            return None
+
+        try:
+            with self._threads:
+                step = self._minimize_model(rows)[1]
+                # With a shift, U's boundary holds the point, and the model has no face for it.
+                found = None if step.shift else newton_step(step, bend, tolerance, most)
+        except (Indefinite, NotFinite):
+            return False
+        if found is None:
+            return False
+        level = rows.value(before.values)
+        _, after, is_clear = self._search(rows, *found, level)
+        fall = before.objective + level - after.objective - rows.value(after.values)
+        if not (is_clear and fall > tolerance):
+            return False
+        move, of_f, _ = self._secant(before, after, self._reach)
+        of_rows = after.pull(y) - before.pull(y)
+        self._source.learn(move, of_f, of_rows, of_f + of_rows)
+        self.sample, self._B = after, None
+        return True
 
     def _minimize_model(self, rows: Lagrangian) -> tuple[Model, Step]:
         sample, B = self.sample, self.curvature()

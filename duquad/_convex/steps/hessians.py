@@ -43,6 +43,10 @@ class Learned:
         """A better model, if more is known of the curvature than B holds."""
         return None
 
+    def product(self, v: Array) -> Array | None:
+        """The Lagrangian's Hessian times v, if the user's products give all of it."""
+        return None
+
     def learn(self, step: Array, of_f: Array, of_rows: Array, predicted: Array) -> None:
         """The changes of the two parts of the gradient, and what the model made of their sum."""
         if self._memory is not None:
@@ -70,7 +74,7 @@ class Given(Learned):
 
     def curvature(self, sample: Sample, y: Array, floor: Array, guess: float) -> Curvature:
         functions = self._functions
-        parts = [functions.hessian(sample.x)]
+        parts = self._parts = [functions.hessian(sample.x)]
         if self._has_g and np.count_nonzero(y[: functions.p]):
             parts.append(functions.g_hessian(sample.x, y[: functions.p]))
         self._products = [part for part in parts if callable(part)]
@@ -136,6 +140,13 @@ class Given(Learned):
             pushed = residual + error / before * pushed
         memory.learn(d, bend, B.multiply(d))
         return memory.curvature(self._floor)
+
+    def product(self, v: Array) -> Array | None:
+        if not self._products or self._learned is not None:
+            return None
+        # Not the model's products, whose floor would fill a flat valley.
+        images = (part(v) if callable(part) else part @ v for part in self._parts)
+        return sum(images, np.zeros(v.size))
 
     def _multiply(self, v: Array) -> Array:
         product = sum((multiply(v) for multiply in self._products), np.zeros(v.size))
