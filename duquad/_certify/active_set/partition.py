@@ -148,7 +148,8 @@ class Search:
             width = sum(len(each.table) for each in waiting[count])
             merge = width > _WIDEST
             outcome.merged |= merge
-            if outcome.merged:
+            # With a doubt this way is sure to end, and a long one no longer waits for the other.
+            if outcome.merged and not (outcome.doubts and self.nodes > _HEAD_START):
                 yield width * weight
             nodes = joined(waiting.pop(count))
             nodes = nodes.pick(np.argsort(nodes.table[:, KEY], kind="stable"))
