@@ -63,7 +63,8 @@ def _one_scheme(name: str) -> Entrant:
             finally:
                 plan._ALL = usual
 
-    return replace(DUQUAD, solver=name, adapter=Forced)
+    # Any option keeps `solve` from its first attempt, which needs no plan.
+    return replace(DUQUAD, solver=name, adapter=Forced, options={"presolve": True})
 
 
 def hindsight() -> Findings:

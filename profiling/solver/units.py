@@ -43,7 +43,7 @@ def run(solvers: Collection[str]) -> Findings:
                     counts[entrant.solver].update(["all", *found])
                     if entrant.solver == OURS and found != ["right"]:
                         findings.notes.append(f"{case.name}, {way}, seed {seed}: {found}")
-    findings.raw["counts"] = counts
+    findings.raw["counts"] = {solver: dict(count) for solver, count in counts.items()}
     for solver, count in counts.items():
         findings.rows.append(
             Row(f"restated, {solver}", f"{count['right']} of {count['all']} right")
