@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from .._hot_loops.problem.inputs import zero_matrix
 from .._kernels import Matrix
 from .._problem.matrices import frozen
 from .._problem.qp import QP
@@ -11,6 +12,10 @@ from .._problem.types import AnyMatrix, Array
 
 def _norm_in(units: Array) -> AnyMatrix:
     return frozen(sparse.diags_array(units**-2.0, format="csr"))
+
+
+def any_point(qp: QP) -> QP:
+    return qp._with_cost(zero_matrix(qp.n, qp.n))
 
 
 def nearest_point(qp: QP) -> QP:

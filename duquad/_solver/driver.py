@@ -476,7 +476,7 @@ class Solver:
     def _conclude(self, run: Run, descent: Array | None) -> None:
         """Endless descent proves nothing unless some point is feasible."""
         if descent is not None:
-            found = self._solve_aside(auxiliary.nearest_point(self.problem), run)
+            found = self._solve_aside(auxiliary.any_point(self.problem), run)
             run.status = Status.unbounded if found.success else found.status
             run.certificate = descent if found.success else found.certificate
 
