@@ -201,7 +201,10 @@ def _counted(loop: CertifiedLoop, outcome: Outcome, search: Search) -> WorstCase
 def _with_error(found: WorstCase, shown: int, work: Work) -> WorstCase:
     loop, exact = found.loop, found.loop.exact()
     law = law_of(loop, found.outcome, shown, work)
-    exact_law = law_of(exact, Search(exact.kernel_problem(), work).run(), shown, work)
+    reference = Search(exact.kernel_problem(), work).run()
+    if reference.doubts:
+        raise Unfinished(_TOO_ROUGH.format("in double, for the exact input, is in doubt"))
+    exact_law = law_of(exact, reference, shown, work)
     error = (1 + _INEXACT) * largest_difference(law, exact_law, work)
     points = np.r_[found.centres, loop.domain.samples(np.random.default_rng(1), _WITNESSES)]
     points = points[loop.domain.cover().holds(points)]
