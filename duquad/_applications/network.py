@@ -11,8 +11,9 @@ from .._hot_loops.problem.inputs import INFINITE_BOUND
 from .._kernels import Matrix, Measures
 from .._problem import inputs as _inputs
 from .._problem import matrices
+from .._problem.costs import BLOCK_WORK
 from .._problem.options import Options
-from .._problem.scheme import BLOCK_WORK, Scheme
+from .._problem.scheme import Scheme
 from .._problem.types import AnyMatrix, Array
 
 # No rate can exceed its narrowest link. The inner problem needs a bound too, and one that is

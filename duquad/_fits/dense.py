@@ -11,8 +11,8 @@ from .._kernels import Matrix
 from .._linalg.low_rank import running_triangle
 from .._linalg.scaling import ones_for_zeros
 from .._problem import matrices
+from .._problem.costs import BLOCK_WORK
 from .._problem.result import Status
-from .._problem.scheme import BLOCK_WORK
 from .._problem.types import Array
 from .problem import RESIDUAL_ROUNDING, Fit
 from .run import Run

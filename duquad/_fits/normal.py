@@ -11,7 +11,7 @@ from .._hot_loops.linalg.sparse import INACTIVE, LDL, Ordering, assemble_kkt
 from .._hot_loops.problem.inputs import held_matrix
 from .._kernels import Matrix
 from .._problem import matrices
-from .._problem.scheme import BLOCK_WORK
+from .._problem.costs import BLOCK_WORK
 from .._problem.types import AnyMatrix, Array, Csr
 from .problem import Fit
 from .run import Run

@@ -17,7 +17,8 @@ from .._hot_loops.linalg.sparse import INACTIVE, KKT, LDL, Ordering, assemble_kk
 from .._hot_loops.problem.inputs import zero_matrix
 from .._kernels import Matrix
 from .._problem import costs, limits, matrices
-from .._problem.scheme import BLOCK_WORK, Unsuitable
+from .._problem.costs import BLOCK_WORK
+from .._problem.scheme import Unsuitable
 from .._problem.types import Array
 from . import convexity
 from .background import completed, in_background

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from .._hot_loops.linalg.sparse import INACTIVE
 from .._kernels import Instance, Matrix, weighted_squares
+from .._problem.costs import BLOCK_WORK
 from .._problem.operators.probing import Product
-from .._problem.scheme import BLOCK_WORK
 from .._problem.types import AnyMatrix, Array
 from .background import completed
 from .kkt import KKTSystem

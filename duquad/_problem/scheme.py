@@ -5,7 +5,6 @@ from typing import Any
 
 from .._hot_loops.problem.judge import judge
 from .._kernels import Instance, Measures
-from .costs import BLOCK_WORK as BLOCK_WORK
 from .options import Options
 from .types import Array
 

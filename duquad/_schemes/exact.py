@@ -8,8 +8,9 @@ from .._hot_loops.schemes.exact import ActiveSet, ExactAscent, Gram, Outcome
 from .._kernels import Instance
 from .._linalg import convexity, kkt
 from .._problem import costs
+from .._problem.costs import BLOCK_WORK
 from .._problem.options import Options
-from .._problem.scheme import BLOCK_WORK, QPScheme
+from .._problem.scheme import QPScheme
 from .._problem.types import Array
 
 _OPTIMAL, _RAY, _CROWDED, _DESCENT = map(

@@ -8,8 +8,9 @@ import numpy as np
 
 from .._kernels import Instance, Measures, PaperAscent
 from .._linalg import spectrum
+from .._problem.costs import BLOCK_WORK
 from .._problem.options import Options
-from .._problem.scheme import BLOCK_WORK, Scheme
+from .._problem.scheme import Scheme
 from .._problem.types import Array
 from . import printed
 

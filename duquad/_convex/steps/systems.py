@@ -20,7 +20,7 @@ from ..._hot_loops.problem.inputs import zero_matrix
 from ..._kernels import Matrix
 from ..._linalg.cholesky import shifted_cholesky
 from ..._problem import matrices
-from ..._problem.scheme import BLOCK_WORK
+from ..._problem.costs import BLOCK_WORK
 from ..._problem.types import AnyMatrix, Array, Csr
 from ..functions.calls import NotFinite
 from .curvature import DENSE_VARIABLES, Curvature, LowRank, row_products

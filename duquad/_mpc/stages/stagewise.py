@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._hot_loops.mpc.condensing import Riccati, Stages, StageStep
 from ..._hot_loops.schemes.exact import Outcome
+from ..._problem.costs import BLOCK_WORK
 from ..._problem.options import Options
 from ..._problem.result import Result, Status
-from ..._problem.scheme import BLOCK_WORK
 from ..._problem.types import Array
 from .formulation import Formulation
 from .layout import layout, slack_prices

@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 from ..._kernels import Matrix, Operator
-from ..scheme import BLOCK_WORK
+from ..costs import BLOCK_WORK
 from .called import CalledRows
 from .row_blocks import RowBlocks
 

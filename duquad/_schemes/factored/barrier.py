@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from ..._hot_loops.schemes.factored import BarrierSteps
 from ..._kernels import Instance
 from ..._linalg.kkt import KKTSystem
+from ..._problem.costs import BLOCK_WORK
 from ..._problem.options import Options
-from ..._problem.scheme import BLOCK_WORK
 from .base import FactoredScheme, Iterations
 
 _MAX_STEPS = 300

@@ -11,8 +11,9 @@ from ..._hot_loops.problem.inputs import transpose_csr
 from ..._kernels import Instance, Matrix, Measures
 from ..._linalg.background import in_background
 from ..._problem import costs, matrices
+from ..._problem.costs import BLOCK_WORK
 from ..._problem.options import Options
-from ..._problem.scheme import BLOCK_WORK, QPScheme
+from ..._problem.scheme import QPScheme
 from ..._problem.types import Array
 
 # Rays are looked for whenever the work done has grown by this factor.
