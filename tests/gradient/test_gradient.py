@@ -5,6 +5,7 @@ import pytest
 import random_qps
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.optimize import isotonic_regression
 from scipy.sparse.linalg import aslinearoperator
 
 from duquad import IDFGM, QP, LowRank, gradient, solve, solve_batch
@@ -92,11 +93,11 @@ def test_a_large_sparse_gradient_keeps_the_pattern():
     n, rng = 3000, np.random.default_rng(0)
     G = sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(n - 1, n))
     target, dx = np.linspace(0, 300, n) + rng.standard_normal(n), rng.standard_normal(n)
-    qp = QP(sparse.eye_array(n), -target, G, constant=target @ target / 2)
+    qp = QP(sparse.eye_array(n), -target, G)
     result = solve(qp, **TIGHT)
     grad = gradient(qp, result, dx)
     # An isotonic fit is the mean of the targets over each level stretch.
-    stretch = np.r_[0, np.cumsum(np.diff(result.x) > 1e-6)]
+    stretch = np.r_[0, np.cumsum(np.diff(isotonic_regression(target).x) > 1e-6)]
     u = (np.bincount(stretch, dx) / np.bincount(stretch))[stretch]
     assert_allclose(grad.q, -u, atol=1e-5)
     assert "Q" not in vars(grad)
